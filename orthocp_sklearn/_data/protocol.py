@@ -1,0 +1,121 @@
+"""What the rest of the package may ask of the data, whatever kind of array it is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._algebra import Array, Shape
+from .._constraints import Constraints
+
+
+class Unfoldings(Protocol):
+    """A stack of matrices M_i that is never held whole. Results are float64."""
+
+    shape: tuple[int, int, int]  # (count, n, m)
+    dtype: np.dtype[Any]  # the precision of the products
+    transposed: bool  # whether the Gram matrices are M'M; otherwise they are MM'
+
+    def gram(self) -> Array:
+        """Return the Gram matrices."""
+
+    def gram_dot(self, vectors: Array) -> Array:
+        """Multiply by the Gram matrices without forming them."""
+
+    def outer_dot(self, vectors: Array) -> Array:
+        """Return M M' V, for V of shape (count, n, k)."""
+
+    def dot(self, vectors: Array) -> Array:
+        """Return M Y, for Y of shape (count, m, k)."""
+
+    def squared_row_norms(self) -> Array:
+        """Return an array of shape (count, n)."""
+
+
+class Tensor(ABC):
+    """The tensor to be fitted, (X - mean) / scale, with zeros in its gaps."""
+
+    shape: Shape
+    dtype: np.dtype[Any]
+    mean: Array | None  # flat
+    small_mean: bool  # see `Basis`
+    scale: float  # a power of two that keeps squares within range
+    squared_norm: float  # of the observed entries
+    complete: bool
+    unobserved_slices: Mapping[int, Array]  # a boolean mask, for the modes with any
+
+    @abstractmethod
+    def contract_others(self, mode: int, factors: Mapping[int, Array]) -> Array:
+        """Return the unfolding times the Khatri-Rao product of the other factors."""
+
+    @abstractmethod
+    def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
+        """Multiply by column i of the given factors, and unfold, for each i."""
+
+    def completed(self, weights: Array, factors: Sequence[Array]) -> "Tensor":
+        """Return the tensor with a CP model in its gaps, for `contract_others`."""
+        return self
+
+    def objective(self, weights: Array, factors: Sequence[Array]) -> float:
+        """Return the squared norm less the squared error, on the observed entries.
+
+        Without gaps that is G, given that the weights are the best for the factors.
+        """
+        return float(weights @ weights)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The affine subspace of a fitted model."""
+
+    factors: Sequence[Array]  # of the feature axes
+    mean: Array | None
+    small_mean: bool  # whether subtracting it after a product loses under a digit
+    scale: float
+
+    @property
+    def rank(self) -> int:
+        return self.factors[0].shape[1]
+
+    @property
+    def sample_shape(self) -> Shape:
+        return tuple(len(factor) for factor in self.factors)
+
+    @property
+    def n_features(self) -> int:
+        return prod(self.sample_shape)
+
+
+@dataclass(frozen=True)
+class SampleFit:
+    """The least-squares fit of some samples to a basis K, in units of its scale."""
+
+    coordinates: Array  # (n, R)
+    residual: Array  # (n,), squared
+    n_observed: Array  # (n,)
+    # (n, R, R): S with S'S = K'K over a sample's observed entries. None: all are.
+    overlap_root: Array | None = None
+
+
+Statistic = Callable[[SampleFit], Array]  # one entry or row per sample
+
+
+class Samples(Protocol):
+    """The user's array, unread so far. Axis 0 holds the samples."""
+
+    shape: Shape
+
+    def reshaped(self, sample_shape: Shape) -> "Samples":
+        """Give each sample another shape, without touching the data."""
+
+    def tensor(self, constraints: Constraints, center: bool) -> Tensor:
+        """Check that a fit has room, look the data over, and prepare it."""
+
+    def project(self, basis: Basis) -> Any:
+        """Return the coordinates of each sample, in the data's own units."""
+
+    def measure(self, basis: Basis, statistic: Statistic) -> Array:
+        """Fit each sample to the basis, and return a statistic of each fit."""

@@ -1,0 +1,116 @@
+"""`orthogonal_cp`, and the record that it and the estimator are built on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._algebra import Array
+from ._data import open_samples
+from ._data.protocol import Tensor
+from ._driver import Run, best_run
+from ._parameters import check_constraints, check_options
+
+
+@dataclass(frozen=True, eq=False)
+class OrthogonalCPResult:
+    """The outcome of `orthogonal_cp`.
+
+    Attributes
+    ----------
+    weights : ndarray of shape (rank,)
+        Non-negative and descending.
+    factors : list of ndarray of shape (length, rank)
+        One per axis. In all but the first, the entry of largest magnitude of each
+        column is positive.
+    objective_history : ndarray of shape (n_iter + 1,)
+        G at the start and after each sweep.
+    n_iter : int
+        The number of sweeps.
+    converged : bool
+        Whether the stopping rule was met.
+    """
+
+    weights: Array
+    factors: list[Array]
+    objective_history: Array
+    n_iter: int
+    converged: bool
+
+
+def to_result(run: Run, tensor: Tensor) -> OrthogonalCPResult:
+    """Express a run in the units and precision of the caller's data."""
+    if float(run.point.weights[0]) * tensor.scale > float(np.finfo(tensor.dtype).max):
+        raise ValueError(
+            f"The data is so large that its weights overflow {tensor.dtype}. "
+            "Divide it by a constant."
+        )
+    return OrthogonalCPResult(
+        weights=(run.point.weights * tensor.scale).astype(tensor.dtype),
+        factors=[np.ascontiguousarray(f, tensor.dtype) for f in run.point.factors],
+        objective_history=np.array(run.history) * tensor.scale * tensor.scale,
+        n_iter=len(run.history) - 1,
+        converged=run.converged,
+    )
+
+
+def orthogonal_cp(
+    tensor: Any,
+    rank: int,
+    *,
+    n_orthogonal: int | None = None,
+    orthogonal_modes: Sequence[int] | None = None,
+    init: Any = "svd",
+    n_init: int = 1,
+    solver: str = "accelerated",
+    epsilon: float = 1e-8,
+    tol: float | None = None,
+    max_iter: int = 2000,
+    random_state: Any = None,
+    verbose: int = 0,
+) -> OrthogonalCPResult:
+    """Approximate a tensor that has no sample axis by an orthogonal CP model.
+
+    Parameters
+    ----------
+    tensor : array-like of order 2 or more
+        Any kind of array that `OrthogonalCP` takes. NaN marks a missing entry.
+    rank : int
+        The number of components, R.
+    n_orthogonal : int, optional
+        Make the last `n_orthogonal` axes orthonormal.
+    orthogonal_modes : sequence of int, optional
+        Or name any non-empty set of axes. With neither, every axis at least `rank`
+        long is orthonormal, the first included.
+    init, n_init, solver, epsilon, tol, max_iter, random_state, verbose
+        As in `OrthogonalCP`.
+
+    Returns
+    -------
+    OrthogonalCPResult
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> tensor = np.zeros((2, 2, 2))
+    >>> tensor[0, 0, 1], tensor[1, 1, 0] = 3, 4
+    >>> orthogonal_cp(tensor, 2).weights.round(6)
+    array([4., 3.])
+    """
+    samples = open_samples(tensor, "tensor")
+    constraints = check_constraints(samples.shape, rank, n_orthogonal, orthogonal_modes)
+    options = check_options(
+        samples.shape,
+        constraints,
+        init=init,
+        n_init=n_init,
+        solver=solver,
+        epsilon=epsilon,
+        tol=tol,
+        max_iter=max_iter,
+        random_state=random_state,
+        verbose=verbose,
+    )
+    data = samples.tensor(constraints, center=False)
+    return to_result(best_run(data, constraints, options), data)

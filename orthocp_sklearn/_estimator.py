@@ -1,0 +1,342 @@
+"""The scikit-learn transformer. Saved models name this module, so it cannot move."""
+
+from collections.abc import Sequence
+from functools import partial
+from math import prod, sqrt
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    TransformerMixin,
+)
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ._algebra import Array, Shape, khatri_rao
+from ._data import as_array, open_samples, reconstruct
+from ._data.protocol import Basis, Samples
+from ._decomposition import to_result
+from ._driver import best_run
+from ._likelihood import log_likelihood
+from ._limits import require_memory
+from ._parameters import check_constraints, check_flag, check_options, check_shape
+from ._summary import summarise
+
+
+class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Project tensor-valued samples onto orthonormal rank-one components.
+
+    X is approximated by ``sum_i w_i * u_0i o u_1i o ...``, where the factors of some
+    axes have orthonormal columns and the others have unit columns. Axis 0 holds the
+    samples. The fit starts from Yang's approximation algorithm (arXiv:2012.14594)
+    and is refined by epsilon-ALS.
+
+    X may be dense, sparse, on disk or a Dask array. NaN and masked entries are
+    missing values.
+
+    Parameters
+    ----------
+    n_components : int, default=2
+        The rank, R.
+    n_orthogonal : int, optional
+        Make the last t axes of X orthonormal, ``1 <= t <= X.ndim``.
+    orthogonal_modes : sequence of int, optional
+        Or name the orthonormal axes, at least one of them a feature axis. With
+        neither, every feature axis at least `n_components` long is orthonormal.
+    sample_shape : tuple of int, optional
+        The shape, in C order, of each row of a flat X. Axis numbers refer to X after
+        it is reshaped.
+    center : bool, default=False
+        Subtract the mean sample.
+    init : str or (weights, factors), default="svd"
+        "svd", "max_row", "random_row" and "random_projection" are the paper's
+        Algorithm 1 with Procedures A to D. "hosvd" takes singular vectors for each
+        orthonormal axis, and "random" draws feasible factors. Of a pair, the factors
+        are projected onto the constraints and the weights are recomputed.
+    n_init : int, default=1
+        Keep the best of this many starts: `init`, then randomised ones.
+    solver : {"accelerated", "als"}, default="accelerated"
+        Epsilon-ALS with or without momentum.
+    epsilon : float, default=1e-8
+        The proximal term, relative to the norm of X.
+    tol : float, optional
+        "als" stops when the summed relative change of the factors is at most `tol`
+        (default 1e-5). "accelerated" stops when two sweeps in a row raise G by at
+        most `tol` (default 1e-3) times the smallest squared weight, or the squared
+        error if that is smaller. With 0, exactly `max_iter` sweeps run, unwarned.
+    max_iter : int, default=2000
+        The most sweeps per start. With 0, the start is the result.
+    random_state : int, RandomState or Generator, optional
+        Seeds the randomised starts.
+    verbose : int, default=0
+        If positive, show a progress bar on stderr.
+
+    Attributes
+    ----------
+    weights_ : ndarray of shape (n_components,)
+        Non-negative and descending.
+    factors_ : list of ndarray of shape (length, n_components)
+        One per axis, axis 0 included. In each feature factor, the entry of largest
+        magnitude of every column is positive.
+    orthogonal_modes_ : tuple of int
+        The orthonormal axes, ascending.
+    mean_ : ndarray of shape (n_features,)
+        The flattened mean sample; zeros without centring.
+    components_ : ndarray of shape (n_components, n_features)
+        The flattened rank-one tensors, as orthonormal rows. Computed on access.
+    explained_variance_ : ndarray of shape (n_components,)
+        The mean square of each column of ``transform(X)``.
+    explained_variance_ratio_ : ndarray of shape (n_components,)
+        The same, as a share of the second moment of the samples about `mean_`.
+    noise_variance_ : float
+        The squared error of the projection per sample and left-over dimension.
+    reconstruction_err_ : float
+        The Frobenius distance from ``X - mean_`` to ``(weights_, factors_)``, over
+        the observed entries.
+    objective_history_ : ndarray of shape (n_iter_ + 1,)
+        G, the squared norm less the squared error, at the start and after each sweep.
+    n_iter_ : int
+        The number of sweeps from the start that was kept.
+    converged_ : bool
+        Whether the stopping rule was met.
+    n_features_in_ : int
+        The number of entries in one sample.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Set when X has column names that are all strings.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> images = load_digits().images
+    >>> model = OrthogonalCP(6, orthogonal_modes=(1,)).fit(images)
+    >>> [factor.shape for factor in model.factors_]
+    [(1797, 6), (8, 6), (8, 6)]
+    >>> model.transform(images[:5]).shape
+    (5, 6)
+    """
+
+    weights_: Array
+    factors_: list[Array]
+    n_features_in_: int
+    _mean: Array | None  # in double precision, whatever the data's
+    _small_mean: bool
+    _layout: Shape  # of one sample as it was passed to fit
+    # The variances are kept in units of `_scale`, where squares cannot overflow.
+    _scale: float
+    _explained: Array
+    _noise: float
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        n_orthogonal: int | None = None,
+        orthogonal_modes: Sequence[int] | None = None,
+        sample_shape: Sequence[int] | None = None,
+        center: bool = False,
+        init: Any = "svd",
+        n_init: int = 1,
+        solver: str = "accelerated",
+        epsilon: float = 1e-8,
+        tol: float | None = None,
+        max_iter: int = 2000,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.n_orthogonal = n_orthogonal
+        self.orthogonal_modes = orthogonal_modes
+        self.sample_shape = sample_shape
+        self.center = center
+        self.init = init
+        self.n_init = n_init
+        self.solver = solver
+        self.epsilon = epsilon
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the model to X, of shape (n_samples, ...). `y` is ignored."""
+        self._fit(X)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Return ``fit(X).transform(X)``, with one pass over X fewer."""
+        return self._fit(X)
+
+    def transform(self, X: Any) -> Any:
+        """Project each sample onto the components.
+
+        An incomplete sample gets the least-squares fit to its observed entries.
+
+        Returns
+        -------
+        array of shape (n_samples, n_components)
+            A lazy Dask array if X is one.
+        """
+        return self._open_like_training(X).project(self._basis())
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Turn coordinates (n_samples, n_components) into samples laid out as in fit."""
+        check_is_fitted(self)
+        coordinates = as_array(X, "X")
+        if coordinates.shape[1:] != self.weights_.shape:
+            raise ValueError(
+                f"inverse_transform takes the output of transform, of shape "
+                f"(n_samples, {len(self.weights_)}); got {coordinates.shape}."
+            )
+        return reconstruct(coordinates, self._basis(), self._layout)
+
+    def score_samples(self, X: Any) -> Array:
+        """Return the log-likelihood of each sample's observed entries.
+
+        The model is Gaussian, with variance `explained_variance_` along each
+        component (but at least the noise's) and `noise_variance_` elsewhere.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        samples = self._open_like_training(X)
+        statistic = partial(log_likelihood, self._explained, self._noise, self._scale)
+        return samples.measure(self._basis(), statistic)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return the mean log-likelihood per sample. `y` is ignored.
+
+        On held-out samples it peaks at the right rank, unlike explained variance.
+        """
+        return float(self.score_samples(X).mean())
+
+    @property
+    def components_(self) -> Array:
+        check_is_fitted(self)
+        require_memory(
+            self.weights_.nbytes * self.n_features_in_,
+            "components_",
+            "Use factors_, which holds the same in factored form.",
+        )
+        return np.array(khatri_rao(self.factors_[1:], self.weights_.dtype))
+
+    @property
+    def mean_(self) -> Array:
+        check_is_fitted(self)
+        if self._mean is None:  # not stored: sparse samples can be vast
+            return np.broadcast_to(self.weights_.dtype.type(0), self.n_features_in_)
+        return self._mean.astype(self.weights_.dtype, copy=False)
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.weights_)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _fit(self, X: Any) -> Any:
+        given = open_samples(X, "X")
+        samples = given.reshaped(self._check_sample_shape(given.shape))
+        constraints = check_constraints(
+            samples.shape,
+            self.n_components,
+            self.n_orthogonal,
+            self.orthogonal_modes,
+            has_samples=True,
+        )
+        options = check_options(
+            samples.shape,
+            constraints,
+            init=self.init,
+            n_init=self.n_init,
+            solver=self.solver,
+            epsilon=self.epsilon,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            random_state=self.random_state,
+            verbose=self.verbose,
+        )
+        names = _feature_names(X)
+        tensor = samples.tensor(constraints, check_flag(self.center, "center"))
+        run = best_run(tensor, constraints, options)
+        result = to_result(run, tensor)
+        summary = summarise(samples, tensor, run.point, result.factors[1:])
+        variances, scale = summary.variances, tensor.scale
+
+        state = {
+            "weights_": result.weights,
+            "factors_": result.factors,
+            "orthogonal_modes_": constraints.orthogonal,
+            "explained_variance_": variances.explained * scale * scale,
+            "explained_variance_ratio_": variances.explained / (variances.total or 1),
+            "noise_variance_": variances.noise * scale * scale,
+            "reconstruction_err_": sqrt(summary.squared_error) * scale,
+            "objective_history_": result.objective_history,
+            "n_iter_": result.n_iter,
+            "converged_": result.converged,
+            "n_features_in_": prod(samples.shape[1:]),
+            "_format_version": 1,
+            "_mean": tensor.mean,
+            "_small_mean": tensor.small_mean,
+            "_layout": given.shape[1:],
+            "_scale": scale,
+            "_explained": variances.explained,
+            "_noise": variances.noise,
+        }
+        # Only now, so that a fit that raises or is interrupted changes nothing.
+        vars(self).pop("feature_names_in_", None)
+        vars(self).update(state, **names)
+        return summary.coordinates
+
+    def _check_sample_shape(self, shape: Shape) -> Shape:
+        if self.sample_shape is None:
+            return shape[1:]
+        sample_shape = check_shape(self.sample_shape, "sample_shape", 1)
+        if shape[1:] not in (sample_shape, (prod(sample_shape),)):
+            raise ValueError(
+                f"sample_shape={sample_shape} needs X of shape (n_samples, "
+                f"{prod(sample_shape)}); got {shape}. Correct it, or leave it out."
+            )
+        return sample_shape
+
+    def _open_like_training(self, X: Any) -> Samples:
+        check_is_fitted(self)
+        # Names only: scikit-learn would compare the length of axis 1 and no other.
+        validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
+        samples = open_samples(X, "X")
+        sample_shape = tuple(len(factor) for factor in self.factors_[1:])
+        found = samples.shape[1:]
+        if found in (sample_shape, self._layout):
+            return samples.reshaped(sample_shape)
+        if samples.shape == sample_shape:
+            raise ValueError(
+                f"X of shape {samples.shape} is missing the sample axis. For a single "
+                f"sample pass X[None], of shape {(1, *sample_shape)}."
+            )
+        shapes = (
+            f"X has samples of shape {found}, but fit saw samples of shape "
+            f"{self._layout}. Reshape or transpose X to match."
+        )
+        if prod(found) != self.n_features_in_:
+            raise ValueError(
+                f"X has {prod(found)} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input. {shapes}"
+            )
+        raise ValueError(shapes)
+
+    def _basis(self) -> Basis:
+        return Basis(self.factors_[1:], self._mean, self._small_mean, self._scale)
+
+
+def _feature_names(X: Any) -> dict[str, Array]:
+    """Return the `feature_names_in_` attribute for X, if any, without setting it."""
+    scratch = BaseEstimator()
+    validate_data(scratch, X, skip_check_array=True, ensure_2d=False)
+    return vars(scratch)

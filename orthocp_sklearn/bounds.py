@@ -1,0 +1,99 @@
+"""Certificates: how large G can be, and how much of that the start must reach."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+from ._data import open_samples
+from ._parameters import check_constraints, check_flag, check_shape
+from ._spectral import leading_singular_pairs
+
+__all__ = ["guaranteed_ratio", "upper_bound"]
+
+
+def upper_bound(
+    tensor: Any,
+    rank: int,
+    orthogonal_modes: Sequence[int] | None = None,
+    *,
+    center: bool = False,
+) -> float:
+    """Return a value that the objective G of no feasible model exceeds.
+
+    It is the smallest, over the orthonormal modes, of the sum of the `rank` largest
+    squared singular values of that mode's unfolding.
+
+    Parameters
+    ----------
+    tensor : array-like of order 2 or more
+        Any kind of array that `OrthogonalCP` takes, without missing entries.
+    rank : int
+    orthogonal_modes : sequence of int, optional
+        By default every axis that is long enough, as in `orthogonal_cp`. For an
+        estimator, pass its `orthogonal_modes_`.
+    center : bool, default=False
+        Subtract the mean over axis 0 first, as ``OrthogonalCP(center=True)`` does.
+
+    Examples
+    --------
+    >>> upper_bound([[3.0, 0.0], [0.0, 4.0]], 1, (1,))
+    16.0
+    """
+    samples = open_samples(tensor, "tensor")
+    constraints = check_constraints(samples.shape, rank, None, orthogonal_modes)
+    data = samples.tensor(constraints, check_flag(center, "center"))
+    if not data.complete:
+        raise ValueError(
+            "upper_bound needs a tensor without missing entries. With gaps, the sum of "
+            "squares of the observed entries bounds the objective."
+        )
+    sums = (
+        leading_singular_pairs(data.unfoldings(mode, {}), constraints.rank)[0].sum()
+        for mode in constraints.orthogonal
+    )
+    return float(min(sums)) * data.scale * data.scale
+
+
+def guaranteed_ratio(
+    shape: Sequence[int],
+    rank: int,
+    orthogonal_modes: Sequence[int] | None = None,
+    init: str = "svd",
+) -> float:
+    """Return the share of the best G that the start reaches on any tensor.
+
+    This is the theorem of arXiv:2012.14594. For "random_row" and "random_projection"
+    it holds in expectation.
+
+    Parameters
+    ----------
+    shape : sequence of int
+    rank : int
+    orthogonal_modes : sequence of int, optional
+        As in `upper_bound`.
+    init : {"svd", "max_row", "random_row", "random_projection"}, default="svd"
+        Or "hosvd" with one orthonormal mode, where it is the same start.
+
+    Examples
+    --------
+    >>> guaranteed_ratio((100, 8, 8), 4, (1, 2))
+    0.03125
+    """
+    shape = check_shape(shape, "shape", 2)
+    constraints = check_constraints(shape, rank, None, orthogonal_modes)
+    proven = ["svd", "max_row", "random_row", "random_projection"]
+    if len(constraints.orthogonal) == 1:
+        proven.append("hosvd")
+    if not isinstance(init, str) or init not in proven:
+        raise ValueError(
+            f"No ratio is proven for init={init!r} with these modes; use one of {proven}."
+        )
+    lengths = [shape[mode] for mode in constraints.order]
+    n_free = len(constraints.free)
+    denominator = prod(min(lengths[j], prod(lengths[:j])) for j in range(1, n_free))
+    for j in range(n_free, len(shape) - 1):
+        by_columns = j == 0 or init == "random_projection"
+        denominator *= constraints.rank * (
+            prod(lengths[:j]) if by_columns else lengths[j]
+        )
+    return 1 / denominator

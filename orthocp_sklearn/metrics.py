@@ -1,0 +1,129 @@
+"""Errors of clusterings and of factors, and scorers for clustering pipelines."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linear_sum_assignment
+from sklearn.metrics import make_scorer, rand_score, silhouette_score
+from sklearn.metrics.pairwise import nan_euclidean_distances
+
+from ._algebra import Array
+from ._data import as_array
+from ._data.common import working_dtype
+from ._limits import require_memory
+
+__all__ = ["cluster_error", "cluster_error_scorer", "factor_error", "silhouette_scorer"]
+
+
+def cluster_error(y_true: Any, y_pred: Any) -> float:
+    """Return the share of pairs of samples on which two clusterings disagree.
+
+    This is one minus the Rand index. It falls as the number of clusters grows, so
+    compare values only at the same number of clusters.
+
+    Parameters
+    ----------
+    y_true, y_pred : array-like of shape (n_samples,)
+
+    Examples
+    --------
+    >>> cluster_error([0, 0, 1, 1], [5, 5, 5, 7])
+    0.5
+    """
+    return 1.0 - float(rand_score(y_true, y_pred))
+
+
+#: For ``scoring=`` when the labels are known: minus the `cluster_error` of `predict`.
+cluster_error_scorer = make_scorer(cluster_error, greater_is_better=False)
+
+
+def silhouette_scorer(estimator: Any, X: Any, y: Any = None) -> float:
+    """Score the labels from ``estimator.predict(X)`` by their silhouette in X itself.
+
+    For ``scoring=`` when there are no labels. Distances are between the original
+    samples, so that pipelines of different rank are judged in one space; samples with
+    gaps are compared on the entries that both have. Where the silhouette is undefined,
+    with one cluster or one per sample, the score is the worst possible, -1.
+
+    Parameters
+    ----------
+    estimator : fitted estimator with `predict`
+    X : array-like of shape (n_samples, ...)
+        Read into memory.
+    y : ignored
+    """
+    labels = np.asarray(estimator.predict(X))
+    if not 1 < len(np.unique(labels)) < len(labels):
+        return -1.0
+    array = as_array(X, "X")
+    dtype = working_dtype(array.dtype)
+    if sparse.issparse(array):
+        flat = sparse.csr_array(array.reshape((len(labels), -1)), dtype=dtype)
+        if not np.isnan(flat.data).any():
+            return float(silhouette_score(flat, labels))
+    require_memory(16 * prod(array.shape), "The silhouette", "Score smaller folds.")
+    dense = flat.toarray() if sparse.issparse(array) else np.asanyarray(array)
+    flat = np.ma.filled(dense.astype(dtype, copy=False), np.nan).reshape(
+        len(labels), -1
+    )
+    if not np.isnan(flat).any():
+        return float(silhouette_score(flat, labels))
+    distances = nan_euclidean_distances(flat)
+    # Two samples with no entry in common are taken to be a typical distance apart.
+    distances[np.isnan(distances)] = np.nanmean(distances)
+    np.fill_diagonal(distances, 0)
+    return float(silhouette_score(distances, labels, metric="precomputed"))
+
+
+def factor_error(true: Any, found: Any) -> float:
+    """Return the paper's relative error between two sets of factors.
+
+    That is the sum over the modes of ``||U - V|| / ||U||``, after the columns of V
+    are put in the order and given the signs that suit U best, mode by mode.
+
+    Parameters
+    ----------
+    true, found
+        Each a list of factor matrices, a ``(weights, factors)`` pair, the result of
+        `orthogonal_cp`, or a fitted `OrthogonalCP`. Weights are ignored.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> factor_error([np.eye(2)], [np.array([[0.0, -1.0], [1.0, 0.0]])])
+    0.0
+    """
+    true, found = _factors(true, "true"), _factors(found, "found")
+    shapes = [[factor.shape for factor in side] for side in (true, found)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"true and found need factors of the same shapes; got {shapes[0]} and "
+            f"{shapes[1]}."
+        )
+    total = 0.0
+    for U, V in zip(true, found, strict=True):
+        if not U.any():
+            raise ValueError("true has a zero factor, so no error is relative to it.")
+        products = U.T @ V
+        rows, columns = linear_sum_assignment(np.abs(products), maximize=True)
+        matched = V[:, columns] * np.where(products[rows, columns] < 0, -1, 1)
+        total += float(np.linalg.norm(U - matched) / np.linalg.norm(U))
+    return total
+
+
+def _factors(model: Any, name: str) -> list[Array]:
+    items = getattr(model, "factors_", getattr(model, "factors", model))
+    items = list(items) if np.iterable(items) else []
+    if len(items) == 2 and np.ndim(items[0]) < 2 and np.iterable(items[1]):
+        items = list(items[1])
+    factors = [np.asarray(item) for item in items]
+    if not factors or not all(
+        U.ndim == 2 and U.dtype.kind in "biuf" and np.isfinite(U).all() for U in factors
+    ):
+        raise ValueError(
+            f"{name} must be a list of finite real matrices, a (weights, factors) pair "
+            "or a fitted model."
+        )
+    return [factor.astype(np.float64) for factor in factors]
