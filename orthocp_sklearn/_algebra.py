@@ -3,8 +3,7 @@
 A *stack* holds one tensor per component, and has the component axis first.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from math import prod
 from typing import Any
 
@@ -17,17 +16,15 @@ Array = NDArray[Any]
 Shape = tuple[int, ...]
 
 
-@contextmanager
-def _numpy_backend() -> Iterator[None]:
-    """Make tensorly use NumPy in this thread, whatever backend the user chose."""
+def _on_numpy(function: Callable[..., Array], *arguments: Any) -> Array:
+    """Call tensorly on NumPy in this thread, whatever backend the user chose."""
     backend = tensorly.backend.current_backend()
     if backend.backend_name == "numpy":
-        yield
-        return
+        return function(*arguments)
     # tensorly's own backend_context restores the backend for all threads at once.
     tensorly.set_backend("numpy", local_threadsafe=True)
     try:
-        yield
+        return function(*arguments)
     finally:
         tensorly.set_backend(backend, local_threadsafe=True)
 
@@ -36,8 +33,9 @@ def khatri_rao(factors: Sequence[Array], dtype: DTypeLike) -> Array:
     """Return the column-wise Kronecker product, with the components as rows."""
     # Column-major operands give a column-major product, whose inner loop is long.
     operands = [np.asfortranarray(factor, dtype=dtype) for factor in factors]
-    with _numpy_backend():
-        return core_tenalg.khatri_rao(operands).T
+    if len(operands) == 1:
+        return operands[0].T
+    return _on_numpy(core_tenalg.khatri_rao, operands).T
 
 
 def mode_stack(tensor: Array, vectors: Array, mode: int) -> Array:
@@ -45,28 +43,28 @@ def mode_stack(tensor: Array, vectors: Array, mode: int) -> Array:
 
     On a C-ordered tensor the first and last modes need no copy.
     """
-    with _numpy_backend():
-        return np.moveaxis(core_tenalg.mode_dot(tensor, vectors, mode), mode, 0)
+    product = _on_numpy(core_tenalg.mode_dot, tensor, vectors, mode)
+    return product.transpose(mode, *range(mode), *range(mode + 1, tensor.ndim))
 
 
 def unfold_stack(stack: Array, mode: int) -> Array:
     """Unfold every tensor of a stack along `mode`: (count, length, the rest)."""
-    with _numpy_backend():
-        return tensorly.partial_unfold(stack, mode, skip_begin=1)
+    return _on_numpy(tensorly.partial_unfold, stack, mode)
 
 
 def contract_stack(stack: Array, factors: Mapping[int, Array]) -> Array:
     """Multiply tensor i of a stack by column i of each factor, keyed by mode."""
     for mode in sorted(factors, reverse=True):
-        count, *shape = stack.shape
-        before, length, after = shape[:mode], shape[mode], shape[mode + 1 :]
+        before, after = stack.shape[: mode + 1], stack.shape[mode + 2 :]
         vectors = np.ascontiguousarray(factors[mode].T, dtype=stack.dtype)
-        if prod(after) == 1:
-            stack = stack.reshape(count, -1, length) @ vectors[:, :, None]
+        count, length = vectors.shape
+        if after:
+            stack = vectors[:, None, None] @ stack.reshape(
+                count, -1, length, prod(after)
+            )
         else:
-            grouped = stack.reshape(count, prod(before), length, -1)
-            stack = vectors[:, None, None, :] @ grouped
-        stack = stack.reshape(count, *before, *after)
+            stack = stack.reshape(count, -1, length) @ vectors[:, :, None]
+        stack = stack.reshape(before + after)
     return stack
 
 
@@ -113,7 +111,7 @@ def squarest_split(shape: Shape, order: Sequence[int] | None = None) -> int:
 
 def column_dots(left: Array, right: Array) -> Array:
     """Return the inner product of each pair of columns."""
-    return np.einsum("ij,ij->j", left, right)
+    return np.vecdot(left.T, right.T)
 
 
 def squared_norm(array: Array) -> float:

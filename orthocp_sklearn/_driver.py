@@ -70,7 +70,7 @@ def _starts(problem: Problem, options: Options) -> Iterator[list[Array]]:
 def _solve(problem: Problem, start: list[Array], options: Options, label: str) -> Run:
     point = problem.evaluate(start)
     history, progress, converged = [point.objective], inf, False
-    steps = islice(SOLVERS[options.solver].steps(problem, point), options.max_iter)
+    steps = islice(SOLVERS[options.solver](problem, point), options.max_iter)
     if options.verbose:
         steps = tqdm(steps, desc=label, total=options.max_iter, unit="sweep")
     for point, measure in steps:

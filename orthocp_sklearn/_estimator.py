@@ -62,10 +62,10 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     epsilon : float, default=1e-8
         The proximal term, relative to the norm of X.
     tol : float, optional
-        "als" stops when the summed relative change of the factors is at most `tol`
-        (default 1e-5). "accelerated" stops when two sweeps in a row raise G by at
-        most `tol` (default 1e-3) times the smallest squared weight, or the squared
-        error if that is smaller. With 0, exactly `max_iter` sweeps run, unwarned.
+        By default 1e-5. "als" stops when the summed relative change of the factors
+        is at most `tol`. "accelerated" stops when four sweeps in a row lower the
+        squared error by at most this share of it, or by less still while only weak
+        components move. With 0, exactly `max_iter` sweeps run, with no warning.
     max_iter : int, default=2000
         The most sweeps per start. With 0, the start is the result.
     random_state : int, RandomState or Generator, optional
@@ -181,7 +181,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         return self._open_like_training(X).project(self._basis())
 
     def inverse_transform(self, X: Any) -> Any:
-        """Turn coordinates (n_samples, n_components) into samples laid out as in fit."""
+        """Turn (n_samples, n_components) coordinates into samples shaped as in fit."""
         check_is_fitted(self)
         coordinates = as_array(X, "X")
         if coordinates.shape[1:] != self.weights_.shape:
@@ -291,8 +291,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             "_noise": variances.noise,
         }
         # Only now, so that a fit that raises or is interrupted changes nothing.
-        vars(self).pop("feature_names_in_", None)
-        vars(self).update(state, **names)
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(state, **names)
         return summary.coordinates
 
     def _check_sample_shape(self, shape: Shape) -> Shape:
@@ -338,5 +338,6 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 def _feature_names(X: Any) -> dict[str, Array]:
     """Return the `feature_names_in_` attribute for X, if any, without setting it."""
     scratch = BaseEstimator()
-    validate_data(scratch, X, skip_check_array=True, ensure_2d=False)
+    if not isinstance(X, np.ndarray):  # looking for a data frame shows in a small fit
+        validate_data(scratch, X, skip_check_array=True, ensure_2d=False)
     return vars(scratch)

@@ -14,7 +14,7 @@ from ._limits import require_memory
 from ._parameters import check_axes
 
 
-class MergeAxes(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):
+class MergeAxes(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Move some feature axes to the end and merge them into one.
 
     An orthonormal axis must be at least as long as the rank, so this is how a short

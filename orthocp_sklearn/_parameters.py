@@ -10,7 +10,7 @@ from numpy.random import Generator, RandomState
 
 from ._algebra import Array, Shape
 from ._constraints import Constraints, unit_columns
-from ._solvers import SOLVERS
+from ._solvers import DEFAULT_TOL, SOLVERS
 from ._starts import STARTS
 
 
@@ -203,7 +203,7 @@ def check_options(
         n_init=check_integer(n_init, "n_init", 1),
         solver=solver,
         epsilon=check_non_negative(epsilon, "epsilon"),
-        tol=SOLVERS[solver].tol if tol is None else check_non_negative(tol, "tol"),
+        tol=DEFAULT_TOL if tol is None else check_non_negative(tol, "tol"),
         max_iter=check_integer(max_iter, "max_iter", 0),
         generator=check_generator(random_state),
         verbose=bool(verbose),

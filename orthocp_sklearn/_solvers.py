@@ -4,7 +4,8 @@ A solver is an endless generator of points, each with the measure of progress th
 stopping rule compares with `tol`. History, stopping and restarts are the caller's.
 """
 
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import inf, sqrt
 
@@ -51,7 +52,7 @@ class Problem:
             V = tensor.contract_others(mode, U)
             if mode == self.constraints.order[0]:
                 w = column_dots(V, U[mode])
-                omega = w / (np.linalg.norm(w) or 1.0)
+                omega = w / (sqrt(w @ w) or 1.0)
             U[mode] = self.constraints.project(mode, V * omega + shift * U[mode])
         w, factors = column_dots(V, U[mode]), list(U.values())
         return Point(w, factors, self.tensor.objective(w, factors))
@@ -69,10 +70,12 @@ def plain(problem: Problem, point: Point) -> Steps:
 def accelerated(problem: Problem, point: Point) -> Steps:
     """Sweep from an extrapolated point, and drop the momentum if G would fall.
 
-    A discarded sweep still counts as one. Progress is the larger of the last two
-    relative gains, since the sweep after a restart gains little on its own.
+    A discarded sweep still counts as one. Progress is the largest of the last four
+    relative gains. While gains rise, as after a restart or near a saddle point, it is
+    infinite, however small they are.
     """
-    previous, streak, last_gain = point, 0, 0.0
+    previous, streak = point, 0
+    gains: deque[float] = deque(maxlen=4)
     while True:
         momentum = streak / (streak + 3)
         trial = problem.sweep(*_extrapolate(problem, previous, point, momentum))
@@ -82,8 +85,9 @@ def accelerated(problem: Problem, point: Point) -> Steps:
             continue
         gain = _relative_gain(problem.tensor, point, trial)
         previous, point, streak = point, trial, streak + 1
-        yield point, max(gain, last_gain)
-        last_gain = gain
+        rising = gains and gain > gains[-1]
+        gains.append(gain)
+        yield point, inf if rising else max(gains) if gain else 0.0
 
 
 def _extrapolate(
@@ -98,30 +102,24 @@ def _extrapolate(
 
 
 def _relative_gain(tensor: Tensor, old: Point, new: Point) -> float:
-    """Measure a gain in G against the smallest thing that still matters.
+    """Measure a gain in G against the squared error, or against what is moving.
 
-    That is the weakest component, which G itself would drown, or the squared error
-    if the fit is nearly exact.
+    A weak component can be far from settled while its gains vanish beside the error.
+    So the second yardstick is the mean squared weight of the components that moved.
     """
     norm = sqrt(tensor.squared_norm)
     rounding = 8 * float(np.finfo(tensor.dtype).eps) * norm  # of one weight
-    gain = new.objective - old.objective
-    if gain <= rounding * norm:
-        # G no longer resolves the gain, but a weak component's own weight does.
-        moved = np.abs(new.weights - old.weights) > rounding
-        gain = abs(float(np.sum((new.weights**2 - old.weights**2)[moved])))
-    if gain == 0:
+    moved = np.abs(np.abs(new.weights) - np.abs(old.weights)) > rounding
+    if not moved.any():
         return 0.0
-    error = max(tensor.squared_norm - new.objective, sqrt(rounding * norm) * norm)
-    return gain / max(min(float(np.min(new.weights**2)), error), rounding**2)
+    before, after = old.weights[moved] ** 2, new.weights[moved] ** 2
+    gain = new.objective - old.objective
+    if gain <= rounding * norm:  # G no longer resolves it, but the weights do
+        gain = abs(float(np.sum(after - before)))
+    moving = np.average(np.maximum(before, after), weights=np.abs(after - before))
+    error = max(tensor.squared_norm - new.objective, 1000 * rounding * norm)
+    return gain / min(error, 10 * float(moving))
 
 
-@dataclass(frozen=True)
-class Solver:
-    """A generator of steps, and the default bound on their measure of progress."""
-
-    steps: Callable[[Problem, Point], Steps]
-    tol: float
-
-
-SOLVERS = {"accelerated": Solver(accelerated, 1e-3), "als": Solver(plain, 1e-5)}
+SOLVERS = {"accelerated": accelerated, "als": plain}
+DEFAULT_TOL = 1e-5

@@ -82,9 +82,10 @@ def block_lanczos(
         residuals = np.sqrt(np.vecdot(fresh, fresh))
         if np.all(residuals <= tolerance * np.abs(values[:, :1])):
             break
-        # A residual that is only rounding may lie inside the basis: replace it.
-        spent = residuals <= np.finfo(float).eps * np.abs(values[:, :1])
-        fresh[spent] = generator.standard_normal((int(spent.sum()), n))
+        # Residuals can vanish or be dependent. A little noise keeps them out of the
+        # span of the basis, where orthogonalising would leave only rounding.
+        fresh /= np.where(residuals, residuals, 1)[:, :, None]
+        fresh += generator.uniform(-1e-8, 1e-8, fresh.shape)
         if size + k > limit:
             half = limit // 2
             basis[:, :half] = rotation[:, :half] @ basis[:, :size]

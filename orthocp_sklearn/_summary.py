@@ -32,7 +32,7 @@ def summarise(
     n_observed = np.full(samples.shape[0], float(basis.n_features))
 
     # A difference of squared norms is free, but all rounding when the fit is close.
-    close = residual < np.finfo(tensor.dtype).eps ** 0.4 * tensor.squared_norm
+    close = residual < float(np.finfo(tensor.dtype).eps) ** 0.4 * tensor.squared_norm
     if close or not tensor.complete:
         residuals, n_observed = samples.measure(basis, _residual_and_count).T
         residual = float(residuals.sum())

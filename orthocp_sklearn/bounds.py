@@ -86,7 +86,7 @@ def guaranteed_ratio(
         proven.append("hosvd")
     if not isinstance(init, str) or init not in proven:
         raise ValueError(
-            f"No ratio is proven for init={init!r} with these modes; use one of {proven}."
+            f"No ratio is proven for init={init!r} here; use one of {proven}."
         )
     lengths = [shape[mode] for mode in constraints.order]
     n_free = len(constraints.free)

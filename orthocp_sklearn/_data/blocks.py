@@ -106,7 +106,7 @@ class Reader:
     def __call__(self, raw: Array) -> Array:
         """Return a C-ordered block. It may be `raw` itself: do not write to it."""
         if isinstance(raw, np.ma.MaskedArray):
-            raw = raw.astype(self.dtype).filled(np.nan)
+            raw = np.ma.filled(raw.astype(self.dtype), np.nan)
         if self.mean is None:
             block = np.ascontiguousarray(raw, dtype=self.dtype)
         else:

@@ -9,6 +9,7 @@ from functools import cached_property, reduce
 from typing import Any
 
 import dask
+import dask.array
 import numpy as np
 
 from .._algebra import Array, Shape

@@ -17,6 +17,8 @@ from .dense_unfoldings import (
 from .protocol import Tensor, Unfoldings
 from .survey import Survey
 
+_NOTHING = np.empty(0)
+
 
 class BlockTensor(Tensor):
     """A tensor that is read and converted a block of samples at a time.
@@ -37,21 +39,21 @@ class BlockTensor(Tensor):
         # A block, from its raw form and its rows of the arrays in `_per_sample`.
         self._read: Kernel = survey.reader
         self._per_sample: tuple[Array, ...] = ()
-        self._operands: dict[int, Array] = {}
-        self._product = np.empty(0)
+        self._halves = range(split), range(split, len(self.shape))
+        self._operands: list[Array] = []
+        self._product = _NOTHING
 
     def contract_others(self, mode: int, factors: Mapping[int, Array]) -> Array:
-        rows, columns = range(self._split), range(self._split, len(self.shape))
-        near, far = (rows, columns) if mode in rows else (columns, rows)
-        if any(self._operands.get(axis) is not factors[axis] for axis in far):
-            self._operands, self._product = {}, np.empty(0)  # free it first
-            vectors = khatri_rao([factors[axis] for axis in far], self.dtype)
-            multiply = self._times_columns if mode in rows else self._times_rows
-            self._product = multiply(vectors)
-            self._operands = {axis: factors[axis] for axis in far}
-        stack = self._product.reshape(-1, *(self.shape[axis] for axis in near))
-        others = {axis - near[0]: factors[axis] for axis in near if axis != mode}
-        return contract_stack(stack, others).T.astype(np.float64, copy=False)
+        near, far = self._halves if mode < self._split else self._halves[::-1]
+        operands = [factors[axis] for axis in far]
+        if list(map(id, operands)) != list(map(id, self._operands)):
+            self._operands, self._product = [], _NOTHING  # free it first
+            multiply = self._times_columns if mode < self._split else self._times_rows
+            product = multiply(khatri_rao(operands, self.dtype))
+            self._product = product.reshape(-1, *self.shape[near.start : near.stop])
+            self._operands = operands
+        others = {axis - near.start: factors[axis] for axis in near if axis != mode}
+        return contract_stack(self._product, others).T.astype(np.float64, copy=False)
 
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
         shape = _, n, m = unfoldings_shape(self.shape, mode, factors)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 from math import inf, prod, sqrt
+from typing import Any
 
 import numpy as np
 
@@ -77,7 +78,7 @@ def _squared_norm(reader: Reader, complete: bool, raw: Array) -> float:
 def unobserved_slices(blocks: Blocks, reader: Reader) -> dict[int, Array]:
     """Find the slices, along each axis, in which every entry is missing."""
 
-    def seen(raw: Array) -> list[Array]:
+    def seen(raw: Array) -> list[Any]:
         observed = ~np.isnan(reader(raw))
         return [observed.reshape(len(raw), -1).any(axis=1), observed.any(axis=0)]
 

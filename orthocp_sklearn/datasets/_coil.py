@@ -39,7 +39,7 @@ technical report CUCS-006-96 (1996). Offered for research use.
 class _File:
     name: str
     size: int
-    open: Callable[[], IO[bytes]]
+    open: Callable[[], IO[Any]]
 
 
 def load_coil100(

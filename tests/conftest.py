@@ -1,0 +1,16 @@
+import os
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def coil_dir():
+    if not os.environ.get("COIL100_DIR"):
+        pytest.skip("set COIL100_DIR to the folder of COIL-100 images")
+    return os.environ["COIL100_DIR"]

@@ -1,0 +1,88 @@
+import itertools
+
+import numpy as np
+import pytest
+from scipy import sparse
+from sklearn.cluster import KMeans
+from sklearn.metrics import silhouette_score
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+
+from orthocp_sklearn import OrthogonalCP
+from orthocp_sklearn.metrics import (
+    cluster_error,
+    cluster_error_scorer,
+    factor_error,
+    silhouette_scorer,
+)
+
+from .helpers import hide, normal
+
+LABELS = np.arange(80) // 20
+X = 2 * normal(4, 6, 5)[LABELS] + normal(80, 6, 5, seed=1)
+
+
+def pipeline():
+    return make_pipeline(OrthogonalCP(4), KMeans(4, n_init=3, random_state=0))
+
+
+def test_cluster_error_counts_the_pairs_in_dispute():
+    a, b = np.random.default_rng(0).integers(0, 3, (2, 25))
+    pairs = itertools.combinations(range(25), 2)
+    expected = np.mean([(a[i] == a[j]) != (b[i] == b[j]) for i, j in pairs])
+    assert cluster_error(a, b) == pytest.approx(expected)
+
+
+def test_factor_error_is_the_least_over_orders_and_signs():
+    true, found = ([normal(n, 3, seed=n + k) for n in (4, 5)] for k in (0, 10))
+    expected = sum(
+        min(
+            np.linalg.norm(U - V[:, order] * signs) / np.linalg.norm(U)
+            for order in itertools.permutations(range(3))
+            for signs in itertools.product((1, -1), repeat=3)
+        )
+        for U, V in zip(true, found, strict=True)
+    )
+    assert factor_error(true, found) == pytest.approx(expected)
+    assert factor_error((np.ones(3), true), (None, found)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("found", "cause"),
+    [([normal(4, 2)], "same shapes"), (OrthogonalCP(), "fitted model"), (3, "list")],
+)
+def test_factor_error_refuses_what_it_cannot_compare(found, cause):
+    with pytest.raises(ValueError, match=cause):
+        factor_error([normal(4, 3)], found)
+
+
+@pytest.mark.parametrize("scorer", [cluster_error_scorer, silhouette_scorer])
+def test_scorers_reject_a_rank_too_low_to_separate_the_clusters(scorer):
+    grid = {"orthogonalcp__n_components": [1, 4], "orthogonalcp__n_orthogonal": [1, 2]}
+    folds = KFold(2, shuffle=True, random_state=0)
+    search = GridSearchCV(pipeline(), grid, scoring=scorer, cv=folds, n_jobs=2)
+    search.fit(X, LABELS if scorer is cluster_error_scorer else None)
+    assert search.best_params_["orthogonalcp__n_components"] == 4
+
+
+def test_cluster_error_scorer_is_the_negated_error():
+    fitted, wrong = pipeline().fit(X), np.arange(80) % 2
+    assert cluster_error_scorer(fitted, X, wrong) == -cluster_error(wrong, LABELS)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, list, sparse.coo_array])
+def test_silhouette_is_taken_in_the_original_space(convert):
+    fitted = pipeline().fit(X)
+    expected = silhouette_score(X.reshape(80, -1), LABELS)
+    assert silhouette_scorer(fitted, convert(X)) == pytest.approx(expected)
+    with_gaps = silhouette_scorer(fitted, convert(hide(X, 0.1)))
+    assert with_gaps == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize("scorer", [cluster_error_scorer, silhouette_scorer])
+def test_fold_with_one_cluster_does_not_crash_the_search(scorer):
+    grid = {"kmeans__n_clusters": [1, 3]}
+    search = GridSearchCV(pipeline(), grid, scoring=scorer, cv=4, error_score="raise")
+    scores = search.fit(X, LABELS).cv_results_["mean_test_score"]
+    assert np.isfinite(scores).all()
+    assert scores[0] == (-1 if scorer is silhouette_scorer else 0)
