@@ -17,6 +17,10 @@ from ._parameters import Options
 from ._solvers import SOLVERS, Point, Problem
 from ._starts import STARTS
 
+# Once a fit is exact, rounding can push surplus components about for ever. These
+# further sweeps let weak components settle, and then either solver stops.
+_EXACT_SWEEPS = 25
+
 
 @dataclass(frozen=True)
 class Run:
@@ -70,6 +74,8 @@ def _starts(problem: Problem, options: Options) -> Iterator[list[Array]]:
 def _solve(problem: Problem, start: list[Array], options: Options, label: str) -> Run:
     point = problem.evaluate(start)
     history, progress, converged = [point.objective], inf, False
+    tensor = problem.tensor
+    ceiling = tensor.squared_norm * (1 - 8 * float(np.finfo(tensor.dtype).eps))
     steps = islice(SOLVERS[options.solver](problem, point), options.max_iter)
     if options.verbose:
         steps = tqdm(steps, desc=label, total=options.max_iter, unit="sweep")
@@ -77,7 +83,8 @@ def _solve(problem: Problem, start: list[Array], options: Options, label: str) -
         history.append(point.objective)
         if measure < inf:
             progress = measure
-        if options.tol and measure <= options.tol:
+        exact = len(history) > _EXACT_SWEEPS and history[-_EXACT_SWEEPS] >= ceiling
+        if options.tol and (measure <= options.tol or exact):
             converged = True
             break
     return Run(point, history, progress, converged)

@@ -85,7 +85,7 @@ def accelerated(problem: Problem, point: Point) -> Steps:
             continue
         gain = _relative_gain(problem.tensor, point, trial)
         previous, point, streak = point, trial, streak + 1
-        rising = gains and gain > gains[-1]
+        rising = bool(gains) and gain > gains[-1]
         gains.append(gain)
         yield point, inf if rising else max(gains) if gain else 0.0
 

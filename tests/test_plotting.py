@@ -107,5 +107,6 @@ def test_missing_matplotlib_says_how_to_get_it(monkeypatch):
 
 
 def test_importing_the_package_loads_no_optional_dependency():
-    code = "import sys, orthocp_sklearn; print({'matplotlib', 'dask', 'PIL'} & {*sys.modules})"
+    code = "import sys, orthocp_sklearn\n"
+    code += "print({'matplotlib', 'dask', 'PIL'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

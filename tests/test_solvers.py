@@ -178,6 +178,18 @@ def test_surplus_components_vanish_promptly(true_rank, t, dtype, solver):
     assert np.isfinite(model.explained_variance_ratio_).all()
 
 
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_exact_fit_stops_though_rounding_keeps_moving_it(solver):
+    for seed in range(6):
+        X, _ = make_orthogonal_cp((20, 10, 8), 2, n_orthogonal=2, random_state=seed)
+        options = {"init": "random", "solver": solver, "random_state": 0}
+        assert orthogonal_cp(X.astype("f4"), 4, n_orthogonal=1, **options).converged
+
+
+def test_a_matrix_needs_one_sweep():
+    assert orthogonal_cp(normal(9, 7), 3).n_iter == 1
+
+
 def test_progress_bar_goes_to_stderr_only_when_asked(capsys):
     orthogonal_cp(normal(6, 5, 4), 2)
     assert capsys.readouterr() == ("", "")
