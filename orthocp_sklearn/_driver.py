@@ -17,9 +17,9 @@ from ._parameters import Options
 from ._solvers import SOLVERS, Point, Problem
 from ._starts import STARTS
 
-# Once a fit is exact, rounding can push surplus components about for ever. These
-# further sweeps let weak components settle, and then either solver stops.
-_EXACT_SWEEPS = 25
+# Where G is flat, rounding can push surplus components about for ever. So either
+# solver also stops when this many sweeps together gain no more than rounding.
+_STALLED_SWEEPS = 25
 
 
 @dataclass(frozen=True)
@@ -74,8 +74,7 @@ def _starts(problem: Problem, options: Options) -> Iterator[list[Array]]:
 def _solve(problem: Problem, start: list[Array], options: Options, label: str) -> Run:
     point = problem.evaluate(start)
     history, progress, converged = [point.objective], inf, False
-    tensor = problem.tensor
-    ceiling = tensor.squared_norm * (1 - 8 * float(np.finfo(tensor.dtype).eps))
+    noise = 2 * float(np.finfo(problem.tensor.dtype).eps) * problem.tensor.squared_norm
     steps = islice(SOLVERS[options.solver](problem, point), options.max_iter)
     if options.verbose:
         steps = tqdm(steps, desc=label, total=options.max_iter, unit="sweep")
@@ -83,8 +82,12 @@ def _solve(problem: Problem, start: list[Array], options: Options, label: str) -
         history.append(point.objective)
         if measure < inf:
             progress = measure
-        exact = len(history) > _EXACT_SWEEPS and history[-_EXACT_SWEEPS] >= ceiling
-        if options.tol and (measure <= options.tol or exact):
+        earlier = (
+            history[-_STALLED_SWEEPS - 1] if len(history) > _STALLED_SWEEPS else -inf
+        )
+        if options.tol and (
+            measure <= options.tol or point.objective - earlier <= noise
+        ):
             converged = True
             break
     return Run(point, history, progress, converged)

@@ -179,7 +179,7 @@ def test_surplus_components_vanish_promptly(true_rank, t, dtype, solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_exact_fit_stops_though_rounding_keeps_moving_it(solver):
+def test_fit_stops_though_rounding_keeps_moving_it(solver):
     for seed in range(6):
         X, _ = make_orthogonal_cp((20, 10, 8), 2, n_orthogonal=2, random_state=seed)
         options = {"init": "random", "solver": solver, "random_state": 0}

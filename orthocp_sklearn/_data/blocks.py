@@ -104,13 +104,14 @@ class Reader:
     scale: float = 1.0
 
     def __call__(self, raw: Array) -> Array:
-        """Return a C-ordered block. It may be `raw` itself: do not write to it."""
+        """Return a compact block. It may be `raw` itself: do not write to it."""
         if isinstance(raw, np.ma.MaskedArray):
             raw = np.ma.filled(raw.astype(self.dtype), np.nan)
+        # The order in memory is kept: BLAS transposes far faster than a copy does.
         if self.mean is None:
-            block = np.ascontiguousarray(raw, dtype=self.dtype)
+            block = np.array(raw, self.dtype, copy=None if raw.flags.forc else True)
         else:
-            block = np.empty(raw.shape, self.dtype)
+            block = np.empty_like(raw, self.dtype, subok=False)
             np.subtract(raw, self.mean.reshape(raw.shape[1:]), out=block)
         return block if self.scale == 1 else block / self.scale
 

@@ -19,7 +19,7 @@ class Components:
         self._columns = khatri_rao(factors[inner:], dtype)
 
     def project(self, block: Array) -> Array:
-        """Return X K, of shape (n, R), for a C-ordered block of n samples."""
+        """Return X K, of shape (n, R), for a block of n samples."""
         rank, width = self._columns.shape
         product = mode_stack(block.reshape(-1, width), self._columns, 1)
         stack = product.reshape(rank, -1, *map(len, self._row_factors))

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import Array, Shape, khatri_rao, squarest_split
+from .._algebra import Array, Shape, squarest_split
 from .._constraints import Constraints
-from .._limits import require_memory
 from .blocks import Blocks, Reader, without_gaps
 from .common import (
     coordinates_of,
@@ -111,15 +110,19 @@ def _measure_block(
 
 
 def _overlaps(basis: Basis, observed: Array) -> Array:
-    """Return K'K over the observed entries of each sample."""
-    require_memory(
-        16 * basis.rank * basis.n_features,
-        "Solving for a sample with missing entries",
-        "Lower the rank, or use smaller samples.",
-    )
-    matrix = np.ascontiguousarray(khatri_rao(basis.factors, _DOUBLE).T)
-    parts = (matrix[mask] for mask in observed)
-    return np.array([part.T @ part for part in parts])
+    """Return K'K over the observed entries of each sample.
+
+    The product of two rank-one components is of rank one too, so each entry is a
+    projection of the sample's mask.
+    """
+    masks = observed.astype(np.float64)
+    overlaps = np.empty((len(masks), basis.rank, basis.rank))
+    factors = [factor.astype(np.float64) for factor in basis.factors]
+    for i in range(basis.rank):
+        pairs = [factor[:, i:] * factor[:, [i]] for factor in factors]
+        row = Components(pairs, len(masks), _DOUBLE).project(masks)
+        overlaps[:, i, i:] = overlaps[:, i:, i] = row
+    return overlaps
 
 
 def expand_block(
