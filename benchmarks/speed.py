@@ -34,24 +34,25 @@ class Speed:
     def peers(self, workload: str, dtype: str) -> Iterator[Row]:
         """The start and 10 sweeps, against 10 iterations of each CP peer."""
         work = self.load(workload, dtype)
-        X, calls, rows = work.X, {}, {}
-        for name, call in _cp_fits(work).items():
+        X, fits = work.X, _cp_fits(work)
+        tiny = X.size < 10**5
+        for name, call in fits.items():
             try:
-                model, peak = traced(call)  # which is also the warm-up
+                (model, peak), warm_up = timed(traced, call)
             except (MemoryError, ValueError) as error:
                 yield {"contender": name, "time / ours": type(error).__name__}
                 continue
+            # A call of milliseconds needs many rounds, and would show the pause.
+            rounds = self.rounds * (20 if tiny else 1) if warm_up < 10 else 3
+            pair = {"ours": fits["ours"], name: call}
+            seconds = in_turn(pair, rounds, 0 if tiny else self.pause)
             error = np.linalg.norm(X - cp_to_tensor(model)) / np.linalg.norm(X)
-            calls[name] = call
-            rows[name] = {"relative error": error, "memory / X": peak / X.nbytes}
-        # Calls of milliseconds would only measure waking up from the pause.
-        seconds = in_turn(calls, self.rounds, self.pause * (X.size > 10**5))
-        for name in calls:
             yield {
                 "contender": name,
                 "seconds": seconds[name].median(),
                 "time / ours": spread(seconds[name] / seconds["ours"]),
-                **rows[name],
+                "relative error": error,
+                "memory / X": peak / X.nbytes,
             }
 
     def limits(self, workload: str, dtype: str) -> Iterator[Row]:
@@ -211,10 +212,10 @@ def main() -> None:
         ]
 
     report("Against bare products", speed.limits, by_dtype(workloads.MAIN))
-    fits = report("The default fit", speed.convergence, by_seed(9, 3, 3))
+    fits = report("The default fit", speed.convergence, by_seed(7, 2, 3))
     medians = fits.drop(columns="seed").groupby("workload", sort=False).median()
     experiment.table("The default fit, medians", medians)
-    report("pymanopt's time over ours", speed.riemannian, by_seed(3, 1, 3))
+    report("pymanopt's time over ours", speed.riemannian, by_seed(3, 1, 2))
     report("With KMeans and in a search", speed.pipeline, [{}])
     report("The start and 10 sweeps", speed.peers, by_dtype(workloads.ALL))
 
