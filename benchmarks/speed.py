@@ -43,8 +43,8 @@ class Speed:
                 yield {"contender": name, "time / ours": type(error).__name__}
                 continue
             # A call of milliseconds needs many rounds, and would show the pause.
-            rounds = self.rounds * (20 if tiny else 1) if warm_up < 10 else 3
-            pair = {"ours": fits["ours"], name: call}
+            rounds = self.rounds * (20 if tiny else 1) if warm_up < 5 else 2
+            pair = {"ours": fits["ours"], name: call}  # one entry, for ours itself
             seconds = in_turn(pair, rounds, 0 if tiny else self.pause)
             error = np.linalg.norm(X - cp_to_tensor(model)) / np.linalg.norm(X)
             yield {
@@ -61,7 +61,8 @@ class Speed:
         X, model = work.X, work.plain(1)
         matrix = X.reshape(prod(X.shape[: work.split]), -1)
         flat, components = X.reshape(len(X), -1), model.components_
-        left, right = (np.ones((work.rank, n), dtype) for n in matrix.shape)
+        random = np.random.default_rng(0).random
+        left, right = (random((work.rank, n), dtype) for n in matrix.shape)
 
         def repeat(call: Callable[[], Any]) -> Callable[[], Any]:
             return lambda: [call() and None for _ in range(count)]
@@ -212,10 +213,10 @@ def main() -> None:
         ]
 
     report("Against bare products", speed.limits, by_dtype(workloads.MAIN))
-    fits = report("The default fit", speed.convergence, by_seed(7, 2, 3))
+    fits = report("The default fit", speed.convergence, by_seed(7, 2, 2))
     medians = fits.drop(columns="seed").groupby("workload", sort=False).median()
     experiment.table("The default fit, medians", medians)
-    report("pymanopt's time over ours", speed.riemannian, by_seed(3, 1, 2))
+    report("pymanopt's time over ours", speed.riemannian, by_seed(2, 1, 2))
     report("With KMeans and in a search", speed.pipeline, [{}])
     report("The start and 10 sweeps", speed.peers, by_dtype(workloads.ALL))
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import tensorly
 from numpy.typing import DTypeLike, NDArray
-from tensorly.tenalg import core_tenalg
+from tensorly.tenalg import core_tenalg, einsum_tenalg
 
 Array = NDArray[Any]
 Shape = tuple[int, ...]
@@ -35,7 +35,8 @@ def khatri_rao(factors: Sequence[Array], dtype: DTypeLike) -> Array:
     operands = [np.asfortranarray(factor, dtype=dtype) for factor in factors]
     if len(operands) == 1:
         return operands[0].T
-    return _on_numpy(core_tenalg.khatri_rao, operands).T
+    # The core variant copies its result once more, which shows in a sweep.
+    return _on_numpy(einsum_tenalg.khatri_rao, operands).T
 
 
 def mode_stack(tensor: Array, vectors: Array, mode: int) -> Array:

@@ -118,7 +118,7 @@ def _relative_gain(tensor: Tensor, old: Point, new: Point) -> float:
         gain = abs(float(np.sum(after - before)))
     moving = np.average(np.maximum(before, after), weights=np.abs(after - before))
     error = max(tensor.squared_norm - new.objective, 1000 * rounding * norm)
-    return gain / min(error, 10 * float(moving))
+    return gain / min(error, 100 * float(moving))
 
 
 SOLVERS = {"accelerated": accelerated, "als": plain}

@@ -42,7 +42,7 @@ class RefusingBackend(NumpyBackend, backend_name="refusing"):
     def refuse(self, *args, **kwargs):
         raise AssertionError("the user's backend was called")
 
-    dot = reshape = moveaxis = ndim = refuse
+    dot = einsum = reshape = moveaxis = ndim = refuse
 
 
 @pytest.fixture(params=["refusing", "pytorch"])
