@@ -194,7 +194,7 @@ def main() -> None:
         )
 
     middle = every_k[len(every_k) // 2]
-    choice = run("candidates", [every_k[0], middle], 20, SELECTION_SEEDS)
+    choice = run("candidates", [every_k[0], middle], 15, SELECTION_SEEDS)
     experiment.table("Candidates, on the selection seeds", errors(choice))
     frame = run("reported", every_k, 20)
     experiment.table("Published", PUBLISHED.T.rename_axis("method"))

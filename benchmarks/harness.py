@@ -130,7 +130,7 @@ def in_turn(
 def spread(values: Iterable[float]) -> str:
     """Format the median, and the range in brackets."""
     low, middle, high = np.quantile(list(values), [0, 0.5, 1], method="midpoint")
-    return f"{_cell(middle)} ({_cell(low)} to {_cell(high)})"
+    return _cell(middle) + f" ({_cell(low)} to {_cell(high)})" * bool(low < high)
 
 
 def mean_and_error(values: pd.Series) -> str:

@@ -42,10 +42,14 @@ class Speed:
             except (MemoryError, ValueError) as error:
                 yield {"contender": name, "time / ours": type(error).__name__}
                 continue
-            # A call of milliseconds needs many rounds, and would show the pause.
-            rounds = self.rounds * (20 if tiny else 1) if warm_up < 5 else 2
             pair = {"ours": fits["ours"], name: call}  # one entry, for ours itself
-            seconds = in_turn(pair, rounds, 0 if tiny else self.pause)
+            if tiny:  # a call of milliseconds needs many rounds, and would show a pause
+                seconds = in_turn(pair, 20 * self.rounds)
+            elif warm_up < 20:
+                seconds = in_turn(pair, self.rounds if warm_up < 5 else 2, self.pause)
+            else:  # too slow to repeat, and too slow for warming up to matter
+                seconds = in_turn({"ours": fits["ours"]}, 1, self.pause)
+                seconds[name] = warm_up
             error = np.linalg.norm(X - cp_to_tensor(model)) / np.linalg.norm(X)
             yield {
                 "contender": name,

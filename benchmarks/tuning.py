@@ -92,7 +92,7 @@ def main() -> None:
             for seed in experiment.instances(count)
             for row in experiment.case(function, seed=seed)
         )
-        for function, count in [(planted, 20), (search, 5), (fresh, 10)]
+        for function, count in [(planted, 20), (search, 4), (fresh, 8)]
     )
     counts = found.drop(columns="seed").sum().to_frame(f"of {len(found)}")
     experiment.table("Planted problems", counts.rename_axis("right"))

@@ -55,8 +55,9 @@ def plot_factors(
         else:
             limit = np.abs(factor).max()
             image = ax.imshow(
-                factor.T, aspect="auto", cmap="RdBu_r", vmin=-limit, vmax=limit
+                factor.T, "RdBu_r", aspect="auto", interpolation="nearest"
             )
+            image.set_clim(-limit, limit)
             ax.figure.colorbar(image, ax=ax, label="Loading")
             ax.set_ylabel("Component")
             ax.locator_params(axis="y", integer=True)

@@ -42,7 +42,7 @@ class Blocks(Protocol):
         """Concatenate the results of all blocks."""
 
     def map(self, kernel: Kernel, row_shape: Shape, dtype: np.dtype[Any]) -> Any:
-        """Like `join`, but lazy if the array is."""
+        """Return a row of known shape per sample; lazily, if the array is lazy."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,11 @@ class LocalBlocks:
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=axis)
 
     def map(self, kernel: Kernel, row_shape: Shape, dtype: np.dtype[Any]) -> Array:
-        return self.join(kernel)
+        result, first = np.empty((self.shape[0], *row_shape), dtype), 0
+        for part in self._results(kernel, ()):
+            result[first : first + len(part)] = part
+            first += len(part)
+        return result
 
     def _results(self, kernel: Kernel, per_sample: tuple[Array, ...]) -> Iterator[Any]:
         n_samples, n_features = self.shape[0], prod(self.shape[1:])

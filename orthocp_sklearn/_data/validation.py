@@ -61,12 +61,7 @@ def _unwrap(data: Any, name: str) -> Any:
     if sparse.issparse(data) or is_dask(data):
         return data
     if hasattr(data, "columns"):  # scikit-learn knows the data frames' own dtypes
-        return check_array(
-            data,
-            accept_sparse=True,
-            dtype=[np.float64, np.float32],
-            ensure_all_finite=False,
-        )
+        return check_array(data, accept_sparse=True, ensure_all_finite=False)
     if not isinstance(data, np.ndarray):
         sliceable = hasattr(data, "shape") and hasattr(data, "__getitem__")
         if sliceable and hasattr(data, "chunks"):  # HDF5, Zarr and their like
