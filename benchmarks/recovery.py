@@ -27,12 +27,13 @@ def measure(
         (n,) * 4, R, n_orthogonal=t, noise=noise, random_state=1000 * n + seed
     )
     fit = partial(orthogonal_cp, X, R, n_orthogonal=t, random_state=seed)
+    limit = 50 if n >= 100 else 2000  # a sweep at n = 100 takes up to half a second
     for name in fits:
         init = STARTS.get(name.split(",")[0], "random")
         start, start_seconds = timed(fit, init=init, max_iter=0)
         solver = "accelerated" if "default" in name else "als"
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            result, seconds = timed(fit, init=start, solver=solver)
+            result, seconds = timed(fit, init=start, solver=solver, max_iter=limit)
         yield {
             "fit": name,
             "start error": factor_error(true, start),
@@ -65,7 +66,7 @@ def summary(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 def main() -> None:
     experiment = Experiment("recovery", __doc__)
     sizes, rank, noises = [60, 70, 80, 90], 10, [0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1.0]
-    noise_n, rank_n, ranks = 50, 100, [10, 40, 70, 100]
+    noise_n, rank_n, ranks = 50, 100, [10, 50, 100]
     if experiment.quick:
         sizes, rank, noises, noise_n, rank_n, ranks = [6], 3, [0.1, 1.0], 7, 8, [2, 4]
 
@@ -79,14 +80,14 @@ def main() -> None:
 
     usual = {"n": 0, "R": rank, "t": 4, "noise": 0.1}
     tables = run(
-        TABLE_FITS, [usual | {"n": n, "t": t} for t in (3, 4) for n in sizes], 10
+        TABLE_FITS, [usual | {"n": n, "t": t} for t in (3, 4) for n in sizes], 4
     )
     experiment.table("The paper's two tables", summary(tables, ["t", "n"]))
     experiment.table("Pooled over n", summary(tables, ["t"]))
     panels = []
     for key, n, values, count in [
-        ("noise", noise_n, noises, 10),
-        ("R", rank_n, ranks, 2),
+        ("noise", noise_n, noises, 5),
+        ("R", rank_n, ranks, 1),
     ]:
         cases = [usual | {"n": n, key: value} for value in values]
         frame = run(FIGURE_FITS, cases, count)
