@@ -135,4 +135,4 @@ def spread(values: Iterable[float]) -> str:
 
 def mean_and_error(values: pd.Series) -> str:
     """Format the mean and its standard error."""
-    return f"{values.mean():.3f} ± {values.sem():.3f}"
+    return f"{values.mean():.3f}" + f" ± {values.sem():.3f}" * (len(values) > 1)

@@ -80,7 +80,7 @@ def main() -> None:
 
     usual = {"n": 0, "R": rank, "t": 4, "noise": 0.1}
     tables = run(
-        TABLE_FITS, [usual | {"n": n, "t": t} for t in (3, 4) for n in sizes], 4
+        TABLE_FITS, [usual | {"n": n, "t": t} for t in (3, 4) for n in sizes], 3
     )
     experiment.table("The paper's two tables", summary(tables, ["t", "n"]))
     experiment.table("Pooled over n", summary(tables, ["t"]))

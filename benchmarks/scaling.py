@@ -70,6 +70,8 @@ def work(X: Any, rank: int) -> None:
 def measure(quick: bool, kind: str) -> Iterator[Row]:
     """Fit five sweeps, centred, then transform."""
     n, side, rank = (2000, 300, 10) if kind == "sparse" else (1600, 128, 30)
+    if kind == "30% missing":
+        n = 256  # each sample costs ten times as much
     if quick:
         n, side, rank = (20, 100, 2) if kind == "sparse" else (10, 6, 2)
     with ExitStack() as stack:
@@ -88,7 +90,7 @@ def measure(quick: bool, kind: str) -> Iterator[Row]:
             for name, size in {"small": n, "large": 10 * n}.items()
         }
         peaks = {name: traced(call)[1] / 2**20 for name, call in calls.items()}
-        seconds = in_turn(calls, 1 if quick else 3)
+        seconds = in_turn(calls, 1 if quick else 2)
     yield {
         "samples": 10 * n,
         "seconds": seconds.large.median(),

@@ -33,8 +33,7 @@ def leading_singular_pairs(matrices: Unfoldings, k: int) -> tuple[Array, Array]:
         "Lower the rank, or use init='random'.",
     )
     if direct:
-        values, vectors = np.linalg.eigh(matrices.gram())
-        values, vectors = values[:, ::-1][:, :kept], vectors[:, :, ::-1][:, :, :kept]
+        values, vectors = _leading_eigenpairs(matrices.gram(), kept)
     else:
         precision = float(np.finfo(matrices.dtype).eps)
         values, vectors = block_lanczos(matrices.gram_dot, (count, side, k), precision)
@@ -43,6 +42,20 @@ def leading_singular_pairs(matrices: Unfoldings, k: int) -> tuple[Array, Array]:
         padded[:, :, :kept] = matrices.dot(vectors)
         vectors = np.linalg.qr(padded).Q
     return np.maximum(values, 0), vectors
+
+
+def _leading_eigenpairs(grams: Array, k: int) -> tuple[Array, Array]:
+    count, n, _ = grams.shape
+    if k == 1 and n >= 64:
+        # The eigenvalues and two steps of inverse iteration cost half of all vectors.
+        values = np.linalg.eigvalsh(grams)[:, -1:]
+        shifted = grams / np.where(values > 0, values, 1)[:, :, None]
+        shifted -= (1 + 1e-12) * np.eye(n)
+        vectors = np.random.default_rng(0).standard_normal((count, n, 1))
+        vectors = np.linalg.solve(shifted, np.linalg.solve(shifted, vectors))
+        return values, vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    values, vectors = np.linalg.eigh(grams)
+    return values[:, ::-1][:, :k], vectors[:, :, ::-1][:, :, :k]
 
 
 def _basis_size(k: int) -> int:

@@ -110,7 +110,11 @@ class MemoryTensor(BlockTensor):
         axis = mode if n > m else min(others)
         cut = np.moveaxis(self._array, axis, 0)
         read: Callable[[Array], Array] = self._read if axis == 0 else self._uncut(axis)
-        blocks = LocalBlocks(cut, cut.shape, BLOCK_ENTRIES // 2)
+        # Work on the last axis copies nothing, so its blocks can be larger and fewer.
+        on_last = max(factors, default=mode) == len(self.shape) - 1
+        uncopied = on_last and axis == 0 and self.mean is None
+        entries = BLOCK_ENTRIES * 2 if uncopied else BLOCK_ENTRIES // 2
+        blocks = LocalBlocks(cut, cut.shape, entries)
         part = matrices_of(read, mode, dict(factors))
         return DenseUnfoldings(blocks, part, shape, self.dtype, axis == mode)
 
