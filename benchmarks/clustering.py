@@ -196,7 +196,10 @@ def main() -> None:
     middle = every_k[len(every_k) // 2]
     choice = run("candidates", [every_k[0], middle], 15, SELECTION_SEEDS)
     experiment.table("Candidates, on the selection seeds", errors(choice))
-    frame = run("reported", every_k, 10)
+    # The smallest K is the cheapest, and by far the noisiest.
+    frame = pd.concat(
+        [run("reported", every_k[:1], 50), run("reported", every_k[1:], 10)]
+    )
     experiment.table("Published", PUBLISHED.T.rename_axis("method"))
     experiment.table("Cluster error", errors(frame))
     experiment.table(
