@@ -31,6 +31,9 @@ def save_panels(path: Path, panels: Sequence[Panel], n_columns: int) -> None:
             ax.plot(curve, marker=marker, markersize=4, lw=1.2, label=name, **theory)
         ax.set(title=panel.title, xlabel=panel.curves.index.name, ylabel=panel.ylabel)
         ax.set_yscale("log" if panel.log else "linear")
+        ax.locator_params(axis="x", integer=panel.curves.index.dtype.kind == "i")
         ax.grid(alpha=0.3)
+        ax.set_ymargin(0.25)  # room for the legend
+        ax.autoscale_view()
         ax.legend(fontsize="small")
     figure.savefig(path, dpi=100)

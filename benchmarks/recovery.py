@@ -80,13 +80,13 @@ def main() -> None:
 
     usual = {"n": 0, "R": rank, "t": 4, "noise": 0.1}
     tables = run(
-        TABLE_FITS, [usual | {"n": n, "t": t} for t in (3, 4) for n in sizes], 3
+        TABLE_FITS, [usual | {"n": n, "t": t} for t in (3, 4) for n in sizes], 10
     )
     experiment.table("The paper's two tables", summary(tables, ["t", "n"]))
     experiment.table("Pooled over n", summary(tables, ["t"]))
     panels = []
     for key, n, values, count in [
-        ("noise", noise_n, noises, 5),
+        ("noise", noise_n, noises, 10),
         ("R", rank_n, ranks, 1),
     ]:
         cases = [usual | {"n": n, key: value} for value in values]
