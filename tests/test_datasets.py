@@ -48,6 +48,13 @@ def test_generator_follows_the_paper():
     assert np.abs(factors[0].T @ factors[0] - np.eye(4)).max() > 0.1
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1, 1e200])
+def test_generator_takes_relative_weights_in_any_unit(unit):
+    X, (weights, _) = make_orthogonal_cp((5, 4), 2, weights=[3 * unit, -4 * unit])
+    assert_allclose(weights, [0.8, 0.6])
+    assert_allclose(np.linalg.svd(X).S[:2], [0.8, 0.6])
+
+
 @pytest.mark.parametrize(
     "options", [{"noise": -1}, {"weights": [1]}, {"weights": [0, 0]}, {"shape": (5,)}]
 )

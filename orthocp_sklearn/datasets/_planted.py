@@ -74,7 +74,8 @@ def make_orthogonal_cp(
         )
     # The factors are symmetric about zero, so they can absorb the signs.
     weights = np.sort(np.abs(weights.astype(np.float64)))[::-1]
-    weights = weights / np.linalg.norm(weights)  # which is ||B||
+    weights = np.ldexp(weights, -np.frexp(weights[0])[1])  # so that squares are finite
+    weights /= np.linalg.norm(weights)  # which is ||B||
     draws = [generator.uniform(-1, 1, (length, rank)) for length in shape]
     factors = [
         np.linalg.svd(draw, full_matrices=False).U
