@@ -82,15 +82,15 @@ def _solve(problem: Problem, start: list[Array], options: Options, label: str) -
         history.append(point.objective)
         if measure < inf:
             progress = measure
-        earlier = (
-            history[-_STALLED_SWEEPS - 1] if len(history) > _STALLED_SWEEPS else -inf
-        )
-        if options.tol and (
-            measure <= options.tol or point.objective - earlier <= noise
-        ):
+        if options.tol and (measure <= options.tol or _stalled(history, noise)):
             converged = True
             break
     return Run(point, history, progress, converged)
+
+
+def _stalled(history: list[float], noise: float) -> bool:
+    recent = history[-_STALLED_SWEEPS - 1 :]
+    return len(recent) > _STALLED_SWEEPS and recent[-1] - recent[0] <= noise
 
 
 def _canonical(point: Point) -> Point:

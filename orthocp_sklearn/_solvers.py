@@ -87,7 +87,12 @@ def accelerated(problem: Problem, point: Point) -> Steps:
         previous, point, streak = point, trial, streak + 1
         rising = bool(gains) and gain > gains[-1]
         gains.append(gain)
-        yield point, inf if rising else max(gains) if gain else 0.0
+        if rising:
+            yield point, inf
+        elif gain:
+            yield point, max(gains)
+        else:  # no weight moved, so earlier gains no longer matter
+            yield point, 0.0
 
 
 def _extrapolate(

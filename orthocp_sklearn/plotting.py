@@ -187,19 +187,17 @@ def plot_grid_search(
     ax = _grid(ax, 1, 1, (3.2 + 0.8 * len(columns), max(2.6, 1.2 + 0.5 * len(rows))))[0]
     image = ax.imshow(grid, aspect="auto", cmap="viridis")
     ax.figure.colorbar(image, ax=ax, label=f"Mean test {metric}")
+    patches = require_module("matplotlib.patches", "matplotlib", "plot")
+    best = np.fmax.reduce(grid, axis=None)
     for row, column in np.argwhere(np.isfinite(grid)):
         value = grid[row, column]
         text = f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:#.4g}"
         colour = "black" if image.norm(value) > 0.55 else "white"
         ax.text(column, row, text, ha="center", va="center", color=colour, size="small")
-        if value == np.nanmax(grid):
-            outline = require_module(
-                "matplotlib.patches", "matplotlib", "plot"
-            ).Rectangle
+        if value == best:
             corner = (column - 0.5, row - 0.5)
-            ax.add_patch(
-                outline(corner, 1, 1, fill=False, ec="red", lw=2, clip_on=False)
-            )
+            outline = {"fill": False, "ec": "red", "lw": 2, "clip_on": False}
+            ax.add_patch(patches.Rectangle(corner, 1, 1, **outline))
     ax.set_xticks(range(len(columns)), columns)
     ax.set_yticks(range(len(rows)), rows)
     ax.set(xlabel=x_title, ylabel=y_title)

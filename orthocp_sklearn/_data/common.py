@@ -29,6 +29,14 @@ def require_finite(peak: float) -> None:
         )
 
 
+def require_observed(any_observed: bool) -> None:
+    """Raise if the data is all gaps."""
+    if not any_observed:
+        raise ValueError(
+            "Every entry of the input is missing: there is nothing to fit."
+        )
+
+
 def safe_scale(peak: float, dtype: np.dtype[Any]) -> float:
     """Return 1, or a power of two near `peak` if its fourth power is out of range."""
     require_finite(peak)

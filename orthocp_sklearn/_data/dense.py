@@ -8,13 +8,8 @@ import numpy as np
 from .._algebra import Array, contract, contract_stack, khatri_rao, mode_stack
 from .blocks import Blocks, Kernel, LocalBlocks
 from .common import BLOCK_ENTRIES
-from .dense_unfoldings import (
-    DenseUnfoldings,
-    matrices_of,
-    unfold_contracted,
-    unfoldings_shape,
-)
-from .protocol import Tensor, Unfoldings
+from .dense_unfoldings import DenseUnfoldings, matrices_of, unfold_contracted
+from .protocol import Tensor, Unfoldings, unfoldings_shape
 from .survey import Survey
 
 _NOTHING = np.empty(0)

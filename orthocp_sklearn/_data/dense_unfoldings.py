@@ -6,22 +6,12 @@ matrix into blocks of rows or of columns, and each block is used and dropped.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from math import prod
 from typing import Any
 
 import numpy as np
 
-from .._algebra import Array, Shape, contract, unfold_stack
+from .._algebra import Array, contract, unfold_stack
 from .blocks import Blocks, Kernel
-
-
-def unfoldings_shape(
-    shape: Shape, mode: int, factors: Mapping[int, Array]
-) -> tuple[int, int, int]:
-    """Return (count, n, m) for `Tensor.unfoldings(mode, factors)`."""
-    count = max((factor.shape[1] for factor in factors.values()), default=1)
-    rest = (n for axis, n in enumerate(shape) if axis != mode and axis not in factors)
-    return count, shape[mode], prod(rest)
 
 
 def unfold_contracted(stack: Array, mode: int, factors: Mapping[int, Array]) -> Array:

@@ -35,6 +35,15 @@ class Unfoldings(Protocol):
         """Return an array of shape (count, n)."""
 
 
+def unfoldings_shape(
+    shape: Shape, mode: int, factors: Mapping[int, Array]
+) -> tuple[int, int, int]:
+    """Return (count, n, m) for `Tensor.unfoldings(mode, factors)`."""
+    count = max((factor.shape[1] for factor in factors.values()), default=1)
+    rest = (n for axis, n in enumerate(shape) if axis != mode and axis not in factors)
+    return count, shape[mode], prod(rest)
+
+
 class Tensor(ABC):
     """The tensor to be fitted, (X - mean) / scale, with zeros in its gaps."""
 

@@ -15,6 +15,7 @@ from .common import (
     coordinates_of,
     measure_with_gaps,
     require_finite,
+    require_observed,
     require_room_to_fit,
     safe_scale,
     solve_observed,
@@ -165,10 +166,7 @@ class SparseTensor(Tensor):
 
 def _unobserved_slices(table: Table, shape: Shape) -> dict[int, Array]:
     rows, columns = table.gaps
-    if len(rows) == prod(shape):
-        raise ValueError(
-            "Every entry of the input is missing: there is nothing to fit."
-        )
+    require_observed(len(rows) < prod(shape))
     gaps = [rows] + [positions[columns] for positions in table.positions.values()]
     masks = [
         np.bincount(indices, minlength=length) == prod(shape) // length

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._algebra import Array, Shape
-from .dense_unfoldings import unfoldings_shape
+from .protocol import unfoldings_shape
 from .sparse_table import Table
 
 

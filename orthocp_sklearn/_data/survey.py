@@ -9,7 +9,7 @@ import numpy as np
 
 from .._algebra import Array, squared_norm
 from .blocks import Blocks, Reader, without_gaps
-from .common import safe_scale, working_dtype
+from .common import require_observed, safe_scale, working_dtype
 
 
 @dataclass(frozen=True)
@@ -86,10 +86,7 @@ def unobserved_slices(blocks: Blocks, reader: Reader) -> dict[int, Array]:
         return [np.concatenate([a[0], b[0]]), a[1] | b[1]]
 
     samples, features = blocks.total(seen, combine=merge)
-    if not samples.any():
-        raise ValueError(
-            "Every entry of the input is missing: there is nothing to fit."
-        )
+    require_observed(samples.any())
     axes = set(range(features.ndim))
     masks = [samples] + [features.any(axis=tuple(axes - {a})) for a in sorted(axes)]
     return {mode: ~mask for mode, mask in enumerate(masks) if not mask.all()}
