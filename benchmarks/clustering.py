@@ -196,10 +196,7 @@ def main() -> None:
     middle = every_k[len(every_k) // 2]
     choice = run("candidates", [every_k[0], middle], 15, SELECTION_SEEDS)
     experiment.table("Candidates, on the selection seeds", errors(choice))
-    # The smallest K is the cheapest, and by far the noisiest.
-    frame = pd.concat(
-        [run("reported", every_k[:1], 50), run("reported", every_k[1:], 10)]
-    )
+    frame = run("reported", every_k, 50)
     experiment.table("Published", PUBLISHED.T.rename_axis("method"))
     experiment.table("Cluster error", errors(frame))
     experiment.table(
@@ -215,7 +212,7 @@ def main() -> None:
         "PCA less the recipe, draw by draw", paired.T.rename_axis("images")
     )
 
-    slow = run("from_random", every_k, 1)
+    slow = run("from_random", every_k, 5)
     experiment.table("From a random start", errors(slow))
     experiment.table("Its seconds", slow.pivot_table("seconds", "method", "K"))
     experiment.table("Readings of the paper", errors(run("readings", [middle], 10)))

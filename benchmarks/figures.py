@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-MARKERS = "o*s^>Dv<P"
+MARKERS = "o*s^>Dv<PX"
 
 
 @dataclass(frozen=True)
@@ -21,19 +21,31 @@ class Panel:
 
 
 def save_panels(path: Path, panels: Sequence[Panel], n_columns: int) -> None:
-    """Draw the panels in a grid. Curves named "theory ..." are dashed and black."""
+    """Draw the panels in a grid, above one legend.
+
+    A name keeps its style in every panel. Those that begin with "theory" or
+    "published" are dashed and black.
+    """
     n_rows = -(-len(panels) // n_columns)
-    figure = Figure(figsize=(4.2 * n_columns, 3.2 * n_rows), layout="constrained")
+    figure = Figure(figsize=(4.2 * n_columns, 3.1 * n_rows + 0.6), layout="constrained")
+    names = list(dict.fromkeys(name for panel in panels for name in panel.curves))
+    lines = {}
     for number, panel in enumerate(panels, 1):
         ax = figure.add_subplot(n_rows, n_columns, number)
-        for marker, (name, curve) in zip(MARKERS, panel.curves.items(), strict=False):
-            theory = {"color": "black", "ls": "--"} if name.startswith("theory") else {}
-            ax.plot(curve, marker=marker, markersize=4, lw=1.2, label=name, **theory)
+        for name, curve in panel.curves.items():
+            place = names.index(name)
+            style = {"color": f"C{place}", "marker": MARKERS[place], "markersize": 4}
+            if name.startswith(("theory", "published")):
+                style |= {"color": "black", "linestyle": "--"}
+            (lines[name],) = ax.plot(curve, linewidth=1.2, **style)
         ax.set(title=panel.title, xlabel=panel.curves.index.name, ylabel=panel.ylabel)
-        ax.set_yscale("log" if panel.log else "linear")
+        if panel.log:
+            ax.set_yscale("log")
+        else:
+            ax.set_ylim(0, 1.05 * panel.curves.max(axis=None))
         ax.locator_params(axis="x", integer=panel.curves.index.dtype.kind == "i")
         ax.grid(alpha=0.3)
-        ax.set_ymargin(0.25)  # room for the legend
-        ax.autoscale_view()
-        ax.legend(fontsize="small")
+    figure.legend(
+        lines.values(), lines, loc="outside lower center", ncols=2 * n_columns
+    )
     figure.savefig(path, dpi=100)

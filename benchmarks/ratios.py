@@ -45,7 +45,7 @@ def main() -> None:
     rows = [
         row
         for n in sizes
-        for seed in experiment.instances(5)
+        for seed in experiment.instances(50)
         for row in experiment.case(
             partial(measure, sizes if n == sizes[-1] else [step]), n=n, seed=seed
         )

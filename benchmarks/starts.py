@@ -41,7 +41,7 @@ def main() -> None:
     for n in sizes:
         models = [(rank, t) for t in (2, 3, 4)]
         models += [(other, 3) for other in ranks if n == fixed_n and other != rank]
-        for seed in experiment.instances(2):
+        for seed in experiment.instances(50 if n <= 60 else 20):
             rows += experiment.case(partial(measure, models), n=n, seed=seed)
 
     frame = pd.DataFrame(rows)
