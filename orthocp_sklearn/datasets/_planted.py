@@ -8,6 +8,7 @@ import numpy as np
 
 from .._algebra import Array
 from .._constraints import unit_columns
+from .._data.common import safe_scale
 from .._data.components import Components
 from .._limits import require_memory
 from .._parameters import (
@@ -74,7 +75,7 @@ def make_orthogonal_cp(
         )
     # The factors are symmetric about zero, so they can absorb the signs.
     weights = np.sort(np.abs(weights.astype(np.float64)))[::-1]
-    weights = np.ldexp(weights, -np.frexp(weights[0])[1])  # so that squares are finite
+    weights = weights / safe_scale(weights[0], weights.dtype)
     weights /= np.linalg.norm(weights)  # which is ||B||
     draws = [generator.uniform(-1, 1, (length, rank)) for length in shape]
     factors = [
