@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ._algebra import Array
+from ._algebra.types import Array
+from ._checks.modes import check_constraints
 from ._data import open_samples
 from ._data.protocol import Tensor
-from ._driver import Run, best_run
-from ._parameters import check_constraints, check_options
+from ._fit.options import check_options
+from ._fit.restarts import Run, best_run
 
 
 @dataclass(frozen=True, eq=False)

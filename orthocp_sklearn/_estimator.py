@@ -14,15 +14,19 @@ from sklearn.base import (
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._algebra import Array, Shape, khatri_rao
-from ._data import as_array, open_samples, reconstruct
+from ._algebra.contractions import khatri_rao
+from ._algebra.types import Array, Shape
+from ._checks.arguments import check_flag, check_shape
+from ._checks.limits import require_memory
+from ._checks.modes import check_constraints
+from ._data import open_samples, reconstruct
 from ._data.protocol import Basis, Samples
+from ._data.recognition import as_array
 from ._decomposition import to_result
-from ._driver import best_run
-from ._likelihood import log_likelihood
-from ._limits import require_memory
-from ._parameters import check_constraints, check_flag, check_options, check_shape
-from ._summary import summarise
+from ._fit.gaussian import log_likelihood
+from ._fit.options import check_options
+from ._fit.restarts import best_run
+from ._fit.summary import summarise
 
 
 class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):

@@ -9,9 +9,9 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 
-from ._data import as_array
-from ._limits import require_memory
-from ._parameters import check_axes
+from ._checks.arguments import check_axes
+from ._checks.limits import require_memory
+from ._data.recognition import as_array
 
 
 class MergeAxes(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]

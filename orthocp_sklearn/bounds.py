@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from math import prod
 from typing import Any
 
+from ._checks.arguments import check_flag, check_shape
+from ._checks.modes import check_constraints
 from ._data import open_samples
-from ._parameters import check_constraints, check_flag, check_shape
-from ._spectral import leading_singular_pairs
+from ._fit.spectral import leading_singular_pairs
 
 __all__ = ["guaranteed_ratio", "upper_bound"]
 

@@ -9,10 +9,10 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import make_scorer, rand_score, silhouette_score
 from sklearn.metrics.pairwise import nan_euclidean_distances
 
-from ._algebra import Array
-from ._data import as_array
-from ._data.common import working_dtype
-from ._limits import require_memory
+from ._algebra.types import Array
+from ._checks.limits import require_memory
+from ._data.precision import working_dtype
+from ._data.recognition import as_array
 
 __all__ = ["cluster_error", "cluster_error_scorer", "factor_error", "silhouette_scorer"]
 

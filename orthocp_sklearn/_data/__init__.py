@@ -6,17 +6,15 @@ from typing import Any
 
 from scipy.sparse import issparse
 
-from .._algebra import Shape
-from .._limits import require_memory
-from .blocks import Blocks, LocalBlocks
-from .common import working_dtype
-from .components import Components
-from .dense_samples import DenseSamples, expand_block
+from .._algebra.types import Shape
+from .._checks.limits import require_memory
+from .dense.blocks import Blocks, LocalBlocks
+from .dense.components import Components
+from .dense.samples import DenseSamples, expand_block
+from .precision import working_dtype
 from .protocol import Basis, Samples
-from .sparse import SparseSamples
-from .validation import as_array, is_dask
-
-__all__ = ["as_array", "open_samples", "reconstruct"]
+from .recognition import as_array, is_dask
+from .sparse.samples import SparseSamples
 
 
 def open_samples(data: Any, name: str) -> Samples:
@@ -43,7 +41,7 @@ def reconstruct(coordinates: Any, basis: Basis, layout: Shape) -> Any:
 
 def _blocks(array: Any) -> Blocks:
     if is_dask(array):
-        from .dask import DaskBlocks
+        from .dense.dask import DaskBlocks
 
         return DaskBlocks.open(array)
     return LocalBlocks(array, tuple(map(int, array.shape)))

@@ -8,8 +8,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._algebra import Array, Shape
-from .._constraints import Constraints
+from .._algebra.constraints import Constraints
+from .._algebra.types import Array, Shape
 
 
 class Unfoldings(Protocol):

@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 from sklearn.utils import Bunch
 
-from .._algebra import Array
-from .._limits import require_memory, require_module
-from .._parameters import check_flag, check_integers
+from .._algebra.types import Array
+from .._checks.arguments import check_flag, check_integers
+from .._checks.limits import require_memory, require_module
 
 # Limits far above the real data: 125 MiB, 7,202 files, 128 x 128 pixels.
 MAX_ARCHIVE_BYTES = 2**30

@@ -15,8 +15,8 @@ from sklearn.datasets import get_data_home
 from sklearn.utils import Bunch
 from tqdm import tqdm
 
-from .._limits import require_module
-from .._parameters import check_flag, check_non_negative
+from .._checks.arguments import check_flag, check_non_negative
+from .._checks.limits import require_module
 from ._coil import MAX_ARCHIVE_BYTES, check_selection, load_coil100
 
 URL = (

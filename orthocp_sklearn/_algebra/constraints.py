@@ -1,0 +1,51 @@
+"""The feasible set: which modes are orthonormal, and the projection onto it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .contractions import column_dots
+from .types import Array
+
+
+def polar(matrix: Array) -> Array:
+    """Return the nearest matrix with orthonormal columns."""
+    left, _, right = np.linalg.svd(matrix, full_matrices=False)
+    return left @ right
+
+
+def unit_columns(matrix: Array) -> Array:
+    """Scale the columns to length one. A zero column becomes a constant one."""
+    norms = np.sqrt(column_dots(matrix, matrix))
+    if norms.all():
+        return matrix * (1 / norms)
+    return unit_columns(np.where(norms > 0, matrix, 1.0))
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """The rank, and the ascending orthonormal modes of a tensor of order `ndim`."""
+
+    rank: int
+    ndim: int
+    orthogonal: tuple[int, ...]
+
+    @cached_property
+    def free(self) -> tuple[int, ...]:
+        """The modes whose factors only have unit columns."""
+        return tuple(mode for mode in range(self.ndim) if mode not in self.orthogonal)
+
+    @cached_property
+    def order(self) -> tuple[int, ...]:
+        """The modes as the paper numbers them: free first, then orthonormal."""
+        return self.free + self.orthogonal
+
+    def project(self, mode: int, matrix: Array) -> Array:
+        """Return the feasible factor of `mode` nearest to `matrix`."""
+        return polar(matrix) if mode in self.orthogonal else unit_columns(matrix)
+
+    def project_all(self, matrices: Sequence[Array]) -> list[Array]:
+        """Project one matrix per mode."""
+        return [self.project(mode, matrix) for mode, matrix in enumerate(matrices)]

@@ -1,0 +1,126 @@
+"""Multilinear algebra on arrays in memory. Every call to tensorly is made here.
+
+A *stack* holds one tensor per component, and has the component axis first.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+import tensorly
+from numpy.typing import DTypeLike
+from tensorly.tenalg import core_tenalg, einsum_tenalg
+
+from .types import Array, Shape
+
+
+def _on_numpy(function: Callable[..., Array], *arguments: Any) -> Array:
+    """Call tensorly on NumPy in this thread, whatever backend the user chose."""
+    backend = tensorly.backend.current_backend()
+    if backend.backend_name == "numpy":
+        return function(*arguments)
+    # tensorly's own backend_context restores the backend for all threads at once.
+    tensorly.set_backend("numpy", local_threadsafe=True)
+    try:
+        return function(*arguments)
+    finally:
+        tensorly.set_backend(backend, local_threadsafe=True)
+
+
+def khatri_rao(factors: Sequence[Array], dtype: DTypeLike) -> Array:
+    """Return the column-wise Kronecker product, with the components as rows."""
+    # Column-major operands give a column-major product, whose inner loop is long.
+    operands = [np.asfortranarray(factor, dtype=dtype) for factor in factors]
+    if len(operands) == 1:
+        return operands[0].T
+    # The core variant copies its result once more, which shows in a sweep.
+    return _on_numpy(einsum_tenalg.khatri_rao, operands).T
+
+
+def mode_stack(tensor: Array, vectors: Array, mode: int) -> Array:
+    """Multiply one mode by each row of `vectors`, and return the stack of results.
+
+    On a C-ordered tensor the first and last modes need no copy.
+    """
+    product = _on_numpy(core_tenalg.mode_dot, tensor, vectors, mode)
+    return product.transpose(mode, *range(mode), *range(mode + 1, tensor.ndim))
+
+
+def unfold_stack(stack: Array, mode: int) -> Array:
+    """Unfold every tensor of a stack along `mode`: (count, length, the rest)."""
+    return _on_numpy(tensorly.partial_unfold, stack, mode)
+
+
+def contract_stack(stack: Array, factors: Mapping[int, Array]) -> Array:
+    """Multiply tensor i of a stack by column i of each factor, keyed by mode."""
+    for mode in sorted(factors, reverse=True):
+        before, after = stack.shape[: mode + 1], stack.shape[mode + 2 :]
+        vectors = np.ascontiguousarray(factors[mode].T, dtype=stack.dtype)
+        count, length = vectors.shape
+        if after:
+            stack = vectors[:, None, None] @ stack.reshape(
+                count, -1, length, prod(after)
+            )
+        else:
+            stack = stack.reshape(count, -1, length) @ vectors[:, :, None]
+        stack = stack.reshape(before + after)
+    return stack
+
+
+def contract(tensor: Array, factors: Mapping[int, Array]) -> Array:
+    """Multiply a tensor by column i of each factor, and stack the results over i.
+
+    With no factors the stack holds the tensor alone.
+    """
+    if not factors:
+        return tensor[None]
+    # One matrix product removes a run of adjacent modes; take the one at the longest.
+    first = last = max(factors, key=lambda mode: tensor.shape[mode])
+    while first - 1 in factors:
+        first -= 1
+    while last + 1 in factors:
+        last += 1
+    run = range(first, last + 1)
+    before, after = tensor.shape[:first], tensor.shape[last + 1 :]
+    vectors = khatri_rao([factors[mode] for mode in run], tensor.dtype)
+    stack = mode_stack(tensor.reshape(*before, -1, *after), vectors, first)
+    rest = {
+        mode if mode < first else mode - len(run): factor
+        for mode, factor in factors.items()
+        if mode not in run
+    }
+    return contract_stack(stack, rest)
+
+
+def squarest_split(shape: Shape, order: Sequence[int] | None = None) -> int:
+    """Choose how many leading axes form the rows when a tensor is seen as a matrix.
+
+    With `order`, keep to splits whose row modes are visited in one stretch by
+    repeated sweeps in that order. The first axis alone always qualifies.
+    """
+    cycle = list(order or range(len(shape)))
+
+    def crossings(split: int) -> int:
+        steps = zip(cycle, cycle[1:] + cycle[:1], strict=True)
+        return sum((a < split) != (b < split) for a, b in steps)
+
+    splits = [split for split in range(1, len(shape)) if crossings(split) == 2]
+    return min(splits, key=lambda split: prod(shape[:split]) + prod(shape[split:]))
+
+
+def column_dots(left: Array, right: Array) -> Array:
+    """Return the inner product of each pair of columns."""
+    return np.vecdot(left.T, right.T)
+
+
+def squared_norm(array: Array) -> float:
+    """Return the sum of squares, without a copy of a contiguous array."""
+    flat = array.ravel(order="K")
+    if flat.dtype == np.float64:
+        return float(flat @ flat)
+    # A long single-precision sum drifts, so short sums are added up in double.
+    width = 4096
+    cut = flat.size - flat.size % width
+    rows, tail = flat[:cut].reshape(-1, width), flat[cut:]
+    return float(np.vecdot(rows, rows).sum(dtype=np.float64)) + float(tail @ tail)

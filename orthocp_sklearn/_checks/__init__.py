@@ -1,0 +1,1 @@
+"""Refusals of bad arguments and impossible requests. It knows no solver."""

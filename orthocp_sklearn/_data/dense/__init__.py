@@ -1,0 +1,1 @@
+"""Dense arrays, in memory, on disk or in Dask, visited a block at a time."""

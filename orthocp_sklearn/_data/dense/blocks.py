@@ -1,0 +1,99 @@
+"""Running a function over blocks of samples, from memory or from disk."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+from math import prod
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..._algebra.types import Array, Shape
+from ..memory import BLOCK_ENTRIES
+
+_READ_BYTES = 2**26  # the most to read at once for the sake of whole storage chunks
+
+# Takes a block of samples, and the matching rows of any per-sample arrays.
+Kernel = Callable[..., Any]
+
+
+class Blocks(Protocol):
+    """Dense samples that can be visited a block at a time."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    @property
+    def contiguous(self) -> Array | None:
+        """The whole array, if it is in memory in the form that BLAS takes."""
+
+    def reshaped(self, sample_shape: Shape) -> "Blocks":
+        """Give each sample another shape."""
+
+    def total(
+        self, kernel: Kernel, *per_sample: Array, combine: Kernel = np.add
+    ) -> Any:
+        """Combine the results of all blocks, in order."""
+
+    def join(self, kernel: Kernel, *per_sample: Array, axis: int = 0) -> Array:
+        """Concatenate the results of all blocks."""
+
+    def map(self, kernel: Kernel, row_shape: Shape, dtype: np.dtype[Any]) -> Any:
+        """Return a row of known shape per sample; lazily, if the array is lazy."""
+
+
+@dataclass(frozen=True)
+class LocalBlocks:
+    """Blocks of anything that slices like a NumPy array: memmap, HDF5, Zarr."""
+
+    array: Any
+    shape: Shape
+    entries: int = BLOCK_ENTRIES
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.array.dtype
+
+    @property
+    def contiguous(self) -> Array | None:
+        plain = type(self.array) is np.ndarray and self.array.flags.c_contiguous
+        if plain and self.dtype in (np.float32, np.float64):
+            return self.array.reshape(self.shape)
+        return None
+
+    def reshaped(self, sample_shape: Shape) -> "LocalBlocks":
+        return replace(self, shape=(self.shape[0], *sample_shape))
+
+    def total(
+        self, kernel: Kernel, *per_sample: Array, combine: Kernel = np.add
+    ) -> Any:
+        return reduce(combine, self._results(kernel, per_sample))
+
+    def join(self, kernel: Kernel, *per_sample: Array, axis: int = 0) -> Array:
+        parts = list(self._results(kernel, per_sample))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=axis)
+
+    def map(self, kernel: Kernel, row_shape: Shape, dtype: np.dtype[Any]) -> Array:
+        result, first = np.empty((self.shape[0], *row_shape), dtype), 0
+        for part in self._results(kernel, ()):
+            result[first : first + len(part)] = part
+            first += len(part)
+        return result
+
+    def _results(self, kernel: Kernel, per_sample: tuple[Array, ...]) -> Iterator[Any]:
+        n_samples, n_features = self.shape[0], prod(self.shape[1:])
+        step = max(1, self.entries // n_features)
+        # A read that ends inside a storage chunk makes the next one decode it again.
+        chunk = (getattr(self.array, "chunks", None) or (1,))[0]
+        most = max(step, _READ_BYTES // (n_features * self.dtype.itemsize))
+        read = min(max(step // chunk, 1) * chunk, most)
+        for first in range(0, n_samples, read):
+            raw = np.asanyarray(self.array[first : first + read])
+            for offset in range(0, len(raw), step):
+                block = raw[offset : offset + step].reshape(-1, *self.shape[1:])
+                rows = slice(first + offset, first + offset + len(block))
+                yield kernel(block, *(array[rows] for array in per_sample))
+            del raw, block  # or two reads would be in memory at once

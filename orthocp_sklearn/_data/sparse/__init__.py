@@ -1,0 +1,1 @@
+"""SciPy sparse arrays. Time and memory follow the stored entries and the factors."""

@@ -1,0 +1,77 @@
+"""Sparse samples as a matrix over the features that occur, centred implicitly."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._algebra.types import Array, Shape
+
+
+@dataclass(frozen=True)
+class Table:
+    """The samples `matrix - offset`, where `offset` is one row for all samples.
+
+    Features that are zero throughout have no column, so nothing here has the size of
+    a dense sample. The entries at `gaps` are missing, and read as zero until filled.
+    """
+
+    matrix: Any  # CSR, (n_samples, n_columns), float64
+    offset: Array  # (n_columns,)
+    positions: dict[int, Array]  # of each column, along each feature mode
+    gaps: tuple[Array, Array]  # rows, ascending, and columns
+
+    @classmethod
+    def build(
+        cls, flat: Any, sample_shape: Shape, mean: Array | None, scale: float
+    ) -> "Table":
+        """Make the table of (flat - mean) / scale, from a canonical COO matrix."""
+        n_samples = flat.shape[0]
+        features = np.unique(flat.col)
+        if mean is not None:
+            features = np.union1d(features, np.flatnonzero(mean))
+        columns = np.searchsorted(features, flat.col)
+        offset = np.zeros(len(features)) if mean is None else mean[features] / scale
+        missing = np.isnan(flat.data)
+        values = np.where(missing, offset[columns], flat.data / scale)
+        shape = (n_samples, len(features))
+        matrix = sparse.csr_array((values, (flat.row, columns)), shape=shape)
+
+        # Only a column that is mostly stored can have a mean that dwarfs its spread.
+        # Centring those outright avoids cancellation and at most doubles them.
+        full = 2 * np.bincount(columns, minlength=len(features)) > n_samples
+        if offset[full].any():
+            ones = sparse.csr_array(np.ones((n_samples, 1)))
+            matrix = matrix - ones @ sparse.csr_array((offset * full)[None])
+            offset = offset * ~full
+        positions = dict(enumerate(np.unravel_index(features, sample_shape), 1))
+        return cls(matrix, offset, positions, (flat.row[missing], columns[missing]))
+
+    def filled(self, values: Array) -> "Table":
+        """Return the table with `values` in its gaps."""
+        fill = sparse.csr_array((values, self.gaps), shape=self.matrix.shape)
+        return replace(self, matrix=self.matrix + fill)
+
+    def khatri_rao(self, factors: Mapping[int, Array], rank: int) -> Array:
+        """Multiply the given feature factors at each column: (n_columns, rank)."""
+        product = np.ones((len(self.offset), rank))
+        for mode, factor in factors.items():
+            product *= factor[self.positions[mode]]
+        return product
+
+    def dot(self, columns: Array) -> Array:
+        """Return the samples times a matrix with a row per column."""
+        return self.matrix @ columns - self.offset @ columns
+
+    def transposed_dot(self, rows: Array) -> Array:
+        """Return the transposed samples times a matrix with a row per sample."""
+        return self.matrix.T @ rows - np.outer(self.offset, rows.sum(axis=0))
+
+    @cached_property
+    def squared_norms(self) -> Array:
+        """The squared norm of each sample."""
+        stored = self.matrix.power(2).sum(axis=1)
+        return stored - 2 * (self.matrix @ self.offset) + self.offset @ self.offset

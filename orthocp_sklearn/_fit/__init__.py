@@ -1,0 +1,1 @@
+"""The algorithms. They see the data only through `_data.protocol`."""

@@ -1,0 +1,108 @@
+"""Leading singular vectors of a stack of matrices, from Gram matrices or products.
+
+SciPy's iterative solvers take one matrix at a time. Here a single pass over the data
+serves all the matrices and a block of vectors each, so the iteration is written out.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._algebra.types import Array
+from .._checks.limits import require_memory
+from .._data.protocol import Unfoldings
+
+_GRAM_ENTRIES = 2**22  # the largest stack of Gram matrices worth forming
+_SHORT = 256  # a side this long is cheap, even when it is the longer one
+_MAX_STEPS = 1000
+
+
+def leading_singular_pairs(matrices: Unfoldings, k: int) -> tuple[Array, Array]:
+    """Return squared singular values (count, k) and left vectors (count, n, k).
+
+    The vectors are orthonormal even where a matrix has rank below `k`.
+    """
+    count, n, m = matrices.shape
+    side, other = (m, n) if matrices.transposed else (n, m)
+    kept = min(k, side)
+    cheap = count * side**2 <= _GRAM_ENTRIES and side <= max(2 * other, _SHORT)
+    direct = cheap or side <= 2 * _basis_size(k)
+    require_memory(
+        8 * count * side * 4 * (side if direct else _basis_size(k)),
+        f"Finding {k} singular vector(s) of {count} matrices of shape {(n, m)}",
+        "Lower the rank, or use init='random'.",
+    )
+    if direct:
+        values, vectors = _leading_eigenpairs(matrices.gram(), kept)
+    else:
+        precision = float(np.finfo(matrices.dtype).eps)
+        values, vectors = block_lanczos(matrices.gram_dot, (count, side, k), precision)
+    if matrices.transposed:
+        padded = np.zeros((count, n, k))
+        padded[:, :, :kept] = matrices.dot(vectors)
+        vectors = np.linalg.qr(padded).Q
+    return np.maximum(values, 0), vectors
+
+
+def _leading_eigenpairs(grams: Array, k: int) -> tuple[Array, Array]:
+    count, n, _ = grams.shape
+    if k == 1 and n >= 64:
+        # The eigenvalues and two steps of inverse iteration cost half of all vectors.
+        values = np.linalg.eigvalsh(grams)[:, -1:]
+        shifted = grams / np.where(values > 0, values, 1)[:, :, None]
+        shifted -= (1 + 1e-12) * np.eye(n)
+        vectors = np.random.default_rng(0).standard_normal((count, n, 1))
+        vectors = np.linalg.solve(shifted, np.linalg.solve(shifted, vectors))
+        return values, vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    values, vectors = np.linalg.eigh(grams)
+    return values[:, ::-1][:, :k], vectors[:, :, ::-1][:, :, :k]
+
+
+def _basis_size(k: int) -> int:
+    return max(6 * k, 24)
+
+
+def block_lanczos(
+    multiply: Callable[[Array], Array], shape: tuple[int, int, int], precision: float
+) -> tuple[Array, Array]:
+    """Return the leading eigenpairs of a stack of positive semidefinite operators.
+
+    `shape` is that of the eigenvectors, (count, n, k), and `precision` is the
+    rounding error of `multiply`. The basis is restarted from its best half when
+    full. A tight cluster of eigenvalues can use up the steps; the vectors then mix
+    members of that cluster, which barely moves the values.
+    """
+    count, n, k = shape
+    generator = np.random.default_rng(0)  # deterministic starts must stay so
+    tolerance = precision**0.8
+    limit = _basis_size(k)
+    basis, images = np.empty((2, count, limit, n))  # a vector to a row
+    small = np.zeros((count, limit, limit))
+    fresh, size = generator.standard_normal((count, k, n)), 0
+    for _ in range(_MAX_STEPS):
+        for _ in range(2):
+            fresh = fresh - (fresh @ basis[:, :size].mT) @ basis[:, :size]
+            fresh = np.linalg.qr(fresh.mT).Q.mT
+        new = slice(size, size + k)
+        size += k
+        basis[:, new], images[:, new] = fresh, multiply(fresh.mT).mT
+        small[:, new, :size] = images[:, new] @ basis[:, :size].mT
+
+        values, rotation = np.linalg.eigh(small[:, :size, :size], UPLO="L")
+        values, rotation = values[:, ::-1], rotation.mT[:, ::-1].copy()
+        vectors = rotation[:, :k] @ basis[:, :size]
+        fresh = rotation[:, :k] @ images[:, :size] - values[:, :k, None] * vectors
+        residuals = np.sqrt(np.vecdot(fresh, fresh))
+        if np.all(residuals <= tolerance * np.abs(values[:, :1])):
+            break
+        # Residuals can vanish or be dependent. A little noise keeps them out of the
+        # span of the basis, where orthogonalising would leave only rounding.
+        fresh /= np.where(residuals, residuals, 1)[:, :, None]
+        fresh += generator.uniform(-1e-8, 1e-8, fresh.shape)
+        if size + k > limit:
+            half = limit // 2
+            basis[:, :half] = rotation[:, :half] @ basis[:, :size]
+            images[:, :half] = rotation[:, :half] @ images[:, :size]
+            small[:, :half, :half] = values[:, :half, None] * np.eye(half)
+            size = half
+    return values[:, :k], vectors.mT

@@ -1,0 +1,27 @@
+"""The axes that a plot draws on."""
+
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from .._algebra.types import Array
+from .._checks.limits import require_module
+
+
+def grid_of_axes(
+    axes: Any, count: int, n_columns: int, size: tuple[float, float]
+) -> Array:
+    """Return `count` axes: the caller's, or new ones of `size` inches each."""
+    if axes is not None:
+        axes = np.ravel(axes)
+        if len(axes) < count:
+            raise ValueError(f"This plot needs {count} axes; got {len(axes)}.")
+        return axes[:count]
+    pyplot = require_module("matplotlib.pyplot", "matplotlib", "plot")
+    n_rows = ceil(count / n_columns)
+    inches = (size[0] * n_columns, size[1] * n_rows)
+    figure = pyplot.figure(figsize=inches, layout="constrained")
+    return np.array(
+        [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(count)]
+    )

@@ -1,0 +1,19 @@
+"""Finding the model to draw inside a Pipeline."""
+
+from typing import Any
+
+from sklearn.utils.validation import check_is_fitted
+
+from .._estimator import OrthogonalCP
+
+
+def split_pipeline(model: Any) -> tuple[Any, list[Any]]:
+    """Return the fitted OrthogonalCP in `model`, and the steps before it."""
+    steps = [step for _, step in getattr(model, "steps", [(None, model)])]
+    for position, step in enumerate(steps):
+        if isinstance(step, OrthogonalCP):
+            check_is_fitted(step)
+            return step, steps[:position]
+    raise ValueError(
+        f"model must be or hold an OrthogonalCP; got {type(model).__name__}."
+    )

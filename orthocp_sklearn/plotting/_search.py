@@ -1,0 +1,83 @@
+"""The scores of a grid search, drawn as a heat map."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from .._checks.limits import require_module
+from ._canvas import grid_of_axes
+
+
+def plot_grid_search(
+    search: Any, *, x: str = "n_components", y: str | None = None, ax: Any = None
+) -> Any:
+    """Draw the mean test score over two parameters as a heat map.
+
+    Where other parameters vary too, a cell shows the best of them. The best cell is
+    outlined, and a cell that failed or was not tried is blank.
+
+    Parameters
+    ----------
+    search : fitted GridSearchCV
+        With several scorers, the one named by `refit` is drawn.
+    x, y : str
+        Parameter names, with or without a Pipeline's prefix. By default the rows are
+        the values of `n_orthogonal` and `orthogonal_modes`.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    check_is_fitted(search, "cv_results_")
+    candidates = search.cv_results_["params"]
+    metric = search.refit if search.multimetric_ else "score"
+    if not isinstance(metric, str):
+        raise ValueError("With several scorers, set refit to the name of one to draw.")
+    row_names = ("n_orthogonal", "orthogonal_modes") if y is None else (y,)
+    x_title, xs = _tick_labels(candidates, (x,), required=True)
+    y_title, ys = _tick_labels(candidates, row_names, required=y is not None)
+    columns, rows = list(dict.fromkeys(xs)), list(dict.fromkeys(ys))
+    grid = np.full((len(rows), len(columns)), np.nan)
+    cells = [rows.index(label) for label in ys], [columns.index(label) for label in xs]
+    np.fmax.at(grid, cells, search.cv_results_[f"mean_test_{metric}"])
+
+    ax = grid_of_axes(
+        ax, 1, 1, (3.2 + 0.8 * len(columns), max(2.6, 1.2 + 0.5 * len(rows)))
+    )[0]
+    image = ax.imshow(grid, aspect="auto", cmap="viridis")
+    ax.figure.colorbar(image, ax=ax, label=f"Mean test {metric}")
+    patches = require_module("matplotlib.patches", "matplotlib", "plot")
+    best = np.fmax.reduce(grid, axis=None)
+    for row, column in np.argwhere(np.isfinite(grid)):
+        value = grid[row, column]
+        text = f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:#.4g}"
+        colour = "black" if image.norm(value) > 0.55 else "white"
+        ax.text(column, row, text, ha="center", va="center", color=colour, size="small")
+        if value == best:
+            corner = (column - 0.5, row - 0.5)
+            outline = {"fill": False, "ec": "red", "lw": 2, "clip_on": False}
+            ax.add_patch(patches.Rectangle(corner, 1, 1, **outline))
+    ax.set_xticks(range(len(columns)), columns)
+    ax.set_yticks(range(len(rows)), rows)
+    ax.set(xlabel=x_title, ylabel=y_title)
+    return ax
+
+
+def _tick_labels(
+    candidates: list[dict[str, Any]], names: Sequence[str], required: bool
+) -> tuple[str, list[str]]:
+    """Return an axis title, and a label for each candidate."""
+    keys = sorted({key for candidate in candidates for key in candidate})
+    found = {k: name for name in names for k in keys if f"__{k}".endswith(f"__{name}")}
+    if len(found) > len(set(found.values())) or (required and not found):
+        raise ValueError(
+            f"{names[0]!r} must match exactly one searched parameter; they are {keys}."
+        )
+    labels = [
+        ", ".join(str(params[key]) for key in found if params.get(key) is not None)
+        for params in candidates
+    ]
+    return " or\n".join(found.values()), [label or "default" for label in labels]

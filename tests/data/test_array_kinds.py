@@ -1,0 +1,245 @@
+"""Every kind of array gives what the same values give in a dense float64 array."""
+
+import contextlib
+
+import dask.array as da
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+import zarr
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from orthocp_sklearn import OrthogonalCP
+from orthocp_sklearn._data.dense import blocks, tensor
+from orthocp_sklearn.bounds import upper_bound
+
+from ..helpers import INITS, assert_same_model, hide, mode_sets, normal, peak_bytes
+
+
+def memmap(X, path, stack):
+    np.save(path.with_suffix(".npy"), X)
+    return np.load(path.with_suffix(".npy"), mmap_mode="r")
+
+
+def hdf5(X, path, stack):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("X", data=X, chunks=(min(7, len(X)), 2, *X.shape[2:]))
+    return stack.enter_context(h5py.File(path))["X"]
+
+
+def zarr_store(X, path, stack):
+    zarr.create_array(path, shape=X.shape, dtype=X.dtype, chunks=(12, *X.shape[1:]))[
+        :
+    ] = X
+    return zarr.open_array(path, mode="r")
+
+
+def read_only(X):
+    view = X.view()
+    view.flags.writeable = False
+    return view
+
+
+def masked(X):
+    return np.ma.array(np.nan_to_num(X, nan=np.inf), mask=np.isnan(X))
+
+
+def flat(X):
+    return X.reshape(len(X), -1)
+
+
+def uneven_dask(X):
+    return da.from_array(X, chunks=((1, 0, 5, len(X) - 6), *X.shape[1:]))
+
+
+def with_duplicates(X):
+    half = sparse.coo_array(X / 2)
+    return sparse.coo_array((np.tile(half.data, 2), np.tile(half.coords, 2)), X.shape)
+
+
+ON_DISK = {"memmap": memmap, "hdf5": hdf5, "zarr": zarr_store}
+IN_MEMORY = {
+    "read-only": read_only,
+    "fortran": np.asfortranarray,
+    "negative strides": lambda X: X[::-1, ::-1].copy()[::-1, ::-1],
+    "big-endian": lambda X: X.astype(">f8"),
+    "long double": lambda X: X.astype(np.longdouble),
+    "float16": lambda X: X.astype(np.float16),
+    "object": lambda X: X.astype(object),
+    "nested lists": lambda X: X.tolist(),
+    "list of images": list,
+    "masked": masked,
+    "list of masked": lambda X: list(masked(X)),
+    "xarray": xarray.DataArray,
+    "flat": flat,
+    "frame": lambda X: pd.DataFrame(flat(X)),
+    "nullable frame": lambda X: pd.DataFrame(flat(X)).astype("Int64"),
+    "coo": sparse.coo_array,
+    "coo with duplicates": with_duplicates,
+    "csr": lambda X: sparse.csr_array(flat(X)),
+    "csc matrix": lambda X: sparse.csc_matrix(flat(X)),
+    "dask": uneven_dask,
+    "dask, split samples": lambda X: da.from_array(X, chunks=4),
+    "dask, flat": lambda X: uneven_dask(flat(X)),
+    "dask, masked": lambda X: uneven_dask(masked(X)),
+    "xarray over dask": lambda X: xarray.DataArray(uneven_dask(X)),
+}
+INTEGERS = {
+    "uint8": lambda X: X.astype(np.uint8),
+    "int64": lambda X: X.astype(np.int64),
+    "sparse uint8": lambda X: sparse.coo_array(X.astype(np.uint8)),
+}
+
+
+@pytest.fixture
+def convert(tmp_path):
+    with contextlib.ExitStack() as stack:
+
+        def convert(kind, X):
+            if kind in ON_DISK:
+                return ON_DISK[kind](X, tmp_path / "data", stack)
+            return (IN_MEMORY | INTEGERS)[kind](X)
+
+        yield convert
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Cut even the tensors of these tests into several blocks."""
+    monkeypatch.setattr(blocks.LocalBlocks.__init__, "__defaults__", (100,))
+    monkeypatch.setattr(tensor, "BLOCK_ENTRIES", 100)
+
+
+def counts(*shape):
+    """Whole numbers, with some features mostly zero and some mostly not."""
+    generator = np.random.default_rng(0)
+    stored = generator.random(shape) < generator.random(shape[1:])
+    return generator.integers(1, 250, shape) * stored.astype(float)
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "gaps"),
+    [(kind, gaps) for kind in ON_DISK | IN_MEMORY for gaps in (0, 0.2)]
+    + [(kind, 0) for kind in INTEGERS],
+)
+def test_fit_transform_and_score_match_dense(kind, gaps, center, convert, request):
+    X = hide(counts(23, 6, 5), gaps, seed=1)
+    options = {"center": center, "tol": 0, "max_iter": 5, "sample_shape": (6, 5)}
+    expected = OrthogonalCP(3, **options).fit(X)
+    request.getfixturevalue("small_blocks")
+    data, model = convert(kind, X.copy()), OrthogonalCP(3, **options)
+    for Z in (model.fit_transform(data), model.transform(data)):
+        assert Z.dtype == np.float64
+        assert_allclose(Z, expected.transform(X), atol=1e-7)
+    assert_same_model(model, expected)
+    for name in ["mean", "objective_history", "noise_variance", "reconstruction_err"]:
+        assert_allclose(getattr(model, f"{name}_"), getattr(expected, f"{name}_"))
+    assert_allclose(model.explained_variance_ratio_, expected.explained_variance_ratio_)
+    assert_allclose(model.score_samples(data), expected.score_samples(X))
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("init", INITS)
+@pytest.mark.parametrize("kind", ["read-only", "uint8", "coo", "dask"])
+def test_every_start_and_set_of_modes_matches_dense(
+    kind, init, center, convert, small_blocks
+):
+    shapes = [(8, 11), (17, 4, 3)] + [(7, 3, 5, 4)] * (kind != "dask")
+    for X in [counts(*shape) for shape in shapes]:
+        for modes in mode_sets(X.ndim)[1:]:
+            options = {"orthogonal_modes": modes, "init": init, "random_state": 0}
+            options |= {"tol": 0, "max_iter": 1}
+            expected = OrthogonalCP(2, **options).fit(X - center * X.mean(axis=0))
+            found = OrthogonalCP(2, center=center, **options).fit(convert(kind, X))
+            assert_same_model(found, expected)
+
+
+@pytest.mark.parametrize("kind", ["hdf5", "coo", "dask"])
+def test_upper_bound_and_float32_on_every_layer(kind, convert):
+    X = counts(23, 6, 5)
+    data = convert(kind, X.astype(np.float32))
+    assert upper_bound(data, 3) == pytest.approx(upper_bound(X, 3), rel=1e-5)
+    model = OrthogonalCP(3, center=True).fit(data)
+    Z = model.transform(data)
+    outputs = [Z, model.inverse_transform(Z), model.components_, model.mean_]
+    for array in (*outputs, model.weights_, *model.factors_):
+        assert array.dtype == np.float32
+
+
+def test_booleans_count_as_zero_and_one():
+    X = normal(20, 6, 5) > 0
+    assert_same_model(OrthogonalCP(3).fit(X), OrthogonalCP(3).fit(X.astype(float)))
+
+
+@pytest.mark.parametrize("kind", ["read-only", "coo"])
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize(
+    ("dtype", "scale"),
+    [("f8", 1e-12), ("f8", 1e150), ("f8", 1e-200), ("f4", 1e20), ("f4", 1e-25)],
+)
+def test_scale_changes_only_the_weights(dtype, scale, center, kind, convert):
+    X, tol = normal(20, 6, 5), 1e-9 if dtype == "f8" else 1e-4
+    options = {"center": center, "tol": 0, "max_iter": 8}
+    expected = OrthogonalCP(3, **options).fit(X)
+    data = convert(kind, (X * scale).astype(dtype))
+    model = OrthogonalCP(3, **options).fit(data)
+    assert_same_model(model, expected, tol, scale)
+    assert_allclose(model.transform(data) / scale, expected.transform(X), atol=10 * tol)
+    assert_allclose(model.score(data) + 30 * np.log(scale), expected.score(X), rtol=tol)
+    assert_allclose(
+        model.reconstruction_err_ / scale, expected.reconstruction_err_, tol
+    )
+
+
+@pytest.mark.parametrize("kind", ["read-only", "coo", "dask"])
+@pytest.mark.parametrize(("dtype", "offset"), [("f8", 1e12), ("f4", 1e6), ("i8", 1e12)])
+def test_large_offset_does_not_cancel(dtype, offset, kind, convert):
+    X = counts(32, 6, 5)  # 32 whole numbers have an exact mean
+    options = {"tol": 0, "max_iter": 5}
+    expected = OrthogonalCP(3, **options)
+    Z = expected.fit_transform(X - X.mean(axis=0))
+    data = convert(kind, (X + offset).astype(dtype))
+    model, tol = (
+        OrthogonalCP(3, center=True, **options),
+        1e-5 if dtype == "f4" else 1e-11,
+    )
+    assert_allclose(model.fit_transform(data), Z, atol=1000 * tol)
+    assert_same_model(model, expected, tol)
+
+
+def test_sparse_input_is_not_rearranged():
+    data = with_duplicates(counts(9, 4, 3))
+    before = [array.copy() for array in (data.data, *data.coords)]
+    OrthogonalCP(center=True).fit(data).score(data)
+    np.testing.assert_equal([data.data, *data.coords], before)
+
+
+def test_large_memmap_fits_in_256_mib(tmp_path):
+    shape = (16_000, 128, 128)
+    X = np.memmap(tmp_path / "images", np.uint8, "w+", shape=shape)
+    for first in range(0, len(X), 1000):
+        X[first : first + 1000] = np.random.default_rng(first).integers(
+            0, 256, (1000, *shape[1:]), np.uint8
+        )
+    model = OrthogonalCP(30, center=True, tol=0, max_iter=1)
+    assert peak_bytes(lambda: model.fit(X).transform(X)) < 2**28
+
+
+@pytest.mark.parametrize("kind", ["hdf5", "zarr"])
+def test_stored_arrays_are_never_read_whole(kind, convert):
+    X = np.random.default_rng(0).random((600, 128, 256))
+    data = convert(kind, X)
+    model = OrthogonalCP(5, center=True, tol=0, max_iter=1)
+    assert peak_bytes(lambda: model.fit(data).transform(data)) < X.nbytes / 2
+
+
+@pytest.mark.parametrize("layout", [(300, 300), (90_000,)])
+def test_large_sparse_array_fits_in_256_mib(layout):
+    X = sparse.random_array((20_000, 90_000), density=1e-4, rng=0)
+    X = X.reshape((20_000, *layout))
+    model = OrthogonalCP(10, center=True, tol=0, max_iter=3, sample_shape=(300, 300))
+    assert peak_bytes(lambda: model.fit(X).score(X)) < 2**28
