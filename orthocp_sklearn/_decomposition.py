@@ -11,7 +11,8 @@ from ._checks.modes import check_constraints
 from ._data import open_samples
 from ._data.protocol import Tensor
 from ._fit.options import check_options
-from ._fit.restarts import Run, best_run
+from ._fit.restarts import best_run
+from ._fit.stopping import Run
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,19 +14,21 @@ from sklearn.base import (
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ._algebra.constraints import Constraints
 from ._algebra.contractions import khatri_rao
 from ._algebra.types import Array, Shape
-from ._checks.arguments import check_flag, check_shape
+from ._checks.arguments import check_flag
 from ._checks.limits import require_memory
 from ._checks.modes import check_constraints
+from ._checks.shapes import check_like_training, check_sample_shape
 from ._data import open_samples, reconstruct
-from ._data.protocol import Basis, Samples
+from ._data.protocol import Basis, Samples, Tensor
 from ._data.recognition import as_array
-from ._decomposition import to_result
+from ._decomposition import OrthogonalCPResult, to_result
 from ._fit.gaussian import log_likelihood
-from ._fit.options import check_options
+from ._fit.options import SETTINGS, Options, check_options
 from ._fit.restarts import best_run
-from ._fit.summary import summarise
+from ._fit.summary import Summary, summarise
 
 
 class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -247,68 +249,31 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def _fit(self, X: Any) -> Any:
         given = open_samples(X, "X")
-        samples = given.reshaped(self._check_sample_shape(given.shape))
-        constraints = check_constraints(
-            samples.shape,
-            self.n_components,
-            self.n_orthogonal,
-            self.orthogonal_modes,
-            has_samples=True,
-        )
-        options = check_options(
-            samples.shape,
-            constraints,
-            init=self.init,
-            n_init=self.n_init,
-            solver=self.solver,
-            epsilon=self.epsilon,
-            tol=self.tol,
-            max_iter=self.max_iter,
-            random_state=self.random_state,
-            verbose=self.verbose,
-        )
+        samples = given.reshaped(check_sample_shape(self.sample_shape, given.shape))
+        constraints, options = self._check_parameters(samples.shape)
         names = _feature_names(X)
+
         tensor = samples.tensor(constraints, check_flag(self.center, "center"))
         run = best_run(tensor, constraints, options)
+
         result = to_result(run, tensor)
         summary = summarise(samples, tensor, run.point, result.factors[1:])
-        variances, scale = summary.variances, tensor.scale
-
-        state = {
-            "weights_": result.weights,
-            "factors_": result.factors,
-            "orthogonal_modes_": constraints.orthogonal,
-            "explained_variance_": variances.explained * scale * scale,
-            "explained_variance_ratio_": variances.explained / (variances.total or 1),
-            "noise_variance_": variances.noise * scale * scale,
-            "reconstruction_err_": sqrt(summary.squared_error) * scale,
-            "objective_history_": result.objective_history,
-            "n_iter_": result.n_iter,
-            "converged_": result.converged,
-            "n_features_in_": prod(samples.shape[1:]),
-            "_format_version": 1,
-            "_mean": tensor.mean,
-            "_small_mean": tensor.small_mean,
-            "_layout": given.shape[1:],
-            "_scale": scale,
-            "_explained": variances.explained,
-            "_noise": variances.noise,
-        }
+        state = _fitted_state(result, summary, tensor, constraints, given.shape[1:])
         # Only now, so that a fit that raises or is interrupted changes nothing.
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(state, **names)
         return summary.coordinates
 
-    def _check_sample_shape(self, shape: Shape) -> Shape:
-        if self.sample_shape is None:
-            return shape[1:]
-        sample_shape = check_shape(self.sample_shape, "sample_shape", 1)
-        if shape[1:] not in (sample_shape, (prod(sample_shape),)):
-            raise ValueError(
-                f"sample_shape={sample_shape} needs X of shape (n_samples, "
-                f"{prod(sample_shape)}); got {shape}. Correct it, or leave it out."
-            )
-        return sample_shape
+    def _check_parameters(self, shape: Shape) -> tuple[Constraints, Options]:
+        constraints = check_constraints(
+            shape,
+            self.n_components,
+            self.n_orthogonal,
+            self.orthogonal_modes,
+            has_samples=True,
+        )
+        settings = {name: getattr(self, name) for name in SETTINGS}
+        return constraints, check_options(shape, constraints, **settings)
 
     def _open_like_training(self, X: Any) -> Samples:
         check_is_fitted(self)
@@ -316,27 +281,44 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
         samples = open_samples(X, "X")
         sample_shape = tuple(len(factor) for factor in self.factors_[1:])
-        found = samples.shape[1:]
-        if found in (sample_shape, self._layout):
-            return samples.reshaped(sample_shape)
-        if samples.shape == sample_shape:
-            raise ValueError(
-                f"X of shape {samples.shape} is missing the sample axis. For a single "
-                f"sample pass X[None], of shape {(1, *sample_shape)}."
-            )
-        shapes = (
-            f"X has samples of shape {found}, but fit saw samples of shape "
-            f"{self._layout}. Reshape or transpose X to match."
+        check_like_training(
+            samples.shape, sample_shape, self._layout, type(self).__name__
         )
-        if prod(found) != self.n_features_in_:
-            raise ValueError(
-                f"X has {prod(found)} features, but {type(self).__name__} is expecting "
-                f"{self.n_features_in_} features as input. {shapes}"
-            )
-        raise ValueError(shapes)
+        return samples.reshaped(sample_shape)
 
     def _basis(self) -> Basis:
         return Basis(self.factors_[1:], self._mean, self._small_mean, self._scale)
+
+
+def _fitted_state(
+    result: OrthogonalCPResult,
+    summary: Summary,
+    tensor: Tensor,
+    constraints: Constraints,
+    layout: Shape,
+) -> dict[str, Any]:
+    """Return the attributes of a fitted model."""
+    variances, scale = summary.variances, tensor.scale
+    return {
+        "weights_": result.weights,
+        "factors_": result.factors,
+        "orthogonal_modes_": constraints.orthogonal,
+        "explained_variance_": variances.explained * scale * scale,
+        "explained_variance_ratio_": variances.explained / (variances.total or 1),
+        "noise_variance_": variances.noise * scale * scale,
+        "reconstruction_err_": sqrt(summary.squared_error) * scale,
+        "objective_history_": result.objective_history,
+        "n_iter_": result.n_iter,
+        "converged_": result.converged,
+        "n_features_in_": prod(layout),
+        "_format_version": 1,
+        "_mean": tensor.mean,
+        "_small_mean": tensor.small_mean,
+        "_layout": layout,
+        "_scale": scale,
+        "_explained": variances.explained,
+        "_noise": variances.noise,
+    }
 
 
 def _feature_names(X: Any) -> dict[str, Array]:

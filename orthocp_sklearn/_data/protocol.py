@@ -44,6 +44,16 @@ def unfoldings_shape(
     return count, shape[mode], prod(rest)
 
 
+class Partial(Protocol):
+    """A tensor times the factors of all but `modes`, as in `Product`."""
+
+    @property
+    def modes(self) -> tuple[int, ...]: ...
+
+    def contract_others(self, mode: int, factors: Mapping[int, Array]) -> Array:
+        """Return the unfolding times the Khatri-Rao product of all other factors."""
+
+
 class Tensor(ABC):
     """The tensor to be fitted, (X - mean) / scale, with zeros in its gaps."""
 
@@ -57,15 +67,18 @@ class Tensor(ABC):
     unobserved_slices: Mapping[int, Array]  # a boolean mask, for the modes with any
 
     @abstractmethod
-    def contract_others(self, mode: int, factors: Mapping[int, Array]) -> Array:
-        """Return the unfolding times the Khatri-Rao product of the other factors."""
+    def product(self, mode: int, factors: Mapping[int, Array]) -> Partial:
+        """Make one pass, and return a product that leaves `mode` and its neighbours.
+
+        The modes fall into two halves, so a sweep needs two products.
+        """
 
     @abstractmethod
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
         """Multiply by column i of the given factors, and unfold, for each i."""
 
     def completed(self, weights: Array, factors: Sequence[Array]) -> "Tensor":
-        """Return the tensor with a CP model in its gaps, for `contract_others`."""
+        """Return the tensor with a CP model in its gaps, for `product`."""
         return self
 
     def objective(self, weights: Array, factors: Sequence[Array]) -> float:

@@ -10,7 +10,20 @@ from .._algebra.constraints import Constraints, unit_columns
 from .._algebra.types import Array, Shape
 from .._checks.arguments import check_generator, check_integer, check_non_negative
 from .starts import STARTS
-from .sweeps import DEFAULT_TOL, SOLVERS
+from .stopping import DEFAULT_TOL
+
+SOLVERS = ("accelerated", "als")
+# The parameters that `check_options` takes by name.
+SETTINGS = (
+    "init",
+    "n_init",
+    "solver",
+    "epsilon",
+    "tol",
+    "max_iter",
+    "random_state",
+    "verbose",
+)
 
 
 @dataclass(frozen=True)

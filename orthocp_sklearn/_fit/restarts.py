@@ -1,35 +1,20 @@
-"""What surrounds the sweeps: restarts, history, stopping, progress and signs."""
+"""What surrounds the sweeps: restarts, the progress bar, the warning and signs."""
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice
-from math import inf
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
 from .._algebra.constraints import Constraints
-from .._algebra.types import Array
 from .._data.protocol import Tensor
 from .options import Options
 from .starts import STARTS
-from .sweeps import SOLVERS, Point, Problem
-
-# Where G is flat, rounding can push surplus components about for ever. So either
-# solver also stops when this many sweeps together gain no more than rounding.
-_STALLED_SWEEPS = 25
-
-
-@dataclass(frozen=True)
-class Run:
-    """One start and its sweeps, in the scaled units of the tensor."""
-
-    point: Point
-    history: list[float]
-    progress: float  # the last measure that was compared with tol
-    converged: bool
+from .stopping import Measure, RecentGains, Run, factor_change, follow
+from .sweeps import Point, Problem, accelerated, plain
 
 
 def best_run(tensor: Tensor, constraints: Constraints, options: Options) -> Run:
@@ -53,7 +38,7 @@ def best_run(tensor: Tensor, constraints: Constraints, options: Options) -> Run:
     return replace(run, point=_canonical(run.point))
 
 
-def _starts(problem: Problem, options: Options) -> Iterator[list[Array]]:
+def _starts(problem: Problem, options: Options) -> Iterator[Point]:
     tensor, constraints = problem.tensor, problem.constraints
     # Algorithm 1 only draws on orthonormal modes between the first and the last.
     can_draw = len(constraints.orthogonal) > 1 and constraints.ndim > 2
@@ -62,35 +47,26 @@ def _starts(problem: Problem, options: Options) -> Iterator[list[Array]]:
         if number:
             init = "random_row" if can_draw and number % 2 == 0 else "random"
         if isinstance(init, str):
-            factors = STARTS[init](tensor, constraints, options.generator)
+            factors, product = STARTS[init](tensor, constraints, options.generator)
         else:
-            factors = list(init)
+            factors, product = list(init), None
         # No sweep would ever correct the row of a slice that was never observed.
         for mode, unseen in tensor.unobserved_slices.items():
             factors[mode] = constraints.project(mode, factors[mode] * ~unseen[:, None])
-        yield factors
+            product = None
+        yield problem.evaluate(factors, product)
 
 
-def _solve(problem: Problem, start: list[Array], options: Options, label: str) -> Run:
-    point = problem.evaluate(start)
-    history, progress, converged = [point.objective], inf, False
-    noise = 2 * float(np.finfo(problem.tensor.dtype).eps) * problem.tensor.squared_norm
-    steps = islice(SOLVERS[options.solver](problem, point), options.max_iter)
+def _solve(problem: Problem, start: Point, options: Options, label: str) -> Run:
+    measure: Measure
+    if options.solver == "als":
+        steps, measure = plain(problem, start), factor_change
+    else:
+        steps, measure = accelerated(problem, start), RecentGains(problem.tensor)
+    steps = islice(steps, options.max_iter)
     if options.verbose:
         steps = tqdm(steps, desc=label, total=options.max_iter, unit="sweep")
-    for point, measure in steps:
-        history.append(point.objective)
-        if measure < inf:
-            progress = measure
-        if options.tol and (measure <= options.tol or _stalled(history, noise)):
-            converged = True
-            break
-    return Run(point, history, progress, converged)
-
-
-def _stalled(history: list[float], noise: float) -> bool:
-    recent = history[-_STALLED_SWEEPS - 1 :]
-    return len(recent) > _STALLED_SWEEPS and recent[-1] - recent[0] <= noise
+    return follow(problem.tensor, start, steps, measure, options.tol)
 
 
 def _canonical(point: Point) -> Point:

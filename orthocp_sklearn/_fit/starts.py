@@ -9,12 +9,14 @@ from numpy.random import Generator
 from .._algebra.constraints import Constraints, unit_columns
 from .._algebra.types import Array
 from .._checks.limits import require_memory
-from .._data.protocol import Tensor, Unfoldings
+from .._data.protocol import Partial, Tensor, Unfoldings
 from .spectral import leading_singular_pairs
 
 # The paper's get_v_from_M, for all components at once: M_1..M_R -> [v_1 .. v_R].
 Procedure = Callable[[Unfoldings, Generator], Array]
-Start = Callable[[Tensor, Constraints, Generator], list[Array]]
+# The factors, and the product for the first mode in order if it was made on the way.
+Started = tuple[list[Array], Partial | None]
+Start = Callable[[Tensor, Constraints, Generator], Started]
 
 
 def procedure_a(matrices: Unfoldings, generator: Generator) -> Array:
@@ -63,37 +65,36 @@ def _split_and_gather(
     known: dict[int, Array],
     procedure: Procedure,
     generator: Generator,
-) -> list[Array]:
+) -> Started:
     """Find the factors not yet `known`, from the last mode in order to the first.
 
     On the free modes this is Algorithm 1 with R = 1 and Procedure A, run on the
     tensors of all components side by side.
     """
-    factors = dict(known)
+    factors, product = dict(known), None
     for mode in reversed(constraints.order):
         if mode in factors:
             continue
         if mode == constraints.order[0]:
-            vectors = tensor.contract_others(mode, factors)
+            product = tensor.product(mode, factors)
+            vectors = product.contract_others(mode, factors)
         else:
             extract = procedure if mode in constraints.orthogonal else procedure_a
             vectors = extract(tensor.unfoldings(mode, factors), generator)
         factors[mode] = constraints.project(mode, vectors)
-    return [factors[mode] for mode in range(constraints.ndim)]
+    return [factors[mode] for mode in range(constraints.ndim)], product
 
 
 def algorithm_1(
     procedure: Procedure, tensor: Tensor, constraints: Constraints, generator: Generator
-) -> list[Array]:
+) -> Started:
     """Take one truncated SVD, then split and gather for every other mode."""
     last = constraints.order[-1]
     known = {last: _leading_vectors(tensor, last, constraints.rank)}
     return _split_and_gather(tensor, constraints, known, procedure, generator)
 
 
-def hosvd(
-    tensor: Tensor, constraints: Constraints, generator: Generator
-) -> list[Array]:
+def hosvd(tensor: Tensor, constraints: Constraints, generator: Generator) -> Started:
     """Take a truncated SVD for each orthonormal mode, then rank-one fits."""
     known = {
         mode: _leading_vectors(tensor, mode, constraints.rank)
@@ -104,11 +105,10 @@ def hosvd(
 
 def random_factors(
     tensor: Tensor, constraints: Constraints, generator: Generator
-) -> list[Array]:
+) -> Started:
     """Draw uniformly from the feasible set."""
-    return constraints.project_all(
-        [generator.standard_normal((n, constraints.rank)) for n in tensor.shape]
-    )
+    draws = [generator.standard_normal((n, constraints.rank)) for n in tensor.shape]
+    return constraints.project_all(draws), None
 
 
 STARTS: dict[str, Start] = {

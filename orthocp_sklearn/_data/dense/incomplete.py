@@ -17,15 +17,13 @@ class IncompleteTensor(BlockTensor):
     """Zeros stand in the gaps for the start, and `completed` is the E step of EM."""
 
     def __init__(self, blocks: Blocks, survey: Survey, split: int) -> None:
-        super().__init__(blocks, survey, split)
-        self._read = partial(_zero_filled, survey.reader)
+        super().__init__(blocks, survey, split, partial(_zero_filled, survey.reader))
         self.unobserved_slices = unobserved_slices(blocks, survey.reader)
 
     def completed(self, weights: Array, factors: Sequence[Array]) -> Tensor:
-        tensor = BlockTensor(self._blocks, self._survey, self._split)
-        tensor._read = partial(_filled, self._survey.reader, self._components(factors))
-        tensor._per_sample = (factors[0] * weights,)
-        return tensor
+        read = partial(_filled, self._survey.reader, self._components(factors))
+        rows = factors[0] * weights
+        return BlockTensor(self._blocks, self._survey, self._split, read, rows)
 
     def objective(self, weights: Array, factors: Sequence[Array]) -> float:
         kernel = partial(_squared_error, self._survey.reader, self._components(factors))

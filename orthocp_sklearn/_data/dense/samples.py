@@ -46,7 +46,7 @@ class DenseSamples:
             return IncompleteTensor(self._blocks, found, split)
         if whole is not None and found.small_mean and found.reader.scale == 1:
             return MemoryTensor(whole, found, split)
-        return BlockTensor(self._blocks, found, split)
+        return BlockTensor(self._blocks, found, split, found.reader)
 
     def project(self, basis: Basis) -> Any:
         components = Components(basis.factors, self.shape[0], self._dtype)

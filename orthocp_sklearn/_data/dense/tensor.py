@@ -5,7 +5,8 @@ from math import prod
 
 import numpy as np
 
-from ..._algebra.contractions import contract, contract_stack, khatri_rao, mode_stack
+from ..._algebra.contractions import contract, khatri_rao, mode_stack
+from ..._algebra.product import Product
 from ..._algebra.types import Array
 from ..memory import BLOCK_ENTRIES
 from ..protocol import Tensor, Unfoldings, unfoldings_shape
@@ -13,43 +14,38 @@ from .blocks import Blocks, Kernel, LocalBlocks
 from .survey import Survey
 from .unfoldings import DenseUnfoldings, matrices_of, unfold_contracted
 
-_NOTHING = np.empty(0)
-
 
 class BlockTensor(Tensor):
     """A tensor that is read and converted a block of samples at a time.
 
     It is seen as one matrix whose rows are its first `split` axes. One product from
-    the right serves all row modes, and one from the left all column modes. The last
-    product is kept for as long as the same factor objects are passed, so a sweep makes
-    two passes. Factors must therefore never be changed in place.
+    the right serves all row modes, and one from the left all column modes.
+
+    `read` makes a block from its raw form and its rows of the arrays in `per_sample`.
     """
 
-    def __init__(self, blocks: Blocks, survey: Survey, split: int) -> None:
+    def __init__(
+        self,
+        blocks: Blocks,
+        survey: Survey,
+        split: int,
+        read: Kernel,
+        *per_sample: Array,
+    ) -> None:
         self.shape, self.dtype = blocks.shape, survey.reader.dtype
         self.mean, self.scale = survey.reader.mean, survey.reader.scale
         self.small_mean, self.complete = survey.small_mean, survey.complete
         self.squared_norm = survey.squared_norm
         self.unobserved_slices = {}
         self._blocks, self._survey, self._split = blocks, survey, split
-        # A block, from its raw form and its rows of the arrays in `_per_sample`.
-        self._read: Kernel = survey.reader
-        self._per_sample: tuple[Array, ...] = ()
+        self._read, self._per_sample = read, per_sample
         self._halves = range(split), range(split, len(self.shape))
-        self._operands: list[Array] = []
-        self._product = _NOTHING
 
-    def contract_others(self, mode: int, factors: Mapping[int, Array]) -> Array:
+    def product(self, mode: int, factors: Mapping[int, Array]) -> Product:
         near, far = self._halves if mode < self._split else self._halves[::-1]
-        operands = [factors[axis] for axis in far]
-        if list(map(id, operands)) != list(map(id, self._operands)):
-            self._operands, self._product = [], _NOTHING  # free it first
-            multiply = self._times_columns if mode < self._split else self._times_rows
-            product = multiply(khatri_rao(operands, self.dtype))
-            self._product = product.reshape(-1, *self.shape[near.start : near.stop])
-            self._operands = operands
-        others = {axis - near.start: factors[axis] for axis in near if axis != mode}
-        return contract_stack(self._product, others).T.astype(np.float64, copy=False)
+        multiply = self._times_columns if mode < self._split else self._times_rows
+        stack = multiply(khatri_rao([factors[axis] for axis in far], self.dtype))
+        return Product(stack.reshape(-1, *self.shape[near.start : near.stop]), (*near,))
 
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
         shape = _, n, m = unfoldings_shape(self.shape, mode, factors)
@@ -95,7 +91,7 @@ class MemoryTensor(BlockTensor):
     """
 
     def __init__(self, array: Array, survey: Survey, split: int) -> None:
-        super().__init__(LocalBlocks(array, array.shape), survey, split)
+        super().__init__(LocalBlocks(array, array.shape), survey, split, survey.reader)
         self._array = array
         self._matrix = array.reshape(prod(array.shape[:split]), -1)
 

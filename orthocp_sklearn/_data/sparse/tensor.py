@@ -1,7 +1,7 @@
 """The passes of a fit over sparse data."""
 
 from collections.abc import Mapping, Sequence
-from copy import copy
+from dataclasses import dataclass
 from math import prod
 from typing import Any
 
@@ -9,9 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from ..._algebra.contractions import column_dots
+from ..._algebra.product import Product
 from ..._algebra.types import Array, Shape
 from ..gaps import require_observed
-from ..protocol import Tensor, Unfoldings
+from ..protocol import Partial, Tensor, Unfoldings
 from .table import Table
 from .unfoldings import SparseUnfoldings
 
@@ -34,23 +35,15 @@ class SparseTensor(Tensor):
         self.complete = not len(table.gaps[0])
         self.unobserved_slices = _unobserved_slices(table, shape)
         self._table = table
-        self._last_product: tuple[Array, Array] | None = None
 
-    def contract_others(self, mode: int, factors: Mapping[int, Array]) -> Array:
+    def product(self, mode: int, factors: Mapping[int, Array]) -> Partial:
         table = self._table
-        others = {axis: U for axis, U in factors.items() if axis not in (0, mode)}
-        columns = table.khatri_rao(others, next(iter(factors.values())).shape[1])
-        if mode == 0:
-            return table.dot(columns)
-        if self._last_product is None or self._last_product[0] is not factors[0]:
-            self._last_product = factors[0], table.transposed_dot(factors[0])
-        columns *= self._last_product[1]
-        n_columns = len(columns)
-        gather = sparse.csc_array(
-            (np.ones(n_columns), table.positions[mode], np.arange(n_columns + 1)),
-            shape=(self.shape[mode], n_columns),
+        if mode:
+            return _ColumnProduct(table, self.shape, table.transposed_dot(factors[0]))
+        features = {axis: factors[axis] for axis in table.positions}
+        return Product(
+            table.dot(table.khatri_rao(features, factors[1].shape[1])).T, (0,)
         )
-        return gather @ columns
 
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
         return SparseUnfoldings(self._table, self.shape, mode, factors)
@@ -62,19 +55,40 @@ class SparseTensor(Tensor):
         values = factors[0][rows] * weights
         for mode, positions in self._table.positions.items():
             values *= factors[mode][positions[columns]]
-        tensor = copy(self)
-        tensor._table = self._table.filled(values.sum(axis=1))
-        tensor._last_product = None
-        return tensor
+        table = self._table.filled(values.sum(axis=1))
+        return SparseTensor(table, self.shape, self.dtype, self.mean, self.scale)
 
     def objective(self, weights: Array, factors: Sequence[Array]) -> float:
         if self.complete:
             return super().objective(weights, factors)
         # Filled from the model itself, the gaps add nothing to the error.
         filled = self.completed(weights, factors)
-        V = filled.contract_others(0, dict(enumerate(factors)))
+        U = dict(enumerate(factors))
+        V = filled.product(0, U).contract_others(0, U)
         gain = weights @ (2 * column_dots(V, factors[0]) - weights)
         return float(self.squared_norm - filled._table.squared_norms.sum() + gain)
+
+
+@dataclass(frozen=True)
+class _ColumnProduct:
+    """The transposed table times the sample factor: a row per feature that occurs."""
+
+    table: Table
+    shape: Shape
+    columns: Array
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        return tuple(self.table.positions)
+
+    def contract_others(self, mode: int, factors: Mapping[int, Array]) -> Array:
+        n_columns, rank = self.columns.shape
+        others = {axis: factors[axis] for axis in self.modes if axis != mode}
+        gather = sparse.csc_array(
+            (np.ones(n_columns), self.table.positions[mode], np.arange(n_columns + 1)),
+            shape=(self.shape[mode], n_columns),
+        )
+        return gather @ (self.table.khatri_rao(others, rank) * self.columns)
 
 
 def _unobserved_slices(table: Table, shape: Shape) -> dict[int, Array]:
