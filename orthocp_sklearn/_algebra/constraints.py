@@ -24,6 +24,22 @@ def unit_columns(matrix: Array) -> Array:
     return unit_columns(np.where(norms > 0, matrix, 1.0))
 
 
+def outside(basis: Array, vectors: Array) -> Array:
+    """Orthonormalise the part of `vectors` that is outside an orthonormal basis.
+
+    Directions that are only rounding are left out, so there may be none.
+    """
+    vectors = unit_columns(vectors)
+    # Whitening a Gram matrix takes only matrix products. The second round mends the
+    # orthogonality that the first loses.
+    for floor in (1e-24, 0.25):
+        vectors -= basis @ (basis.T @ vectors)
+        values, rotation = np.linalg.eigh(vectors.T @ vectors)
+        kept = values > max(floor, 1e-12 * values.max(initial=0))
+        vectors = vectors @ (rotation[:, kept] / np.sqrt(values[kept]))
+    return vectors
+
+
 @dataclass(frozen=True)
 class Constraints:
     """The rank, and the ascending orthonormal modes of a tensor of order `ndim`."""
@@ -45,6 +61,12 @@ class Constraints:
     def project(self, mode: int, matrix: Array) -> Array:
         """Return the feasible factor of `mode` nearest to `matrix`."""
         return polar(matrix) if mode in self.orthogonal else unit_columns(matrix)
+
+    def approach(self, mode: int, matrix: Array) -> Array:
+        """Nearly project a nearly feasible matrix, by one Newton-Schulz step."""
+        if mode not in self.orthogonal:
+            return unit_columns(matrix)
+        return 1.5 * matrix - 0.5 * (matrix @ (matrix.T @ matrix))
 
     def project_all(self, matrices: Sequence[Array]) -> list[Array]:
         """Project one matrix per mode."""

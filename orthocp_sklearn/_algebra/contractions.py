@@ -47,6 +47,19 @@ def mode_stack(tensor: Array, vectors: Array, mode: int) -> Array:
     return product.transpose(mode, *range(mode), *range(mode + 1, tensor.ndim))
 
 
+def change_bases(tensor: Array, bases: Mapping[int, Array]) -> Array:
+    """Express some modes in orthonormal bases, whose vectors are columns."""
+    # Each mode in turn is the last in memory and becomes the first: that needs no copy.
+    last = tensor.ndim - 1
+    for mode in range(last, min(bases, default=tensor.ndim) - 1, -1):
+        if mode in bases:
+            tensor = mode_stack(tensor, bases[mode].T.astype(tensor.dtype), last)
+        else:
+            tensor = np.moveaxis(tensor, last, 0)
+    turns = tensor.ndim - min(bases, default=tensor.ndim)
+    return tensor.transpose(np.roll(range(tensor.ndim), -turns))
+
+
 def unfold_stack(stack: Array, mode: int) -> Array:
     """Unfold every tensor of a stack along `mode`: (count, length, the rest)."""
     return _on_numpy(tensorly.partial_unfold, stack, mode)

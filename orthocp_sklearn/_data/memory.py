@@ -5,6 +5,7 @@ from .._algebra.types import Shape
 from .._checks.limits import require_memory
 
 BLOCK_ENTRIES = 2**21  # how much of X is converted at a time: 16 MiB in float64
+CACHE_ENTRIES = 2**19  # or, where small parts cost nothing, what stays in the cache
 
 
 def require_room_to_fit(shape: Shape, constraints: Constraints, entries: int) -> None:

@@ -54,17 +54,12 @@ class Partial(Protocol):
         """Return the unfolding times the Khatri-Rao product of all other factors."""
 
 
-class Tensor(ABC):
-    """The tensor to be fitted, (X - mean) / scale, with zeros in its gaps."""
+class Operand(ABC):
+    """All that a sweep needs of a tensor."""
 
-    shape: Shape
-    dtype: np.dtype[Any]
-    mean: Array | None  # flat
-    small_mean: bool  # see `Basis`
-    scale: float  # a power of two that keeps squares within range
+    dtype: np.dtype[Any]  # whose rounding the products carry
     squared_norm: float  # of the observed entries
-    complete: bool
-    unobserved_slices: Mapping[int, Array]  # a boolean mask, for the modes with any
+    complete = True
 
     @abstractmethod
     def product(self, mode: int, factors: Mapping[int, Array]) -> Partial:
@@ -73,11 +68,7 @@ class Tensor(ABC):
         The modes fall into two halves, so a sweep needs two products.
         """
 
-    @abstractmethod
-    def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
-        """Multiply by column i of the given factors, and unfold, for each i."""
-
-    def completed(self, weights: Array, factors: Sequence[Array]) -> "Tensor":
+    def completed(self, weights: Array, factors: Sequence[Array]) -> "Operand":
         """Return the tensor with a CP model in its gaps, for `product`."""
         return self
 
@@ -87,6 +78,29 @@ class Tensor(ABC):
         Without gaps that is G, given that the weights are the best for the factors.
         """
         return float(weights @ weights)
+
+
+class Tensor(Operand):
+    """The tensor to be fitted, (X - mean) / scale, with zeros in its gaps."""
+
+    shape: Shape
+    work: int  # the cost of a pass, as a number of dense entries
+    mean: Array | None  # flat
+    small_mean: bool  # see `Basis`
+    scale: float  # a power of two that keeps squares within range
+    unobserved_slices: Mapping[int, Array]  # a boolean mask, for the modes with any
+
+    @abstractmethod
+    def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
+        """Multiply by column i of the given factors, and unfold, for each i."""
+
+    @abstractmethod
+    def combine_samples(self, columns: Array) -> Array:
+        """Return a dense pseudo-sample for each column of weights, in one pass."""
+
+    @abstractmethod
+    def gram(self) -> Array:
+        """Return X'X for the flattened samples, in double precision and one pass."""
 
 
 @dataclass(frozen=True)
@@ -138,6 +152,9 @@ class Samples(Protocol):
 
     def project(self, basis: Basis) -> Any:
         """Return the coordinates of each sample, in the data's own units."""
+
+    def present(self, coordinates: Array) -> Any:
+        """Give coordinates that are already known the form that `project` returns."""
 
     def measure(self, basis: Basis, statistic: Statistic) -> Array:
         """Fit each sample to the basis, and return a statistic of each fit."""

@@ -9,10 +9,10 @@ from numpy.random import Generator
 from .._algebra.constraints import Constraints, unit_columns
 from .._algebra.types import Array, Shape
 from .._checks.arguments import check_generator, check_integer, check_non_negative
+from .solvers import SOLVERS
 from .starts import STARTS
 from .stopping import DEFAULT_TOL
 
-SOLVERS = ("accelerated", "als")
 # The parameters that `check_options` takes by name.
 SETTINGS = (
     "init",

@@ -45,17 +45,29 @@ def leading_singular_pairs(matrices: Unfoldings, k: int) -> tuple[Array, Array]:
 
 
 def _leading_eigenpairs(grams: Array, k: int) -> tuple[Array, Array]:
-    count, n, _ = grams.shape
-    if k == 1 and n >= 64:
-        # The eigenvalues and two steps of inverse iteration cost half of all vectors.
-        values = np.linalg.eigvalsh(grams)[:, -1:]
-        shifted = grams / np.where(values > 0, values, 1)[:, :, None]
-        shifted -= (1 + 1e-12) * np.eye(n)
-        vectors = np.random.default_rng(0).standard_normal((count, n, 1))
-        vectors = np.linalg.solve(shifted, np.linalg.solve(shifted, vectors))
-        return values, vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    if k == 1 and grams.shape[1] >= 64:
+        vectors = np.array([_leading_eigenvector(gram) for gram in grams])[:, :, None]
+        return (vectors.mT @ grams @ vectors)[:, 0], vectors
     values, vectors = np.linalg.eigh(grams)
     return values[:, ::-1][:, :k], vectors[:, :, ::-1][:, :, :k]
+
+
+def _leading_eigenvector(gram: Array) -> Array:
+    """Square the matrix until only its leading eigenspace is left.
+
+    On images that takes about five products, a fifth of the time of a decomposition.
+    """
+    vector = np.sin(np.arange(1, len(gram) + 1) ** 2)  # orthogonal to nothing regular
+    if (trace := np.trace(gram)) > 0:
+        power, purity = gram / trace, 0.0
+        for _ in range(64):
+            power = power @ power
+            earlier, purity = purity, np.trace(power)
+            power /= purity
+            if purity > 1 - 1e-4 or abs(purity - earlier) < 1e-14:  # alone, or tied
+                break
+        vector = power @ (power @ vector)
+    return vector / np.linalg.norm(vector)
 
 
 def _basis_size(k: int) -> int:

@@ -26,8 +26,11 @@ def summarise(
 ) -> Summary:
     """Project the training samples onto the fitted components."""
     basis = Basis(feature_factors, tensor.mean, tensor.small_mean, tensor.scale)
-    coordinates = samples.project(basis)
-    scaled = np.asarray(coordinates, dtype=np.float64) / tensor.scale
+    if point.product:  # the last pass of the fit was this projection
+        scaled = point.product.contract_others(0, {})
+    else:
+        scaled = np.asarray(samples.project(basis), dtype=np.float64) / tensor.scale
+    coordinates = samples.present(scaled * tensor.scale)
     residual = tensor.squared_norm - squared_norm(scaled)
     squared_error = tensor.squared_norm - point.objective
     n_observed = np.full(samples.shape[0], float(basis.n_features))

@@ -11,7 +11,7 @@ from math import sqrt
 from .._algebra.constraints import Constraints
 from .._algebra.contractions import column_dots
 from .._algebra.types import Array
-from .._data.protocol import Partial, Tensor
+from .._data.protocol import Operand, Partial
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Point:
 class Problem:
     """A tensor, the constraints on its factors, and the relative proximal term."""
 
-    tensor: Tensor
+    tensor: Operand
     constraints: Constraints
     epsilon: float
 
@@ -95,5 +95,5 @@ def _extrapolate(
 ) -> tuple[Array, list[Array]]:
     weights = point.weights + momentum * (point.weights - previous.weights)
     pairs = zip(point.factors, previous.factors, strict=True)
-    ahead = [new + momentum * (new - old) for new, old in pairs]
-    return weights, problem.constraints.project_all(ahead)
+    ahead = (new + momentum * (new - old) for new, old in pairs)
+    return weights, [problem.constraints.approach(*pair) for pair in enumerate(ahead)]

@@ -1,3 +1,4 @@
+import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,8 +9,16 @@ from numpy.testing import assert_allclose
 from tensorly.backend.numpy_backend import NumpyBackend
 
 from orthocp_sklearn import OrthogonalCP
-from orthocp_sklearn._algebra.contractions import contract, squared_norm, squarest_split
+from orthocp_sklearn._algebra.constraints import outside
+from orthocp_sklearn._algebra.contractions import (
+    change_bases,
+    contract,
+    squared_norm,
+    squarest_split,
+)
+from orthocp_sklearn._algebra.product import Matricised
 
+from .. import literal
 from ..helpers import assert_same_model, mode_sets, normal
 
 
@@ -75,3 +84,34 @@ def test_users_backend_is_neither_used_nor_changed(reference, foreign_backend):
         assert type(model.components_) is np.ndarray
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(tensorly.get_backend).result() == foreign_backend
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(range(4))))
+def test_products_agree_with_einsum_in_every_memory_layout(order):
+    X = normal(3, 4, 5, 6).transpose(order).copy().transpose(np.argsort(order))
+    factors = {j: normal(n, 2, seed=j) for j, n in enumerate(X.shape)}
+    for split in (1, 2, 3):
+        seen = Matricised.of(X, split)
+        assert np.shares_memory(seen.matrix, X) == Matricised.can_view(X, split)
+        for mode in factors:
+            found = seen.product(mode, factors).contract_others(mode, factors)
+            assert_allclose(found, literal.gradient(X, list(factors.values()), mode))
+    sums = Matricised.of(X, 1).combine_rows(factors[0].T)
+    assert_allclose(sums, np.einsum("nabc,nr->rabc", X, factors[0]))
+
+
+@pytest.mark.parametrize("modes", [(), (1,), (3,), (1, 3), (1, 2, 3)])
+def test_change_of_bases_agrees_with_einsum(modes):
+    X = normal(3, 4, 5, 6)
+    bases = {j: normal(X.shape[j], 2, seed=j) for j in modes}
+    full = [bases.get(j, np.eye(X.shape[j])) for j in (1, 2, 3)]
+    assert_allclose(change_bases(X, bases), np.einsum("nabc,ai,bj,ck->nijk", X, *full))
+
+
+def test_outside_extends_a_basis_by_what_is_new_and_no_more():
+    basis, new = np.split(np.linalg.qr(normal(50, 7)).Q, [5], axis=1)
+    vectors = basis @ normal(5, 4) + 1e-7 * new @ normal(2, 4)
+    found = outside(basis, vectors)
+    assert_allclose(found @ found.T, new @ new.T, atol=1e-6)
+    assert_allclose(basis.T @ found, 0, atol=1e-15)
+    assert outside(basis, basis @ normal(5, 4)).shape == (50, 0)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from orthocp_sklearn import OrthogonalCP
-from orthocp_sklearn._data.dense import blocks, tensor
+from orthocp_sklearn._data.dense import blocks, reader, survey, tensor, unfoldings
 from orthocp_sklearn.bounds import upper_bound
 
 from ..helpers import INITS, assert_same_model, hide, mode_sets, normal, peak_bytes
@@ -110,7 +110,11 @@ def convert(tmp_path):
 def small_blocks(monkeypatch):
     """Cut even the tensors of these tests into several blocks."""
     monkeypatch.setattr(blocks.LocalBlocks.__init__, "__defaults__", (100,))
-    monkeypatch.setattr(tensor, "BLOCK_ENTRIES", 100)
+    monkeypatch.setattr(tensor, "BLOCK_ENTRIES", 12)
+    monkeypatch.setattr(reader, "TILE_WIDTH", 7)
+    monkeypatch.setattr(tensor, "TILE_WIDTH", 2)
+    for module in (reader, survey, unfoldings):
+        monkeypatch.setattr(module, "CACHE_ENTRIES", 40)
 
 
 def counts(*shape):
@@ -144,7 +148,7 @@ def test_fit_transform_and_score_match_dense(kind, gaps, center, convert, reques
 
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("init", INITS)
-@pytest.mark.parametrize("kind", ["read-only", "uint8", "coo", "dask"])
+@pytest.mark.parametrize("kind", ["read-only", "fortran", "uint8", "coo", "dask"])
 def test_every_start_and_set_of_modes_matches_dense(
     kind, init, center, convert, small_blocks
 ):

@@ -81,7 +81,9 @@ def test_fit_survives_a_worker_that_dies_inside_a_pass(client, tmp_path, monkeyp
     assert len(before - set(client.run(os.getpid).values())) == 1
 
 
-def test_only_small_arrays_come_back():
+# The default solver also fetches its sketch, of at most 16 pseudo-samples at this rank.
+@pytest.mark.parametrize(("solver", "samples"), [("als", 8), ("accelerated", 16)])
+def test_only_small_arrays_come_back(solver, samples):
     data = da.random.default_rng(0).random((400, 30, 30), chunks=(100, 30, 30))
     sizes = []
 
@@ -91,8 +93,8 @@ def test_only_small_arrays_come_back():
         return results
 
     with dask.config.set(scheduler=measuring):
-        OrthogonalCP(**OPTIONS).fit(data)
-    assert 0 < max(sizes) < data.nbytes / 50
+        OrthogonalCP(**OPTIONS, solver=solver).fit(data)
+    assert 0 < max(sizes) < samples * data[0].nbytes
 
 
 def test_transform_and_its_inverse_are_lazy():

@@ -5,7 +5,7 @@ from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
 
 from orthocp_sklearn import OrthogonalCP, orthogonal_cp
-from orthocp_sklearn._data.dense import tensor as dense
+from orthocp_sklearn._algebra import product
 from orthocp_sklearn.datasets import make_orthogonal_cp
 from orthocp_sklearn.metrics import factor_error
 
@@ -61,13 +61,13 @@ def test_epsilon_is_relative_to_the_norm():
 
 @pytest.mark.parametrize("shape", [(6, 5, 4), (4, 5, 3, 6), (3, 4, 3, 5, 4)])
 def test_a_plain_sweep_makes_two_passes_in_any_order(shape, monkeypatch):
-    X, passes, multiply = normal(*shape), [], dense.mode_stack
+    X, passes, multiply = normal(*shape), [], product.mode_stack
 
     def counting(matrix, *arguments):
         passes.append(np.shares_memory(matrix, X))
         return multiply(matrix, *arguments)
 
-    monkeypatch.setattr(dense, "mode_stack", counting)
+    monkeypatch.setattr(product, "mode_stack", counting)
     for modes in mode_sets(X.ndim):
         counts = []
         for sweeps in (1, 6):

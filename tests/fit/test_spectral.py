@@ -28,7 +28,7 @@ def test_lanczos_finds_the_leading_pairs_of_a_whole_stack(k, rotated):
 
 
 @pytest.mark.parametrize("scale", [1e-100, 1, 1e100])
-def test_inverse_iteration_finds_a_leading_vector_of_each_matrix(scale):
+def test_squaring_finds_a_leading_vector_of_each_matrix(scale):
     spectra, Q = np.array(list(SPECTRA.values())), np.linalg.qr(normal(200, 200)).Q
     stack = (Q * spectra[:, None]) @ Q.T
     values, vectors = _leading_eigenpairs(scale * stack, 1)

@@ -27,11 +27,14 @@ class Blocks(Protocol):
     def dtype(self) -> np.dtype[Any]: ...
 
     @property
-    def contiguous(self) -> Array | None:
-        """The whole array, if it is in memory in the form that BLAS takes."""
+    def floats(self) -> Array | None:
+        """The whole array, if it is in memory and of a type that BLAS takes."""
 
     def reshaped(self, sample_shape: Shape) -> "Blocks":
         """Give each sample another shape."""
+
+    def sized(self, entries: int) -> "Blocks":
+        """Make the blocks about so large, or one sample if that is larger."""
 
     def total(
         self, kernel: Kernel, *per_sample: Array, combine: Kernel = np.add
@@ -43,6 +46,9 @@ class Blocks(Protocol):
 
     def map(self, kernel: Kernel, row_shape: Shape, dtype: np.dtype[Any]) -> Any:
         """Return a row of known shape per sample; lazily, if the array is lazy."""
+
+    def alike(self, rows: Array) -> Any:
+        """Give a row per sample the form that `map` returns."""
 
 
 @dataclass(frozen=True)
@@ -58,14 +64,16 @@ class LocalBlocks:
         return self.array.dtype
 
     @property
-    def contiguous(self) -> Array | None:
-        plain = type(self.array) is np.ndarray and self.array.flags.c_contiguous
-        if plain and self.dtype in (np.float32, np.float64):
-            return self.array.reshape(self.shape)
+    def floats(self) -> Array | None:
+        if type(self.array) is np.ndarray and self.dtype in (np.float32, np.float64):
+            return self.array.reshape(self.shape)  # at most splits an axis: no copy
         return None
 
     def reshaped(self, sample_shape: Shape) -> "LocalBlocks":
         return replace(self, shape=(self.shape[0], *sample_shape))
+
+    def sized(self, entries: int) -> "LocalBlocks":
+        return replace(self, entries=entries)
 
     def total(
         self, kernel: Kernel, *per_sample: Array, combine: Kernel = np.add
@@ -82,6 +90,9 @@ class LocalBlocks:
             result[first : first + len(part)] = part
             first += len(part)
         return result
+
+    def alike(self, rows: Array) -> Array:
+        return rows
 
     def _results(self, kernel: Kernel, per_sample: tuple[Array, ...]) -> Iterator[Any]:
         n_samples, n_features = self.shape[0], prod(self.shape[1:])

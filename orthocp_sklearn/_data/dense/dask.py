@@ -13,6 +13,7 @@ import dask.array
 import numpy as np
 
 from ..._algebra.types import Array, Shape
+from ..memory import BLOCK_ENTRIES
 from .blocks import Kernel, LocalBlocks
 
 _FAN_IN = 8
@@ -24,9 +25,10 @@ class _Job:
 
     kernel: Kernel
     sample_shape: Shape
+    entries: int
 
     def blocks(self, chunk: Array) -> LocalBlocks:
-        return LocalBlocks(chunk, (len(chunk), *self.sample_shape))
+        return LocalBlocks(chunk, (len(chunk), *self.sample_shape), self.entries)
 
 
 def _total(job: _Job, chunk: Array, combine: Kernel, *rows: Array) -> Any:
@@ -47,7 +49,8 @@ class DaskBlocks:
 
     array: Any
     shape: Shape
-    contiguous = None
+    entries: int = BLOCK_ENTRIES
+    floats = None
 
     @classmethod
     def open(cls, array: Any) -> "DaskBlocks":
@@ -62,6 +65,9 @@ class DaskBlocks:
 
     def reshaped(self, sample_shape: Shape) -> "DaskBlocks":
         return replace(self, shape=(self.shape[0], *sample_shape))
+
+    def sized(self, entries: int) -> "DaskBlocks":
+        return replace(self, entries=entries)
 
     def total(
         self, kernel: Kernel, *per_sample: Array, combine: Kernel = np.add
@@ -87,6 +93,10 @@ class DaskBlocks:
         ]
         return dask.array.concatenate(parts)
 
+    def alike(self, rows: Array) -> Any:
+        lengths = tuple(filter(None, self.array.chunks[0]))
+        return dask.array.from_array(rows, (lengths, *rows.shape[1:]))
+
     @cached_property
     def _chunks(self) -> list[Any]:
         return list(self.array.to_delayed().ravel())
@@ -98,7 +108,7 @@ class DaskBlocks:
         setting: Any,
         per_sample: tuple[Array, ...] = (),
     ) -> Iterator[Any]:
-        job = dask.delayed(_Job)(kernel, self.shape[1:])
+        job = dask.delayed(_Job)(kernel, self.shape[1:], self.entries)
         first = 0
         for chunk, length in zip(self._chunks, self.array.chunks[0], strict=True):
             if length:

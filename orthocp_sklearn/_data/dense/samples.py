@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._algebra.constraints import Constraints
 from ..._algebra.contractions import squarest_split
+from ..._algebra.product import Matricised
 from ..._algebra.types import Array, Shape
 from ..gaps import coordinates_of, measure_with_gaps, solve_observed
 from ..memory import require_room_to_fit
@@ -35,13 +36,13 @@ class DenseSamples:
         return DenseSamples(self._blocks.reshaped(sample_shape))
 
     def tensor(self, constraints: Constraints, center: bool) -> Tensor:
-        shape, whole = self.shape, self._blocks.contiguous
-        split = squarest_split(shape, constraints.order)
+        shape, split = self.shape, squarest_split(self.shape, constraints.order)
+        whole = self._viewable(split)
         tree = 3 * constraints.rank * (prod(shape[:split]) + prod(shape[split:]))
         converted = 0 if whole is not None else 4 * prod(shape[1:])
         require_room_to_fit(shape, constraints, tree + converted)
 
-        found = survey(self._blocks, center)
+        found = survey(self._blocks, center, whole)
         if not found.complete:
             return IncompleteTensor(self._blocks, found, split)
         if whole is not None and found.small_mean and found.reader.scale == 1:
@@ -49,22 +50,39 @@ class DenseSamples:
         return BlockTensor(self._blocks, found, split, found.reader)
 
     def project(self, basis: Basis) -> Any:
-        components = Components(basis.factors, self.shape[0], self._dtype)
-        whole = self._blocks.contiguous
+        split = squarest_split(self.shape)
+        whole = self._viewable(split)
         if whole is not None and basis.small_mean:
             # NaN and infinity show in the product, so they need no pass of their own.
             with np.errstate(invalid="ignore", over="ignore"):
-                coordinates = components.project(whole)
-                if basis.mean is not None:
-                    coordinates -= components.project(basis.mean)
+                coordinates = _project_whole(whole, split, basis)
             if np.isfinite(coordinates).all():
                 return coordinates
+        components = Components(basis.factors, self.shape[0], self._dtype)
         kernel = partial(_project_block, basis, components, self._dtype)
         return self._blocks.map(kernel, (basis.rank,), self._dtype)
+
+    def present(self, coordinates: Array) -> Any:
+        return self._blocks.alike(coordinates.astype(self._dtype, copy=False))
 
     def measure(self, basis: Basis, statistic: Statistic) -> Array:
         components = Components(basis.factors, self.shape[0], _DOUBLE)
         return self._blocks.join(partial(_measure_block, basis, components, statistic))
+
+    def _viewable(self, split: int) -> Array | None:
+        """Return the whole array, if BLAS can take it as a matrix in place."""
+        array = self._blocks.floats
+        return (
+            array if array is not None and Matricised.can_view(array, split) else None
+        )
+
+
+def _project_whole(array: Array, split: int, basis: Basis) -> Array:
+    factors = dict(enumerate(basis.factors, 1))
+    Z = Matricised.of(array, split).product(0, factors).contract_others(0, factors)
+    if basis.mean is not None:
+        Z -= Components(basis.factors, 1, _DOUBLE).project(basis.mean)
+    return Z.astype(array.dtype, copy=False)
 
 
 def _project_block(

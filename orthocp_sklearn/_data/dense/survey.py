@@ -10,9 +10,12 @@ import numpy as np
 from ..._algebra.contractions import squared_norm
 from ..._algebra.types import Array
 from ..gaps import require_observed
+from ..memory import CACHE_ENTRIES
 from ..precision import safe_scale, working_dtype
 from .blocks import Blocks
 from .reader import Reader, without_gaps
+
+_SMALL_MEAN = 100  # the most that the mean may hold, over what is left without it
 
 
 @dataclass(frozen=True)
@@ -25,16 +28,45 @@ class Survey:
     small_mean: bool = True
 
 
-def survey(blocks: Blocks, center: bool) -> Survey:
-    """Look the data over. Well-behaved floats in memory cost one inner product."""
-    dtype = working_dtype(blocks.dtype)
-    if blocks.contiguous is not None and not center:
-        with np.errstate(over="ignore", invalid="ignore"):
-            total = squared_norm(blocks.contiguous)
-        typical = sqrt(total / prod(blocks.shape))
-        if 0 < total < inf and safe_scale(typical, dtype) == 1:
-            return Survey(Reader(dtype), total)
+def survey(blocks: Blocks, center: bool, whole: Array | None) -> Survey:
+    """Look the data over, in one pass if it is well-behaved.
 
+    `whole` is the array behind the blocks, if BLAS can take it in place.
+    """
+    dtype, n_samples = working_dtype(blocks.dtype), blocks.shape[0]
+    small = blocks.sized(CACHE_ENTRIES)
+    moments = partial(_moments, Reader(dtype), center)
+    total, sums = (
+        small.total(moments, combine=_add) if whole is None else moments(whole)
+    )
+    typical = sqrt(total / prod(blocks.shape))
+    if not (0 < total < inf and safe_scale(typical, dtype) == 1):
+        return _closer_look(blocks, center)
+    if not center:
+        return Survey(Reader(dtype), total)
+    reader = Reader(dtype, np.ravel(sums) / n_samples)
+    offset = squared_norm(np.ravel(sums)) / n_samples
+    total -= offset
+    if offset > _SMALL_MEAN * total or dtype == np.float32:  # too few digits are left
+        total = float(blocks.total(partial(_squared_norm, reader, True)))
+    return Survey(reader, total, small_mean=offset <= _SMALL_MEAN * total)
+
+
+def _moments(reader: Reader, center: bool, raw: Array) -> tuple[float, Array | float]:
+    """Return the sum of squares, and each feature's sum."""
+    block = reader(raw)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return squared_norm(block), block.sum(0, np.float64) if center else 0.0
+
+
+def _add(a: tuple[Any, ...], b: tuple[Any, ...]) -> tuple[Any, ...]:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return tuple(x + y for x, y in zip(a, b, strict=True))
+
+
+def _closer_look(blocks: Blocks, center: bool) -> Survey:
+    """Survey data that has gaps or infinities, is zero, or needs rescaling."""
+    dtype = working_dtype(blocks.dtype)
     peak, complete, sums, counts = blocks.total(
         partial(_scan, Reader(dtype), center), combine=_merge
     )
@@ -47,7 +79,7 @@ def survey(blocks: Blocks, center: bool) -> Survey:
     reader = Reader(dtype, mean, scale)
     total = float(blocks.total(partial(_squared_norm, reader, complete)))
     offset = 0.0 if mean is None else blocks.shape[0] * squared_norm(mean / scale)
-    return Survey(reader, total, complete, small_mean=offset <= 100 * total)
+    return Survey(reader, total, complete, small_mean=offset <= _SMALL_MEAN * total)
 
 
 _Scan = tuple[float, bool, Array | float, Array | int]

@@ -1,27 +1,28 @@
-"""Dense tensors without gaps, in blocks or in memory, and their dimension tree."""
+"""The passes of a fit over dense data, in blocks or in memory."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import reduce
 from math import prod
 
 import numpy as np
 
 from ..._algebra.contractions import contract, khatri_rao, mode_stack
-from ..._algebra.product import Product
+from ..._algebra.product import Matricised, Product, memory_order
 from ..._algebra.types import Array
 from ..memory import BLOCK_ENTRIES
 from ..protocol import Tensor, Unfoldings, unfoldings_shape
 from .blocks import Blocks, Kernel, LocalBlocks
+from .reader import TILE_WIDTH, Reader
 from .survey import Survey
-from .unfoldings import DenseUnfoldings, matrices_of, unfold_contracted
+from .unfoldings import DenseUnfoldings, block_entries, matrices_of, unfold_contracted
 
 
 class BlockTensor(Tensor):
     """A tensor that is read and converted a block of samples at a time.
 
-    It is seen as one matrix whose rows are its first `split` axes. One product from
-    the right serves all row modes, and one from the left all column modes.
-
-    `read` makes a block from its raw form and its rows of the arrays in `per_sample`.
+    It is seen as one matrix whose rows are its first `split` axes. `read` makes a
+    block from its raw form and its rows of the arrays in `per_sample`.
     """
 
     def __init__(
@@ -35,24 +36,48 @@ class BlockTensor(Tensor):
         self.shape, self.dtype = blocks.shape, survey.reader.dtype
         self.mean, self.scale = survey.reader.mean, survey.reader.scale
         self.small_mean, self.complete = survey.small_mean, survey.complete
-        self.squared_norm = survey.squared_norm
+        self.squared_norm, self.work = survey.squared_norm, prod(self.shape)
         self.unobserved_slices = {}
         self._blocks, self._survey, self._split = blocks, survey, split
         self._read, self._per_sample = read, per_sample
-        self._halves = range(split), range(split, len(self.shape))
+        # Centring is linear and acts on axis 0 alone. Unless that would cancel, it is
+        # applied to the small arrays that go into a product or come out of it.
+        self._centre_apart = self.mean is not None and self.small_mean and self.complete
+        self._operand = (
+            replace(survey.reader, mean=None) if self._centre_apart else read
+        )
 
     def product(self, mode: int, factors: Mapping[int, Array]) -> Product:
-        near, far = self._halves if mode < self._split else self._halves[::-1]
-        multiply = self._times_columns if mode < self._split else self._times_rows
-        stack = multiply(khatri_rao([factors[axis] for axis in far], self.dtype))
-        return Product(stack.reshape(-1, *self.shape[near.start : near.stop]), (*near,))
+        if not self._centre_apart:
+            return self._product(mode, factors)
+        if mode >= self._split:
+            return self._product(mode, {**factors, 0: _centred(factors[0], 0)})
+        product = self._product(mode, factors)
+        return replace(
+            product, stack=_centred(product.stack, 1 + product.modes.index(0))
+        )
+
+    def combine_samples(self, columns: Array) -> Array:
+        return self._combine(_centred(columns, 0) if self._centre_apart else columns)
+
+    def gram(self) -> Array:
+        read = self._read
+
+        def kernel(raw: Array, *extra: Array) -> Array:
+            flat = (
+                read(raw, *extra).reshape(len(raw), -1).astype(np.float64, copy=False)
+            )
+            return flat.T @ flat
+
+        return self._blocks.total(kernel, *self._per_sample)
 
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
         shape = _, n, m = unfoldings_shape(self.shape, mode, factors)
         read, factors = self._read, dict(factors)
         if 0 not in factors:
-            part = matrices_of(read, mode, factors)
-            return DenseUnfoldings(self._blocks, part, shape, self.dtype, mode == 0)
+            part = matrices_of(read, mode, factors, mode == 0)
+            blocks = self._sized(block_entries(self.shape, factors))
+            return DenseUnfoldings(blocks, part, shape, self.dtype, mode == 0)
         # With the samples summed out, what is left is small enough to hold.
         sample_factor = factors.pop(0)
         stack = self._blocks.total(
@@ -62,72 +87,109 @@ class BlockTensor(Tensor):
         single = LocalBlocks(whole, whole.shape)
         return DenseUnfoldings(single, lambda raw: raw[0], shape, self.dtype, n > m)
 
+    def _product(self, mode: int, factors: Mapping[int, Array]) -> Product:
+        halves = range(self._split), range(self._split, len(self.shape))
+        near, far = halves if mode < self._split else halves[::-1]
+        multiply = self._times_columns if mode < self._split else self._times_rows
+        stack = multiply(khatri_rao([factors[axis] for axis in far], self.dtype))
+        return Product(stack.reshape(-1, *self.shape[near.start : near.stop]), (*near,))
+
+    def _combine(self, columns: Array) -> Array:
+        rows = self._times_rows(columns.T.astype(self.dtype))
+        return rows.reshape(-1, *self.shape[1:])
+
     def _times_columns(self, vectors: Array) -> Array:
         """Return (R, rows) from (R, columns)."""
-        read, width = self._read, vectors.shape[1]
+        blocks, tiles = self._tiled(vectors.shape[1])
 
         def kernel(raw: Array, *extra: Array) -> Array:
-            return mode_stack(read(raw, *extra).reshape(-1, width), vectors, 1)
+            parts = (mode_stack(t, vectors[:, at], 1) for at, t in tiles(raw, *extra))
+            return reduce(np.add, parts)
 
-        return self._blocks.join(kernel, *self._per_sample, axis=1)
+        return blocks.join(kernel, *self._per_sample, axis=1)
 
     def _times_rows(self, vectors: Array) -> Array:
-        """Return (R, columns) from (R, rows)."""
-        read, width, rank = self._read, prod(self.shape[self._split :]), len(vectors)
+        """Return (R, columns) from (R, rows), for any number of row modes."""
+        rank, width = len(vectors), prod(self.shape) // vectors.shape[1]
+        blocks, tiles = self._tiled(width)
 
         def kernel(raw: Array, own: Array, *extra: Array) -> Array:
-            matrix = read(raw, *extra).reshape(-1, width)
-            return mode_stack(matrix, own.reshape(-1, rank).T, 0)
+            result, own = np.empty((rank, width), own.dtype), own.reshape(-1, rank).T
+            for at, tile in tiles(raw, *extra):
+                result[:, at] = mode_stack(tile, own, 0)
+            return result
 
         by_sample = vectors.T.reshape(self.shape[0], -1, rank)
-        return self._blocks.total(kernel, by_sample, *self._per_sample)
+        return blocks.total(kernel, by_sample, *self._per_sample)
+
+    def _tiled(self, width: int) -> tuple[Blocks, Kernel]:
+        """Return blocks, and the function that yields each as (columns, matrix) tiles.
+
+        Where entries are only converted, tall tiles of a large block stay in the cache,
+        and BLAS meets each part of the other operand once.
+        """
+        read = self._operand
+        plain = isinstance(read, Reader) and read.mean is None and read.scale == 1
+        if not plain or self._blocks.dtype == self.dtype:
+            return self._blocks, lambda *raw: [
+                (slice(None), read(*raw).reshape(-1, width))
+            ]
+        tiles = Reader(self.dtype).tiles
+        blocks = self._sized(BLOCK_ENTRIES // TILE_WIDTH * width)
+        return blocks, lambda raw: tiles(raw.reshape(-1, width))
+
+    def _sized(self, entries: int) -> Blocks:
+        """Return blocks of so many entries, but no more bytes than a converted one."""
+        most = 8 * BLOCK_ENTRIES // self._blocks.dtype.itemsize
+        return self._blocks.sized(min(entries, most))
 
 
 class MemoryTensor(BlockTensor):
-    """A C-ordered float array that BLAS can take whole, with at most a small mean.
-
-    Centring is linear and acts on axis 0 alone, so it is applied to the small arrays
-    that go into a product or come out of it.
-    """
+    """A float array that BLAS can take whole, with at most a small mean."""
 
     def __init__(self, array: Array, survey: Survey, split: int) -> None:
         super().__init__(LocalBlocks(array, array.shape), survey, split, survey.reader)
-        self._array = array
-        self._matrix = array.reshape(prod(array.shape[:split]), -1)
+        self._array, self._matrix = array, Matricised.of(array, split)
 
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
         # Any axis can be cut here, so the Gram matrix is always the short side's.
         shape = _, n, m = unfoldings_shape(self.shape, mode, factors)
-        others = set(range(len(self.shape))) - {mode, *factors}
-        axis = mode if n > m else min(others)
-        cut = np.moveaxis(self._array, axis, 0)
-        read: Callable[[Array], Array] = self._read if axis == 0 else self._uncut(axis)
-        # Work on the last axis copies nothing, so its blocks can be larger and fewer.
-        on_last = max(factors, default=mode) == len(self.shape) - 1
-        uncopied = on_last and axis == 0 and self.mean is None
-        entries = BLOCK_ENTRIES * 2 if uncopied else BLOCK_ENTRIES // 2
-        blocks = LocalBlocks(cut, cut.shape, entries)
-        part = matrices_of(read, mode, dict(factors))
-        return DenseUnfoldings(blocks, part, shape, self.dtype, axis == mode)
+        order = tuple(range(len(self.shape))) if n > m else memory_order(self._array)
+        others = [axis for axis in order if axis != mode and axis not in factors]
+        cut = mode if n > m else others[0]
+        slices = self._array.transpose(cut, *(axis for axis in order if axis != cut))
+        placed = {order.index(axis): factor for axis, factor in factors.items()}
+        return DenseUnfoldings(
+            LocalBlocks(slices, slices.shape, block_entries(self.shape, factors)),
+            matrices_of(self._uncut(order, cut), order.index(mode), placed, n > m),
+            shape,
+            self.dtype,
+            transposed=n > m,
+            column_axes={axis: self.shape[axis] for axis in others},
+        )
 
-    def _uncut(self, axis: int) -> Callable[[Array], Array]:
+    def _uncut(self, order: tuple[int, ...], cut: int) -> Callable[[Array], Array]:
+        """Return the function from a block along `cut` to one with axes in `order`."""
+        if cut == 0 and self.mean is not None:
+            mean = self.mean.reshape(1, *self.shape[1:]).transpose(order)
+
         def read(raw: Array) -> Array:
-            block = np.moveaxis(raw, 0, axis)  # it holds part of every sample
-            return block if self.mean is None else _centred(block, 0)
+            block = np.moveaxis(raw, 0, order.index(cut))
+            if self.mean is None:
+                return block
+            if cut == 0:
+                return np.subtract(block, mean, out=np.empty_like(block))
+            return _centred(block, order.index(0))  # it holds part of every sample
 
         return read
 
-    def _times_columns(self, vectors: Array) -> Array:
-        return self._centre_rows(mode_stack(self._matrix, vectors, 1))
+    def _product(self, mode: int, factors: Mapping[int, Array]) -> Product:
+        return self._matrix.product(mode, factors)
 
-    def _times_rows(self, vectors: Array) -> Array:
-        return mode_stack(self._matrix, self._centre_rows(vectors), 0)
-
-    def _centre_rows(self, vectors: Array) -> Array:
-        if self.mean is None:
-            return vectors
-        by_sample = vectors.reshape(len(vectors), self.shape[0], -1)
-        return _centred(by_sample, 1).reshape(vectors.shape)
+    def _combine(self, columns: Array) -> Array:
+        if not Matricised.can_view(self._array, 1):
+            return super()._combine(columns)
+        return Matricised.of(self._array, 1).combine_rows(columns.T)
 
 
 def _centred(array: Array, axis: int) -> Array:

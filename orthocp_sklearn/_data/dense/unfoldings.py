@@ -6,12 +6,14 @@ matrix into blocks of rows or of columns, and each block is used and dropped.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from ..._algebra.contractions import contract, unfold_stack
-from ..._algebra.types import Array
+from ..._algebra.types import Array, Shape
+from ..memory import BLOCK_ENTRIES, CACHE_ENTRIES
 from .blocks import Blocks, Kernel
 
 
@@ -21,10 +23,36 @@ def unfold_contracted(stack: Array, mode: int, factors: Mapping[int, Array]) -> 
 
 
 def matrices_of(
-    read: Kernel, mode: int, factors: Mapping[int, Array]
+    read: Kernel, mode: int, factors: Mapping[int, Array], transposed: bool
 ) -> Callable[[Array], Array]:
-    """Return the function from a raw block to its part of every matrix."""
-    return lambda raw: unfold_contracted(contract(read(raw), factors), mode, factors)
+    """Return the function from a raw block to its part of every matrix.
+
+    It works on as much of the block at a time as stays in the cache.
+    """
+
+    def part(raw: Array) -> Array:
+        pieces = [
+            unfold_contracted(contract(read(piece), factors), mode, factors)
+            for piece in np.array_split(
+                raw, min(len(raw), -(-raw.size // CACHE_ENTRIES))
+            )
+        ]
+        return np.concatenate(pieces, 2 - transposed) if pieces[1:] else pieces[0]
+
+    return part
+
+
+def block_entries(shape: Shape, factors: Mapping[int, Array]) -> int:
+    """Choose the size of the blocks for `matrices_of`.
+
+    A stack of Gram matrices is costly to add up, so its blocks are large, as far as
+    contracting the factors shrinks them.
+    """
+    if not factors:
+        return CACHE_ENTRIES
+    rank = next(iter(factors.values())).shape[1]
+    shrinks = prod(shape[mode] for mode in factors) // rank
+    return min(2 * CACHE_ENTRIES * max(shrinks, 1), 2 * BLOCK_ENTRIES)
 
 
 @dataclass
@@ -36,6 +64,9 @@ class DenseUnfoldings:
     shape: tuple[int, int, int]
     dtype: np.dtype[Any]
     transposed: bool
+    # The length of each mode that the columns run over, in the order that the pieces
+    # have them. It only matters where that order is not ascending.
+    column_axes: Mapping[int, int] | None = None
 
     def gram(self) -> Array:
         return self._total(lambda piece: piece @ piece.mT)
@@ -50,6 +81,12 @@ class DenseUnfoldings:
         return self.gram_dot(vectors)
 
     def dot(self, vectors: Array) -> Array:
+        if self.column_axes:
+            modes = sorted(self.column_axes)
+            lengths = [self.column_axes[mode] for mode in modes]
+            places = [1 + modes.index(mode) for mode in self.column_axes]
+            tensors = vectors.reshape(len(vectors), *lengths, -1)
+            vectors = tensors.transpose(0, *places, -1).reshape(vectors.shape)
         return self._across(vectors) if self.transposed else self._along(vectors)
 
     def squared_row_norms(self) -> Array:

@@ -54,7 +54,9 @@ class SparseSamples:
         return SparseTensor(table, self.shape, self._dtype, mean, scale)
 
     def project(self, basis: Basis) -> Array:
-        coordinates = self.measure(basis, coordinates_of) * basis.scale
+        return self.present(self.measure(basis, coordinates_of) * basis.scale)
+
+    def present(self, coordinates: Array) -> Array:
         return coordinates.astype(self._dtype, copy=False)
 
     def measure(self, basis: Basis, statistic: Statistic) -> Array:

@@ -70,6 +70,12 @@ class Table:
         """Return the transposed samples times a matrix with a row per sample."""
         return self.matrix.T @ rows - np.outer(self.offset, rows.sum(axis=0))
 
+    def gram(self) -> Array:
+        """Return the transposed samples times the samples."""
+        offset, n_samples = self.offset, self.matrix.shape[0]
+        cross = np.outer(offset, self.matrix.sum(axis=0) - n_samples / 2 * offset)
+        return (self.matrix.T @ self.matrix).toarray() - cross - cross.T
+
     @cached_property
     def squared_norms(self) -> Array:
         """The squared norm of each sample."""

@@ -34,6 +34,8 @@ class SparseTensor(Tensor):
         self.squared_norm = float(table.squared_norms.sum())
         self.complete = not len(table.gaps[0])
         self.unobserved_slices = _unobserved_slices(table, shape)
+        # A stored entry, or a feature that occurs, costs about ten dense entries.
+        self.work = 10 * (table.matrix.nnz + len(table.offset))
         self._table = table
 
     def product(self, mode: int, factors: Mapping[int, Array]) -> Partial:
@@ -47,6 +49,20 @@ class SparseTensor(Tensor):
 
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
         return SparseUnfoldings(self._table, self.shape, mode, factors)
+
+    def combine_samples(self, columns: Array) -> Array:
+        flat = np.zeros((columns.shape[1], prod(self.shape[1:])))
+        flat[:, self._features()] = self._table.transposed_dot(columns).T
+        return flat.reshape(-1, *self.shape[1:])
+
+    def gram(self) -> Array:
+        gram, features = np.zeros((prod(self.shape[1:]),) * 2), self._features()
+        gram[np.ix_(features, features)] = self._table.gram()
+        return gram
+
+    def _features(self) -> Array:
+        """Return the flat index of each column of the table."""
+        return np.ravel_multi_index([*self._table.positions.values()], self.shape[1:])
 
     def completed(self, weights: Array, factors: Sequence[Array]) -> "SparseTensor":
         if self.complete:

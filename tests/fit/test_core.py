@@ -1,0 +1,220 @@
+"""The default solver's sweeps on a core, against ordinary sweeps on X itself."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import ndimage, sparse
+from sklearn.datasets import load_digits
+from tensorly.datasets import load_indian_pines, load_kinetic
+
+from orthocp_sklearn import OrthogonalCP, orthogonal_cp
+from orthocp_sklearn._fit import core, solvers
+from orthocp_sklearn.datasets import load_coil100, make_orthogonal_cp
+from orthocp_sklearn.metrics import factor_error
+
+from .. import literal
+from ..helpers import assert_feasible, assert_same_model, mode_sets, normal, peak_bytes
+
+
+def pictures(n, *shape, seed=0):
+    """Smooth random images with whole values from 0 to 255."""
+    blurred = ndimage.gaussian_filter(normal(n, *shape, seed=seed), 3, axes=(1, 2))
+    blurred *= np.hanning(shape[0] + 2)[1:-1].reshape(-1, *[1] * (len(shape) - 1))
+    return np.clip(np.round(100 + 600 * blurred), 0, 255)
+
+
+def without_cores(model, X, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(solvers, "sketch_for", lambda *arguments: None)
+        return OrthogonalCP(**model.get_params()).fit(X)
+
+
+@pytest.fixture
+def cores(monkeypatch):
+    """The shapes of the cores that were swept."""
+    shapes, make = [], core.Core
+
+    def recording(array, *arguments):
+        shapes.append(array.shape)
+        return make(array, *arguments)
+
+    monkeypatch.setattr(core, "Core", recording)
+    return shapes
+
+
+class Stored:
+    """An array on disk, as far as the package can tell, that counts its passes."""
+
+    def __init__(self, array):
+        self.array, self.shape, self.dtype = array, array.shape, array.dtype
+        self.chunks, self.passes = (50, *array.shape[1:]), 0.0
+
+    def __getitem__(self, rows):
+        self.passes += len(self.array[rows]) / len(self.array)
+        return self.array[rows]
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("modes", [(1,), (1, 2)])
+def test_real_images_on_disk_take_at_most_25_passes(modes, center):
+    data = Stored(load_indian_pines().tensor.astype(np.uint16)[:, :, ::2])
+    model = OrthogonalCP(10, orthogonal_modes=modes, center=center)
+    model.fit_transform(data)
+    assert model.converged_
+    assert data.passes <= 25
+
+
+@pytest.mark.parametrize("modes", [(1,), (1, 2)])
+def test_coil_on_disk_takes_at_most_25_passes(modes, coil_dir):
+    data = Stored(load_coil100(coil_dir, objects=range(1, 15)).images)
+    OrthogonalCP(30, orthogonal_modes=modes).fit_transform(data)
+    assert data.passes <= 25
+
+
+def test_a_sweep_on_a_core_makes_two_passes(cores):
+    X, passes = pictures(300, 40, 40), []
+    for sweeps in (1, 3):
+        data = Stored(X)
+        OrthogonalCP(5, tol=0, max_iter=sweeps).fit_transform(data)
+        passes.append(data.passes)
+    assert len(cores) == 4
+    assert passes[1] - passes[0] == pytest.approx(4)
+
+
+@pytest.mark.parametrize(
+    ("load", "rank", "modes"),
+    [
+        (lambda: load_digits().images, 8, (1,)),
+        (lambda: load_digits().images, 6, (0, 1, 2)),
+        (lambda: load_kinetic().tensor, 4, (1,)),
+        (lambda: load_kinetic().tensor, 4, (0, 3)),
+        (lambda: load_indian_pines().tensor[:, ::3, ::4], 6, (1, 2)),
+    ],
+)
+def test_real_data_ends_as_high_in_far_fewer_sweeps(load, rank, modes, monkeypatch):
+    X = load()
+    model = OrthogonalCP(rank, orthogonal_modes=modes).fit(X)
+    ordinary = without_cores(model, X, monkeypatch)
+    assert model.objective_history_[-1] > (1 - 1e-4) * ordinary.objective_history_[-1]
+    assert model.n_iter_ <= ordinary.n_iter_ / 2
+
+
+def test_noise_is_not_left_short_of_its_maximum(cores):
+    for seed in range(3):
+        X = normal(300, 40, 30, seed=seed)
+        fit = orthogonal_cp(X, 4, n_orthogonal=1)
+        onward = orthogonal_cp(
+            X, 4, n_orthogonal=1, init=fit, solver="als", tol=0, max_iter=20
+        )
+        assert onward.objective_history[-1] < (1 + 1e-3) * fit.objective_history[-1]
+    assert cores
+
+
+@pytest.mark.parametrize("shape", [(300, 40, 30), (3000, 8, 7)])
+@pytest.mark.parametrize(("t", "noise"), [(1, 1e-3), (2, 1e-3), (3, 1e-2), (1, 0)])
+def test_weak_components_are_recovered_as_by_plain_sweeps(t, noise, shape, cores):
+    errors = {"als": 0, "accelerated": 0}
+    for seed in range(3):
+        X, true = make_orthogonal_cp(
+            shape,
+            5,
+            n_orthogonal=t,
+            noise=noise,
+            weights=np.geomspace(1, 2e-3, 5),
+            random_state=seed,
+        )
+        for solver in errors:
+            errors[solver] += factor_error(
+                true, orthogonal_cp(X, 5, n_orthogonal=t, solver=solver)
+            )
+    assert cores
+    assert errors["accelerated"] < 1.05 * errors["als"] + 1e-6
+
+
+@pytest.mark.parametrize("modes", mode_sets(4))
+def test_a_tight_fit_is_stationary_for_the_whole_tensor(modes, cores):
+    X = pictures(120, 40, 30, 3) - 100
+    fit = orthogonal_cp(X, 2, orthogonal_modes=modes, tol=1e-12)
+    assert cores
+    for mode, U in enumerate(fit.factors):
+        gradient = literal.gradient(X, fit.factors, mode) * fit.weights
+        inside = U.T @ gradient
+        normal_part = (
+            (inside + inside.T) / 2 if mode in modes else np.diag(np.diag(inside))
+        )
+        assert_allclose(gradient, U @ normal_part, atol=1e-5 * fit.weights[0] ** 2)
+
+
+@settings(max_examples=40)
+@given(
+    st.sampled_from([(200, 30, 28), (12, 90, 80), (2000, 5, 6), (90, 26, 4, 27)]),
+    st.integers(1, 4),
+    st.data(),
+)
+def test_any_fit_on_cores_is_feasible_monotone_and_exact(shape, rank, data):
+    X = normal(*shape) + pictures(*shape, seed=1) / 10
+    if data.draw(st.booleans()):  # of too low a rank
+        X = literal.build([1.0], [normal(n, 1) for n in shape])
+    X = X.astype(data.draw(st.sampled_from(["f8", "f4"])))
+    model = OrthogonalCP(
+        rank,
+        orthogonal_modes=data.draw(st.sampled_from(mode_sets(X.ndim)[1:])),
+        center=data.draw(st.booleans()),
+        init=data.draw(st.sampled_from(["svd", "random"])),
+        n_init=data.draw(st.integers(1, 2)),
+        tol=0,
+        max_iter=data.draw(st.integers(1, 6)),
+        random_state=0,
+    )
+    Z, history = model.fit_transform(X), model.objective_history_
+    centred = X - model.center * X.mean(axis=0, dtype=float)
+    tol = 1e-5 if X.dtype == "f4" else 1e-12
+    factors, atol = [U.astype(float) for U in model.factors_], tol * np.linalg.norm(X)
+    assert_feasible(factors, model.orthogonal_modes_, tol)
+    assert_allclose(model.weights_, literal.weights_of(centred, factors), atol=atol)
+    assert_allclose(Z, literal.gradient(centred, factors, 0), atol=atol)
+    assert len(history) == model.max_iter + 1
+    assert np.all(np.diff(history) >= -tol * history[-1])
+    assert history[-1] == pytest.approx(np.sum(model.weights_**2), rel=tol)
+
+
+KINDS = {
+    "uint8": lambda X: X.astype(np.uint8),
+    "fortran": np.asfortranarray,
+    "transposed images": lambda X: X.mT.copy().mT,
+    "flat fortran": lambda X: np.asfortranarray(X.reshape(len(X), -1)),
+    "stored": Stored,
+    "sparse": sparse.coo_array,
+    "dask": lambda X: da.from_array(X, chunks=(70, -1, -1)),
+}
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("shape", [(200, 36, 30), (12, 90, 80), (1500, 6, 5)])
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_array_is_swept_on_the_same_cores(kind, shape, center, cores):
+    X = pictures(*shape)
+    options = {"center": center, "sample_shape": shape[1:], "tol": 0, "max_iter": 2}
+    expected, model = OrthogonalCP(3, **options).fit(X), OrthogonalCP(3, **options)
+    Z = model.fit_transform(KINDS[kind](X))
+    assert cores[:2] == cores[2:] != []
+    assert_same_model(model, expected, 1e-7)
+    assert_allclose(Z, expected.transform(X), atol=1e-4)
+
+
+def test_no_core_is_built_where_it_would_not_be_small(cores):
+    OrthogonalCP(10, tol=0, max_iter=1).fit(np.ones((60, 70, 70, 70), np.uint8))
+    vast = sparse.random_array((500, 10**6), density=1e-4, rng=0)
+    OrthogonalCP(10, tol=0, max_iter=1, sample_shape=(1000, 1000)).fit(vast)
+    assert not cores
+
+
+def test_memory_falls_against_x_as_the_samples_grow():
+    shares = []
+    for n in (1000, 3000):
+        X = np.tile(pictures(100, 64, 64), (n // 100, 1, 1))
+        shares.append(peak_bytes(lambda X=X: OrthogonalCP(15).fit(X)) / X.nbytes)
+    assert shares[1] < shares[0] / 2
