@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 from PIL import Image
 from sklearn.datasets import load_digits
 
@@ -31,6 +31,11 @@ class Images:
         tints = np.random.default_rng(0).uniform(5, 15, (len(digits.images), 1, 1, 3))
         return (digits.images[..., None] * tints).astype(np.uint8), digits.target
 
+    def all_grey(self) -> tuple[NDArray, NDArray]:
+        """Return every image as uint8, and the labels."""
+        images, target = self._library
+        return to_grey(images, np.uint8), target
+
     def draw(self, n_objects: int, seed: int) -> tuple[NDArray, NDArray]:
         """Return colour images of random views of random objects, and their labels."""
         images, target = self._library
@@ -46,7 +51,7 @@ class Images:
         return images[rows], target[rows]
 
 
-def to_grey(images: NDArray) -> NDArray:
-    """Convert colour images as `load_coil100` does, to float64."""
+def to_grey(images: NDArray, dtype: DTypeLike = np.float64) -> NDArray:
+    """Convert colour images as `load_coil100` does."""
     strip = Image.fromarray(images.reshape(-1, *images.shape[2:])).convert("L")
-    return np.asarray(strip, dtype=np.float64).reshape(images.shape[:3])
+    return np.asarray(strip, dtype).reshape(images.shape[:3])

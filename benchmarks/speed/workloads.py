@@ -1,18 +1,20 @@
-"""The tensors that the speed benchmark fits."""
+"""The tensors that the speed benchmark fits, and how it times calls on them."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
+from sklearn.datasets import load_digits
+from tensorly.datasets import load_indian_pines, load_kinetic
 
 from orthocp_sklearn import OrthogonalCP
 from orthocp_sklearn.datasets import make_orthogonal_cp
 
+from ..harness import Experiment, in_turn
 from ..images import Images, to_grey
-
-MAIN = ("coil", "coil-height", "planted")
-ALL = (*MAIN, "coil-colour", "tall", "small")
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,10 @@ class Workload:
     modes: tuple[int, ...]
     split: int = 1
 
+    @property
+    def flat(self) -> NDArray:
+        return self.X.reshape(len(self.X), -1)
+
     def model(self, **options: Any) -> OrthogonalCP:
         return OrthogonalCP(self.rank, orthogonal_modes=self.modes, **options)
 
@@ -32,21 +38,48 @@ class Workload:
         return self.model(solver="als", tol=0, max_iter=sweeps).fit(self.X)
 
 
-def load(
-    images: Images, quick: bool, name: str, dtype: str = "float64", seed: int = 0
-) -> Workload:
-    """Build a workload by name."""
-    if name.startswith("coil"):
-        colour = images.draw(20, seed)[0]
-        X = colour if name == "coil-colour" else to_grey(colour)
-        modes = (1,) if name == "coil-height" else (1, 2)
-        return Workload(X.astype(dtype), images.rank, modes)
-    shape, rank, modes, split = {
-        "planted": ((12 if quick else 80,) * 4, 10, (0, 1, 2, 3), 2),
-        "tall": ((500 if quick else 200_000, 8, 8), 5, (1, 2), 1),
-        "small": ((100, 10, 10), 5, (1, 2), 1),
-    }[name]
-    X, _ = make_orthogonal_cp(
-        shape, rank, orthogonal_modes=modes, noise=0.1, random_state=seed
-    )
-    return Workload(np.asarray(X, dtype), rank, modes, split)
+class Bench:
+    """What the cases share. Within one, the contenders take turns on one array."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.quick, self.images = experiment.quick, Images(experiment)
+
+    def race(self, calls: Mapping[str, Callable[[], Any]], rounds: int) -> pd.DataFrame:
+        """Return a row of seconds per round. Many rounds are for very short calls."""
+        if self.quick:
+            return in_turn(calls, 1)
+        return in_turn(calls, rounds, pause=0.2 if rounds < 20 else 0)
+
+    def load(self, name: str, seed: int = 0) -> Workload:
+        """Build a workload by name."""
+        if name == "coil-all":
+            return Workload(self.images.all_grey()[0], self.images.rank, (1,))
+        if name.startswith("coil"):
+            colour = self.images.draw(20, seed)[0]
+            X = colour.astype(float) if name == "coil-colour" else to_grey(colour)
+            return Workload(X, self.images.rank, (1,) if "height" in name else (1, 2))
+        if name in _OTHERS:
+            load, rank, modes = _OTHERS[name]
+            X = np.array(load(seed), float, order="C")
+            return Workload(X[:40, :12] if self.quick else X, rank, modes)
+        shape, rank, modes, split = {
+            "planted": ((12 if self.quick else 80,) * 4, 10, (0, 1, 2, 3), 2),
+            "tall": ((500 if self.quick else 200_000, 8, 8), 5, (1, 2), 1),
+            "small": ((100, 10, 10), 5, (1, 2), 1),
+        }[name]
+        X, _ = make_orthogonal_cp(
+            shape, rank, orthogonal_modes=modes, noise=0.1, random_state=seed
+        )
+        return Workload(X, rank, modes, split)
+
+
+_OTHERS = {
+    "digits": (lambda seed: load_digits().images, 8, (1,)),
+    "kinetic": (lambda seed: load_kinetic().tensor, 4, (1,)),
+    "indian-pines": (lambda seed: load_indian_pines().tensor, 10, (1, 2)),
+    "noise": (
+        lambda seed: np.random.default_rng(seed).normal(size=(400, 50, 40)),
+        8,
+        (1, 2),
+    ),
+}

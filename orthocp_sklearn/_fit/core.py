@@ -65,9 +65,11 @@ def on_cores(
     turns up in the pass afterwards. Ordinary sweeps with momentum then do better.
     """
     trial = _refit_samples(problem, point.weights, point.factors, point.product)
+    earlier = trial.factors
     for number in count(1):
-        before = trial.objective
-        found = _solve_core(problem, trial, sketch.covering(trial.factors), tol)
+        before, samples = trial.objective, sketch.covering(trial.factors)
+        bases = _feature_bases(problem, trial, samples, earlier if number > 3 else None)
+        found, earlier = _solve_core(problem, trial, samples, bases, tol), trial.factors
         trial = _refit_samples(problem, found.weights, found.factors, None)
         point = max(trial, point, key=lambda point: point.objective)  # against rounding
         yield point
@@ -89,10 +91,11 @@ def _refit_samples(
     return Point(weights, [first, *factors[1:]], float(weights @ weights), product)
 
 
-def _solve_core(problem: Problem, point: Point, samples: Array, tol: float) -> Point:
+def _solve_core(
+    problem: Problem, point: Point, samples: Array, bases: dict[int, Array], tol: float
+) -> Point:
     """Sweep the core at `point` until its gains fade, and lift the feature factors."""
     order = problem.constraints.order
-    bases = _feature_bases(problem, point, samples)
     core = replace(
         problem, tensor=Core(change_bases(samples, bases), problem.tensor, order)
     )
@@ -107,8 +110,13 @@ def _solve_core(problem: Problem, point: Point, samples: Array, tol: float) -> P
     return Point(run.point.weights, lifted, run.point.objective)
 
 
-def _feature_bases(problem: Problem, point: Point, samples: Array) -> dict[int, Array]:
-    """Return a basis of the factor and its gradient, for each long feature axis."""
+def _feature_bases(
+    problem: Problem, point: Point, samples: Array, earlier: list[Array] | None
+) -> dict[int, Array]:
+    """Return a basis of the factor and its gradient, for each long feature axis.
+
+    A fit that is slow to end gains from having the `earlier` factors in it as well.
+    """
     rank, U = problem.constraints.rank, dict(enumerate(point.factors))
     long = [mode for mode in U if mode and _is_long(len(U[mode]), rank)]
     if not long:
@@ -119,7 +127,6 @@ def _feature_bases(problem: Problem, point: Point, samples: Array) -> dict[int, 
     product, bases = Y.product(1, U), {}
     for mode in long:
         basis = np.linalg.qr(U[mode]).Q
-        bases[mode] = np.hstack(
-            [basis, outside(basis, product.contract_others(mode, U))]
-        )
+        more = [product.contract_others(mode, U)] + ([earlier[mode]] if earlier else [])
+        bases[mode] = np.hstack([basis, outside(basis, np.hstack(more))])
     return bases
