@@ -9,10 +9,8 @@ import numpy as np
 from ._algebra.types import Array
 from ._checks.modes import check_constraints
 from ._data import open_samples
-from ._data.protocol import Tensor
 from ._fit.options import check_options
-from ._fit.restarts import best_run
-from ._fit.stopping import Run
+from ._fit.restarts import Fit, best_fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +39,17 @@ class OrthogonalCPResult:
     converged: bool
 
 
-def to_result(run: Run, tensor: Tensor) -> OrthogonalCPResult:
-    """Express a run in the units and precision of the caller's data."""
-    if float(run.point.weights[0]) * tensor.scale > float(np.finfo(tensor.dtype).max):
+def to_result(fit: Fit, dtype: np.dtype[Any]) -> OrthogonalCPResult:
+    """Express a fit in the units and precision of the caller's data."""
+    run, tensor = fit.run, fit.tensor
+    if float(run.point.weights[0]) * tensor.scale > float(np.finfo(dtype).max):
         raise ValueError(
-            f"The data is so large that its weights overflow {tensor.dtype}. "
+            f"The data is so large that its weights overflow {dtype}. "
             "Divide it by a constant."
         )
     return OrthogonalCPResult(
-        weights=(run.point.weights * tensor.scale).astype(tensor.dtype),
-        factors=[np.ascontiguousarray(f, tensor.dtype) for f in run.point.factors],
+        weights=(run.point.weights * tensor.scale).astype(dtype),
+        factors=[np.ascontiguousarray(f, dtype) for f in run.point.factors],
         objective_history=np.array(run.history) * tensor.scale * tensor.scale,
         n_iter=len(run.history) - 1,
         converged=run.converged,
@@ -114,5 +113,4 @@ def orthogonal_cp(
         random_state=random_state,
         verbose=verbose,
     )
-    data = samples.tensor(constraints, center=False)
-    return to_result(best_run(data, constraints, options), data)
+    return to_result(best_fit(samples, constraints, False, options), samples.dtype)

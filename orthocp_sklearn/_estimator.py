@@ -1,7 +1,6 @@
 """The scikit-learn transformer. Saved models name this module, so it cannot move."""
 
 from collections.abc import Sequence
-from functools import partial
 from math import prod, sqrt
 from typing import Any, Self
 
@@ -25,9 +24,9 @@ from ._data import open_samples, reconstruct
 from ._data.protocol import Basis, Samples, Tensor
 from ._data.recognition import as_array
 from ._decomposition import OrthogonalCPResult, to_result
-from ._fit.gaussian import log_likelihood
+from ._fit.gaussian import score_samples
 from ._fit.options import SETTINGS, Options, check_options
-from ._fit.restarts import best_run
+from ._fit.restarts import best_fit
 from ._fit.summary import Summary, summarise
 
 
@@ -177,7 +176,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def transform(self, X: Any) -> Any:
         """Project each sample onto the components.
 
-        An incomplete sample gets the least-squares fit to its observed entries.
+        An incomplete sample gets its expected projection, given its observed entries,
+        under the model of `score_samples`.
 
         Returns
         -------
@@ -207,9 +207,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         -------
         ndarray of shape (n_samples,)
         """
-        samples = self._open_like_training(X)
-        statistic = partial(log_likelihood, self._explained, self._noise, self._scale)
-        return samples.measure(self._basis(), statistic)
+        return score_samples(self._open_like_training(X), self._basis())
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the mean log-likelihood per sample. `y` is ignored.
@@ -253,12 +251,11 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         constraints, options = self._check_parameters(samples.shape)
         names = _feature_names(X)
 
-        tensor = samples.tensor(constraints, check_flag(self.center, "center"))
-        run = best_run(tensor, constraints, options)
+        fit = best_fit(samples, constraints, check_flag(self.center, "center"), options)
 
-        result = to_result(run, tensor)
-        summary = summarise(samples, tensor, run.point, result.factors[1:])
-        state = _fitted_state(result, summary, tensor, constraints, given.shape[1:])
+        result = to_result(fit, samples.dtype)
+        summary = summarise(samples, fit, result.factors[1:])
+        state = _fitted_state(result, summary, fit.tensor, constraints, given.shape[1:])
         # Only now, so that a fit that raises or is interrupted changes nothing.
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(state, **names)
@@ -287,7 +284,14 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         return samples.reshaped(sample_shape)
 
     def _basis(self) -> Basis:
-        return Basis(self.factors_[1:], self._mean, self._small_mean, self._scale)
+        return Basis(
+            self.factors_[1:],
+            self._mean,
+            self._small_mean,
+            self._scale,
+            self._explained,
+            self._noise,
+        )
 
 
 def _fitted_state(

@@ -7,7 +7,7 @@ from typing import Any
 from ._checks.arguments import check_flag, check_shape
 from ._checks.modes import check_constraints
 from ._data import open_samples
-from ._fit.spectral import leading_singular_pairs
+from ._fit.spectral import leading_energy
 
 __all__ = ["guaranteed_ratio", "upper_bound"]
 
@@ -22,7 +22,8 @@ def upper_bound(
     """Return a value that the objective G of no feasible model exceeds.
 
     It is the smallest, over the orthonormal modes, of the sum of the `rank` largest
-    squared singular values of that mode's unfolding.
+    squared singular values of that mode's unfolding. Where those are too closely
+    packed to find, on an axis over 6,000 long, the squared norm stands in for them.
 
     Parameters
     ----------
@@ -42,17 +43,17 @@ def upper_bound(
     """
     samples = open_samples(tensor, "tensor")
     constraints = check_constraints(samples.shape, rank, None, orthogonal_modes)
-    data = samples.tensor(constraints, check_flag(center, "center"))
+    data = samples.tensor(constraints, check_flag(center, "center"), double=True)
     if not data.complete:
         raise ValueError(
-            "upper_bound needs a tensor without missing entries. With gaps, the sum of "
-            "squares of the observed entries bounds the objective."
+            "upper_bound needs a tensor without missing entries. Fill them first, "
+            "for example with inverse_transform(transform(X))."
         )
     sums = (
-        leading_singular_pairs(data.unfoldings(mode, {}), constraints.rank)[0].sum()
+        leading_energy(data.unfoldings(mode, {}), constraints.rank)
         for mode in constraints.orthogonal
     )
-    return float(min(sums)) * data.scale * data.scale
+    return min(data.squared_norm, *sums) * data.scale * data.scale
 
 
 def guaranteed_ratio(

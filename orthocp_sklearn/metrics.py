@@ -11,8 +11,7 @@ from sklearn.metrics.pairwise import nan_euclidean_distances
 
 from ._algebra.types import Array
 from ._checks.limits import require_memory
-from ._data.precision import working_dtype
-from ._data.recognition import as_array
+from ._data import open_samples
 
 __all__ = ["cluster_error", "cluster_error_scorer", "factor_error", "silhouette_scorer"]
 
@@ -57,17 +56,13 @@ def silhouette_scorer(estimator: Any, X: Any, y: Any = None) -> float:
     labels = np.asarray(estimator.predict(X))
     if not 1 < len(np.unique(labels)) < len(labels):
         return -1.0
-    array = as_array(X, "X")
-    dtype = working_dtype(array.dtype)
-    if sparse.issparse(array):
-        flat = sparse.csr_array(array.reshape((len(labels), -1)), dtype=dtype)
+    flat = open_samples(X, "X").flattened()
+    if sparse.issparse(flat):
         if not np.isnan(flat.data).any():
             return float(silhouette_score(flat, labels))
-    require_memory(16 * prod(array.shape), "The silhouette", "Score smaller folds.")
-    dense = flat.toarray() if sparse.issparse(array) else np.asanyarray(array)
-    flat = np.ma.filled(dense.astype(dtype, copy=False), np.nan).reshape(
-        len(labels), -1
-    )
+        require_memory(16 * prod(flat.shape), "The silhouette", "Score smaller folds.")
+        flat = flat.toarray()
+    flat -= np.nan_to_num(np.fmin.reduce(flat))  # distances lose digits to an offset
     if not np.isnan(flat).any():
         return float(silhouette_score(flat, labels))
     distances = nan_euclidean_distances(flat)

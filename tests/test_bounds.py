@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 
 from orthocp_sklearn import orthogonal_cp
+from orthocp_sklearn._fit import spectral
 from orthocp_sklearn.bounds import guaranteed_ratio, upper_bound
 
 from . import literal
@@ -85,3 +87,25 @@ def test_what_is_not_proven_is_refused():
             guaranteed_ratio((5, 5, 5), 2, (1, 2), init)
     with pytest.raises(ValueError, match="missing entries"):
         upper_bound(hide(normal(5, 5, 5), 0.2), 2)
+
+
+def test_upper_bound_holds_where_the_singular_values_crowd_together():
+    n = 3000
+    X = sparse.diags_array([np.ones(n), np.ones(n - 1)], offsets=[0, 1])
+    optimum = np.sum(4 * np.cos(np.array([1, 2]) * np.pi / (2 * n + 1)) ** 2)
+    assert optimum - 1e-12 <= upper_bound(X, 2) < optimum + 1e-9
+
+
+def test_upper_bound_falls_back_on_the_norm_rather_than_fall_short(monkeypatch):
+    monkeypatch.setattr(spectral, "_GRAM_ENTRIES", 0)
+    monkeypatch.setattr(spectral, "_MAX_STEPS", 3)
+    monkeypatch.setattr(spectral, "_MOST_DECOMPOSED", 10)
+    X = normal(90, 80)
+    assert upper_bound(X, 2) == pytest.approx(np.sum(X**2))
+
+
+def test_upper_bound_of_float32_is_not_cut_short_by_rounding():
+    X = (normal(100, 30) + 1e3).astype("f4")
+    assert upper_bound(X, 4) == pytest.approx(
+        leading_energy(X.astype(float), 4, 0), rel=1e-13
+    )

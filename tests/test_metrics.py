@@ -1,10 +1,13 @@
 import itertools
+from types import SimpleNamespace
 
+import dask.array as da
 import numpy as np
 import pytest
 from scipy import sparse
 from sklearn.cluster import KMeans
 from sklearn.metrics import silhouette_score
+from sklearn.metrics.pairwise import nan_euclidean_distances
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 
@@ -86,3 +89,26 @@ def test_fold_with_one_cluster_does_not_crash_the_search(scorer):
     scores = search.fit(X, LABELS).cv_results_["mean_test_score"]
     assert np.isfinite(scores).all()
     assert scores[0] == (-1 if scorer is silhouette_scorer else 0)
+
+
+@pytest.mark.parametrize("gaps", [0, 0.1])
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda X: da.from_array(
+            np.ma.array(np.nan_to_num(X, nan=99), mask=np.isnan(X)), 20
+        ),
+        lambda X: (X + 1e4).astype(np.float32),
+        lambda X: X + 1e9,
+        lambda X: sparse.csr_array(
+            (np.tile(X / 2, 2).ravel(), np.tile(range(30), 160), range(0, 4801, 60))
+        ),
+    ],
+)
+def test_silhouette_depends_on_the_values_alone(convert, gaps):
+    flat = hide(np.round(8 * X).reshape(80, -1), gaps)
+    fixed = SimpleNamespace(predict=lambda X: LABELS)
+    expected = silhouette_score(
+        nan_euclidean_distances(flat), LABELS, metric="precomputed"
+    )
+    assert silhouette_scorer(fixed, convert(flat)) == pytest.approx(expected, rel=1e-9)

@@ -36,6 +36,7 @@ def main() -> None:
     cases = draws(images | {"coil-all": 1, "coil-colour": 1, "planted": 1, "tall": 1})
     experiment.table("Against PCA", over_draws(run(default_fit.against_pca, cases)))
     experiment.table("Other layouts", run(default_fit.layouts, each(*images)))
+    experiment.table("With gaps", run(default_fit.with_gaps, each(*images)))
 
     others = {"digits": 1, "kinetic": 1, "indian-pines": 1, "noise": 10, "tall": 1}
     fits = run(default_fit.without_cores, draws(images | others))

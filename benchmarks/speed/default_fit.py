@@ -98,6 +98,24 @@ def layouts(bench: Bench, workload: str) -> Iterator[Row]:
     yield {**ratios.apply(spread), "passes over the file": counted.passes}
 
 
+def with_gaps(bench: Bench, workload: str) -> Iterator[Row]:
+    """`fit` with one entry hidden and with 30%, over the fit of the complete images."""
+    work = bench.load(workload)
+    X, draws = work.X, np.random.default_rng(0).random(work.X.shape)
+    masks = {
+        "complete": draws < 0,
+        "one NaN": draws == draws.min(),
+        "30% hidden": draws < 0.3,
+    }
+    calls = {
+        n: partial(work.model().fit, np.where(m, np.nan, X)) for n, m in masks.items()
+    }
+    seconds = bench.race(calls, 3)
+    yield dict(
+        seconds.drop(columns="complete").div(seconds.complete, axis=0).apply(spread)
+    )
+
+
 def in_pipelines(bench: Bench) -> Iterator[Row]:
     """Cluster every image; and see whether thread pools fight in a search."""
     everything, work = bench.load("coil-all"), bench.load("coil-height")

@@ -4,6 +4,7 @@ A *stack* holds one tensor per component, and has the component axis first.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from math import prod
 from typing import Any
 
@@ -13,6 +14,10 @@ from numpy.typing import DTypeLike
 from tensorly.tenalg import core_tenalg, einsum_tenalg
 
 from .types import Array, Shape
+
+_TINY = (
+    2**15
+)  # such a matrix is multiplied in less time than tensorly takes to unfold it
 
 
 def _on_numpy(function: Callable[..., Array], *arguments: Any) -> Array:
@@ -38,11 +43,19 @@ def khatri_rao(factors: Sequence[Array], dtype: DTypeLike) -> Array:
     return _on_numpy(einsum_tenalg.khatri_rao, operands).T
 
 
+def khatri_rao_rows(factors: Sequence[Array], indices: Array) -> Array:
+    """Return only the given flat entries of each component: (entries, components)."""
+    places = np.unravel_index(indices, [len(factor) for factor in factors])
+    return reduce(np.multiply, (U[at] for U, at in zip(factors, places, strict=True)))
+
+
 def mode_stack(tensor: Array, vectors: Array, mode: int) -> Array:
     """Multiply one mode by each row of `vectors`, and return the stack of results.
 
     On a C-ordered tensor the first and last modes need no copy.
     """
+    if tensor.ndim == 2 and tensor.size < _TINY:
+        return vectors @ (tensor.T if mode else tensor)
     product = _on_numpy(core_tenalg.mode_dot, tensor, vectors, mode)
     return product.transpose(mode, *range(mode), *range(mode + 1, tensor.ndim))
 

@@ -1,12 +1,15 @@
-"""Fitting samples that have gaps, for dense and sparse data alike."""
+"""The rules for gaps that dense and sparse data share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
+from .._algebra.posterior import Posterior
 from .._algebra.types import Array
 from .memory import BLOCK_ENTRIES
-from .protocol import SampleFit, Statistic
+from .protocol import Basis, SampleFit, Statistic
 
 
 def require_observed(any_observed: bool) -> None:
@@ -17,32 +20,40 @@ def require_observed(any_observed: bool) -> None:
         )
 
 
-def solve_observed(overlaps: Array, products: Array) -> tuple[Array, Array]:
-    """Solve each sample's normal equations, for the solution of least norm.
-
-    Returns the coordinates and the `overlap_root` of a `SampleFit`. The overlaps are
-    parts of the identity, so the cut-off for an unobserved direction is absolute.
-    """
-    values, vectors = np.linalg.eigh(overlaps)
-    seen = values > 1e-10
-    inverse = np.divide(1, values, out=np.zeros_like(values), where=seen)
-    coordinates = vectors @ (inverse[:, :, None] * (vectors.mT @ products[:, :, None]))
-    return coordinates[:, :, 0], np.sqrt(values * seen)[:, :, None] * vectors.mT
+def condition(
+    basis: Basis, products: Array, partial_grams: Array, of_gaps: Array | bool
+) -> Posterior:
+    """Return the posterior, given K'K over each sample's gaps or else over the rest."""
+    gram = reduce(np.multiply, (U.T.astype(np.float64) @ U for U in basis.factors))
+    others, of_gaps = gram - partial_grams, np.reshape(of_gaps, (-1, 1, 1))
+    overlap = np.where(of_gaps, others, partial_grams)
+    lost = np.where(of_gaps, partial_grams, others)
+    return Posterior.given(products, overlap, lost, basis.explained, basis.noise)
 
 
 def measure_with_gaps(
     statistic: Statistic,
-    as_if_complete: SampleFit,
+    per_sample: Sequence[Array],
+    fit_complete: Callable[[Any], SampleFit],
+    fit_incomplete: Callable[[Any], SampleFit],
     incomplete: Array,
-    refit: Callable[[Array], SampleFit],
+    rank: int,
 ) -> Array:
-    """Apply a statistic, refitting the `incomplete` samples a batch at a time."""
-    result = np.array(statistic(as_if_complete))
-    step = max(1, BLOCK_ENTRIES // (4 * as_if_complete.coordinates.shape[1] ** 2))
-    for start in range(0, len(incomplete), step):
-        rows = incomplete[start : start + step]
-        result[rows] = statistic(refit(rows))
-    return result
+    """Apply a statistic to the complete samples, and to the others in batches."""
+    if not incomplete.any():
+        return statistic(fit_complete(slice(None)), *per_sample)
+    step, flagged = max(1, BLOCK_ENTRIES // (8 * rank**2)), np.flatnonzero(incomplete)
+    batches = [(fit_complete, np.flatnonzero(~incomplete))] + [
+        (fit_incomplete, flagged[first : first + step])
+        for first in range(0, len(flagged), step)
+    ]
+    parts = [
+        statistic(fit(rows), *(array[rows] for array in per_sample))
+        for fit, rows in batches
+        if len(rows)
+    ]
+    order = np.argsort(incomplete, kind="stable")
+    return np.concatenate(parts)[np.argsort(order)]
 
 
 def coordinates_of(fit: SampleFit) -> Array:

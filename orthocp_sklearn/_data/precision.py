@@ -5,6 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._algebra.types import Array
+
+DOUBLE = np.dtype(np.float64)
+
 
 def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """Return float32 for float32 of either byte order, and float64 for the rest."""
@@ -28,3 +32,12 @@ def safe_scale(peak: float, dtype: np.dtype[Any]) -> float:
     if peak == 0 or 1 / limit < peak < limit:
         return 1.0
     return 2.0 ** (frexp(peak)[1] - 1)
+
+
+def require_finite_sums(sums: Array) -> Array:
+    """Return the sums of the features, or raise if they overflowed."""
+    if not np.isfinite(sums).all():
+        raise ValueError(
+            "The data is so large that its sum overflows. Divide it by a constant."
+        )
+    return sums

@@ -9,7 +9,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from .._algebra.constraints import Constraints
+from .._algebra.posterior import Posterior
 from .._algebra.types import Array, Shape
+from .levels import Anchors
 
 
 class Unfoldings(Protocol):
@@ -58,8 +60,7 @@ class Operand(ABC):
     """All that a sweep needs of a tensor."""
 
     dtype: np.dtype[Any]  # whose rounding the products carry
-    squared_norm: float  # of the observed entries
-    complete = True
+    squared_norm: float
 
     @abstractmethod
     def product(self, mode: int, factors: Mapping[int, Array]) -> Partial:
@@ -68,27 +69,20 @@ class Operand(ABC):
         The modes fall into two halves, so a sweep needs two products.
         """
 
-    def completed(self, weights: Array, factors: Sequence[Array]) -> "Operand":
-        """Return the tensor with a CP model in its gaps, for `product`."""
-        return self
-
-    def objective(self, weights: Array, factors: Sequence[Array]) -> float:
-        """Return the squared norm less the squared error, on the observed entries.
-
-        Without gaps that is G, given that the weights are the best for the factors.
-        """
-        return float(weights @ weights)
-
 
 class Tensor(Operand):
-    """The tensor to be fitted, (X - mean) / scale, with zeros in its gaps."""
+    """The tensor to be fitted, (X - mean) / scale, with something in any gaps."""
 
     shape: Shape
     work: int  # the cost of a pass, as a number of dense entries
     mean: Array | None  # flat
     small_mean: bool  # see `Basis`
     scale: float  # a power of two that keeps squares within range
-    unobserved_slices: Mapping[int, Array]  # a boolean mask, for the modes with any
+    anchors: Anchors | None  # None if X has no gaps to fill
+
+    @property
+    def complete(self) -> bool:
+        return self.anchors is None
 
     @abstractmethod
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
@@ -105,12 +99,14 @@ class Tensor(Operand):
 
 @dataclass(frozen=True)
 class Basis:
-    """The affine subspace of a fitted model."""
+    """A fitted model: an affine subspace, and the Gaussian variances about it."""
 
     factors: Sequence[Array]  # of the feature axes
     mean: Array | None
     small_mean: bool  # whether subtracting it after a product loses under a digit
     scale: float
+    explained: Array  # along each component, in units of the scale squared
+    noise: float  # in every other direction
 
     @property
     def rank(self) -> int:
@@ -127,28 +123,58 @@ class Basis:
 
 @dataclass(frozen=True)
 class SampleFit:
-    """The least-squares fit of some samples to a basis K, in units of its scale."""
+    """Some samples against a basis K, in units of its scale."""
 
-    coordinates: Array  # (n, R)
-    residual: Array  # (n,), squared
+    coordinates: Array  # (n, R): the projection, or with gaps its expectation
     n_observed: Array  # (n,)
-    # (n, R, R): S with S'S = K'K over a sample's observed entries. None: all are.
-    overlap_root: Array | None = None
+    posterior: Posterior | None  # None if the samples are complete
+    # Computes the squared error, on the observed entries, of K times the coordinates;
+    # or with gaps, of K times the posterior's latent.
+    error: Callable[[], Array]
 
 
-Statistic = Callable[[SampleFit], Array]  # one entry or row per sample
+# Takes a `SampleFit` and its rows of any per-sample arrays. Gives a row per sample.
+Statistic = Callable[..., Array]
+
+
+@dataclass(frozen=True)
+class Fills:
+    """A gap gets the mean plus K s, or at an anchor the mean plus gain K s + shift."""
+
+    latent: Array  # s: (N, R), in the data's own units
+    incomplete: Array  # a flag per sample
+    anchors: Anchors
+    gains: Array  # one per anchor
+    shifts: Array
+
+    @property
+    def bounded(self) -> bool:
+        """Whether any anchor changes anything."""
+        return bool(self.shifts.any() or np.any(self.gains != 1))
 
 
 class Samples(Protocol):
     """The user's array, unread so far. Axis 0 holds the samples."""
 
     shape: Shape
+    dtype: np.dtype[Any]  # of the results
 
     def reshaped(self, sample_shape: Shape) -> "Samples":
         """Give each sample another shape, without touching the data."""
 
-    def tensor(self, constraints: Constraints, center: bool) -> Tensor:
-        """Check that a fit has room, look the data over, and prepare it."""
+    def tensor(
+        self, constraints: Constraints, center: bool, double: bool = False
+    ) -> Tensor:
+        """Check that a fit has room, look the data over, and prepare it.
+
+        Gaps get their feature's level. With `double`, float32 is read as float64.
+        """
+
+    def filled(self, constraints: Constraints, basis: Basis, fills: Fills) -> Tensor:
+        """Fill the gaps from a model.
+
+        The tensor is in the scale of the basis. If that has a mean, it has its own.
+        """
 
     def project(self, basis: Basis) -> Any:
         """Return the coordinates of each sample, in the data's own units."""
@@ -156,5 +182,8 @@ class Samples(Protocol):
     def present(self, coordinates: Array) -> Any:
         """Give coordinates that are already known the form that `project` returns."""
 
-    def measure(self, basis: Basis, statistic: Statistic) -> Array:
+    def measure(self, basis: Basis, statistic: Statistic, *per_sample: Array) -> Array:
         """Fit each sample to the basis, and return a statistic of each fit."""
+
+    def flattened(self) -> Any:
+        """Return a new float64 matrix, dense or CSR, with NaN in the gaps."""

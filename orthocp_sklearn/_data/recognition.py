@@ -62,11 +62,9 @@ def _unwrap(data: Any, name: str) -> Any:
         return data
     if hasattr(data, "columns"):  # scikit-learn knows the data frames' own dtypes
         return check_array(data, accept_sparse=True, ensure_all_finite=False)
-    if not isinstance(data, np.ndarray):
-        sliceable = hasattr(data, "shape") and hasattr(data, "__getitem__")
-        if sliceable and hasattr(data, "chunks"):  # HDF5, Zarr and their like
-            return data
-        data = _stack(data, name)
+    if all(hasattr(data, name) for name in ("shape", "__getitem__", "chunks")):
+        return data  # HDF5, Zarr and their like
+    data = _stack(data, name)
     if data.dtype == object:
         return _from_objects(data, name)
     if np.ma.is_masked(data) or isinstance(data, np.memmap):
@@ -76,9 +74,7 @@ def _unwrap(data: Any, name: str) -> Any:
 
 def _stack(data: Any, name: str) -> Array:
     try:
-        if _hides_masks(data):
-            return np.ma.stack([_stack(item, name) for item in data])
-        return np.asanyarray(data)
+        return _stack_with_masks(data)
     except ValueError as error:
         raise ValueError(
             f"{name} is ragged: its samples differ in shape. Crop or resize them to "
@@ -86,11 +82,24 @@ def _stack(data: Any, name: str) -> Array:
         ) from error
 
 
-def _hides_masks(data: Any) -> bool:
-    """Return whether nested lists hold masked arrays, whose masks NumPy would drop."""
+def _stack_with_masks(data: Any) -> Array:
+    """Turn nested lists into an array. NumPy would drop the masks of their items."""
+    if _is_instance(data, "xarray", "DataArray"):
+        data = data.data
+    if is_dask(data):
+        data = data.compute()
     if not isinstance(data, list | tuple) or not data or np.isscalar(data[0]):
-        return False
-    return any(np.ma.is_masked(item) or _hides_masks(item) for item in data)
+        return with_numpy_mask(data)
+    items = [_stack_with_masks(item) for item in data]
+    return np.ma.stack(items) if any(map(np.ma.is_masked, items)) else np.array(items)
+
+
+def with_numpy_mask(data: Any) -> Array:
+    """Return a NumPy array, and a masked one if `data` has a mask of any make."""
+    mask = getattr(data, "mask", None)
+    if isinstance(mask, np.ndarray) and not isinstance(data, np.ma.MaskedArray):
+        return np.ma.array(np.asarray(getattr(data, "unmasked", data)), mask=mask)
+    return np.asanyarray(data)
 
 
 def _from_objects(data: Array, name: str) -> Array:

@@ -14,12 +14,14 @@ from math import prod
 import numpy as np
 
 from .._algebra.constraints import outside
-from .._algebra.contractions import change_bases, column_dots, squarest_split
+from .._algebra.contractions import change_bases, squarest_split
 from .._algebra.product import Matricised
 from .._algebra.types import Array
 from .._data.protocol import Operand, Partial, Tensor
+from .matrix import is_matrix
+from .saddles import escape
 from .sketch import Sketch, choose_sketch
-from .stopping import RecentGains, Run
+from .stopping import CoreGains, RecentGains, Run, relative_gain
 from .sweeps import Point, Problem, accelerated
 
 _MIN_WORK = 2**15  # below this, a sweep's time goes to calls and not to products
@@ -41,7 +43,7 @@ class Core(Operand):
 
 def sketch_for(tensor: Tensor, start: Point) -> Sketch | None:
     """Return the sketch to build cores from, or None if they would not pay."""
-    if tensor.work < _MIN_WORK or len(tensor.shape) == 2 or not tensor.complete:
+    if tensor.work < _MIN_WORK or is_matrix(tensor.shape):
         return None
     chosen = choose_sketch(tensor, start)
     if chosen is None:
@@ -57,20 +59,21 @@ def _is_long(length: int, rank: int) -> bool:
 
 
 def on_cores(
-    problem: Problem, point: Point, sketch: Sketch, tol: float
+    tensor: Tensor, problem: Problem, point: Point, sketch: Sketch, tol: float
 ) -> Iterator[Point]:
     """Solve one core after another, for as long as they foresee the gains.
 
     Where the samples share no strong directions, as in noise, much of each gain only
     turns up in the pass afterwards. Ordinary sweeps with momentum then do better.
     """
-    trial = _refit_samples(problem, point.weights, point.factors, point.product)
+    trial = problem.refit_samples(point)
     earlier = trial.factors
     for number in count(1):
-        before, samples = trial.objective, sketch.covering(trial.factors)
-        bases = _feature_bases(problem, trial, samples, earlier if number > 3 else None)
-        found, earlier = _solve_core(problem, trial, samples, bases, tol), trial.factors
-        trial = _refit_samples(problem, found.weights, found.factors, None)
+        before, samples = trial.objective, sketch.covering(tensor, trial.factors)
+        found = solve_core(
+            problem, trial, samples, tol, earlier if number > 3 else None
+        )
+        earlier, trial = trial.factors, problem.refit_samples(found)
         point = max(trial, point, key=lambda point: point.objective)  # against rounding
         yield point
         gain, unforeseen = trial.objective - before, trial.objective - found.objective
@@ -78,36 +81,31 @@ def on_cores(
             return
 
 
-def _refit_samples(
-    problem: Problem, weights: Array, factors: list[Array], product: Partial | None
-) -> Point:
-    """Give feature factors their sample factor. The one in `factors` is not read."""
-    U = dict(enumerate(factors))
-    if product is None or 0 not in product.modes:
-        product = problem.tensor.product(0, U)
-    Z = product.contract_others(0, U)
-    first = problem.constraints.project(0, Z * np.where(weights, weights, 1.0))
-    weights = column_dots(Z, first)
-    return Point(weights, [first, *factors[1:]], float(weights @ weights), product)
-
-
-def _solve_core(
-    problem: Problem, point: Point, samples: Array, bases: dict[int, Array], tol: float
+def solve_core(
+    problem: Problem,
+    point: Point,
+    samples: Array,
+    tol: float,
+    earlier: list[Array] | None = None,
 ) -> Point:
     """Sweep the core at `point` until its gains fade, and lift the feature factors."""
-    order = problem.constraints.order
-    core = replace(
-        problem, tensor=Core(change_bases(samples, bases), problem.tensor, order)
+    bases = _feature_bases(problem, point, samples, earlier)
+    small = Core(
+        change_bases(samples, bases), problem.tensor, problem.constraints.order
     )
+    core = replace(problem, tensor=small)
     inside = [bases[j].T @ U if j in bases else U for j, U in enumerate(point.factors)]
-    run = Run(_refit_samples(core, point.weights, inside, None), _MAX_CORE_SWEEPS)
+    run = Run(core.refit_samples(Point(point.weights, inside)), _MAX_CORE_SWEEPS)
     # A plateau ends the whole fit if it stops these sweeps, so they are held to more.
-    steps = accelerated(core, run.point)
-    run.follow(core.tensor, steps, RecentGains(core.tensor), tol / 3)
+    while run.follow(small, accelerated(core, run.point), RecentGains(small), tol / 3):
+        may_be_last = relative_gain(small, point, run.point, CoreGains.share) < 30 * tol
+        if not (better := may_be_last and escape(core, run.point, tol)):
+            break
+        run.jump(better)
     lifted = [
         bases[j] @ U if j in bases else U for j, U in enumerate(run.point.factors)
     ]
-    return Point(run.point.weights, lifted, run.point.objective)
+    return Point(run.point.weights, lifted)
 
 
 def _feature_bases(

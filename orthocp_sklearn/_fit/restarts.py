@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,39 +13,71 @@ from tqdm import tqdm
 
 from .._algebra.constraints import Constraints
 from .._algebra.product import Product
-from .._data.protocol import Tensor
+from .._data.protocol import Samples, Tensor
+from .em import EM_SOLVERS
+from .gaussian import Variances, score_samples
+from .matrix import is_matrix
 from .options import Options
+from .resolution import needs_double, unresolved
 from .solvers import SOLVERS
 from .starts import STARTS
 from .stopping import Run
 from .sweeps import Point, Problem
 
 
-def best_run(tensor: Tensor, constraints: Constraints, options: Options) -> Run:
-    """Solve from every start, and return the run with the largest G, tidied."""
-    problem = Problem(tensor, constraints, options.epsilon)
+@dataclass(frozen=True)
+class Fit:
+    """The best run, with its components sorted and their signs fixed."""
+
+    tensor: Tensor  # with gaps, as last filled
+    run: Run
+    variances: Variances | None  # with gaps only, where the fit itself needs them
+
+
+def best_fit(
+    samples: Samples, constraints: Constraints, center: bool, options: Options
+) -> Fit:
+    """Solve from every start, keep the best, and warn if it did not converge."""
+    tensor = samples.tensor(constraints, center)
+    again = deepcopy(options) if tensor.dtype == np.float32 else options
+    fit = _best_start(samples, tensor, constraints, options)
+    if needs_double(fit.tensor, fit.run.point):
+        tensor = samples.tensor(constraints, center, double=True)
+        fit = _best_start(samples, tensor, constraints, again)
+    if (
+        options.max_iter
+        and options.tol
+        and (trouble := _trouble(fit, samples, options))
+    ):
+        fit.run.converged = False
+        warnings.warn(trouble, ConvergenceWarning, stacklevel=4)
+    return _canonical(fit)
+
+
+def _best_start(
+    samples: Samples, tensor: Tensor, constraints: Constraints, options: Options
+) -> Fit:
+    problem = Problem(tensor, constraints, options.epsilon, options.solver != "als")
     solver = SOLVERS[options.solver](tensor, problem, options.tol)
 
-    def solve(number: int) -> Run:
+    def solve(number: int) -> tuple[float, Fit]:
         start = _start(tensor, problem, options, number)
         with _progress(options, number) as tick:
             run = Run(start, options.max_iter, tick)
-            solver.refine(run)
-        return run
-
-    run = max(map(solve, range(options.n_init)), key=lambda run: run.point.objective)
-    if options.max_iter and options.tol and not run.converged:
-        share = run.point.objective / (tensor.squared_norm or 1.0)
-        warnings.warn(
-            f"The fit stopped at max_iter={options.max_iter} sweeps with its stopping "
-            f"measure at {run.progress:.2g}, above tol={options.tol:g}. It explains "
-            f"{share:.4%} of the squared norm, and the constraints hold. Raise "
-            "max_iter or tol, or set tol=0 for a fixed number of sweeps.",
-            ConvergenceWarning,
-            stacklevel=4,
+            if tensor.complete:
+                solver.refine(run)
+                return run.point.objective, Fit(tensor, run, None)
+            em = EM_SOLVERS[options.solver](samples, tensor, problem, options.tol)
+            em.refine(run)
+        # Each run has its own fills, so it is their likelihoods that can be compared.
+        merit = (
+            score_samples(samples, em.filling.basis()).sum()
+            if options.n_init > 1
+            else 0
         )
-    run.point = _canonical(run.point)
-    return run
+        return merit, Fit(em.filling.tensor, run, em.filling.variances)
+
+    return max(map(solve, range(options.n_init)), key=lambda pair: pair[0])[1]
 
 
 def _start(tensor: Tensor, problem: Problem, options: Options, number: int) -> Point:
@@ -52,15 +86,37 @@ def _start(tensor: Tensor, problem: Problem, options: Options, number: int) -> P
     can_draw = len(constraints.orthogonal) > 1 and constraints.ndim > 2
     if number:
         init = "random_row" if can_draw and number % 2 == 0 else "random"
+    if isinstance(init, str) and init != "random":
+        return problem.evaluate(*STARTS[init](tensor, constraints, options.generator))
+    if (
+        is_matrix(tensor.shape)
+        and options.solver != "als"
+        and options.max_iter
+        and options.tol
+    ):
+        # Sweeps would only creep towards what Algorithm 1 gives exactly.
+        return problem.evaluate(*STARTS["svd"](tensor, constraints, options.generator))
     if isinstance(init, str):
-        factors, product = STARTS[init](tensor, constraints, options.generator)
-    else:
-        factors, product = list(init), None
-    # No sweep would ever correct the row of a slice that was never observed.
-    for mode, unseen in tensor.unobserved_slices.items():
-        factors[mode] = constraints.project(mode, factors[mode] * ~unseen[:, None])
-        product = None
-    return problem.evaluate(factors, product)
+        init = STARTS[init](tensor, constraints, options.generator)[0]
+    start = problem.evaluate(list(init))
+    if tensor.complete or not options.max_iter:
+        return start
+    # Fills would keep for ever what the start happens to say of unobserved slices.
+    return replace(problem, epsilon=0).sweep(start.factors, start.product)
+
+
+def _trouble(fit: Fit, samples: Samples, options: Options) -> str | None:
+    run, tensor = fit.run, fit.tensor
+    message = unresolved(tensor, run.point, samples.dtype)
+    if message or run.converged:
+        return message
+    share = run.point.objective / (tensor.squared_norm or 1.0)
+    return (
+        f"The fit stopped at max_iter={options.max_iter} sweeps with its stopping "
+        f"measure at {run.progress:.2g}, above tol={options.tol:g}. It explains "
+        f"{share:.4%} of the squared norm, and the constraints hold. Raise "
+        "max_iter or tol, or set tol=0 for a fixed number of sweeps."
+    )
 
 
 @contextmanager
@@ -74,8 +130,9 @@ def _progress(options: Options, number: int) -> Iterator[Callable[[], Any]]:
         yield bar.update
 
 
-def _canonical(point: Point) -> Point:
+def _canonical(fit: Fit) -> Fit:
     """Sort by weight, and move every sign into the first factor."""
+    point, variances = fit.run.point, fit.variances
     order = np.argsort(-np.abs(point.weights), kind="stable")
     weights = point.weights[order]
     factors = [factor[:, order] for factor in point.factors]
@@ -89,4 +146,7 @@ def _canonical(point: Point) -> Point:
     if point.product and 0 in point.product.modes:
         Z = point.product.contract_others(0, dict(enumerate(point.factors)))
         product = Product((Z[:, order] * flips).T, (0,))
-    return Point(np.abs(weights), factors, point.objective, product)
+    fit.run.point = Point(np.abs(weights), factors, product)
+    if variances:
+        variances = replace(variances, explained=variances.explained[order])
+    return replace(fit, variances=variances)

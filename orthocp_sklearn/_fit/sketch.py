@@ -4,7 +4,7 @@ P has orthonormal columns, so no model explains more of Y than it does of X.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import lru_cache
 from math import prod
 from typing import Protocol
 
@@ -25,8 +25,11 @@ _GRAM_FEATURES = (
 class Sketch(Protocol):
     """Pseudo-samples that can be made to lose nothing of one given model."""
 
-    def covering(self, factors: Sequence[Array]) -> Array:
-        """Return Y, for a P that spans the sample factor."""
+    def covering(self, tensor: Tensor, factors: Sequence[Array]) -> Array:
+        """Return Y, for a P that spans the sample factor.
+
+        The tensor may change between calls, as it does when its gaps are refilled.
+        """
 
 
 def capacity(rank: int) -> int:
@@ -47,23 +50,23 @@ def choose_sketch(tensor: Tensor, start: Point) -> tuple[Sketch, int] | None:
     resolved = np.min(start.weights**2) > 1e-8 * tensor.squared_norm
     few_features = rank <= n_features <= min(_GRAM_FEATURES, 4 * rows, n_samples / 4)
     if few_features and resolved:
-        return LosslessSketch(partial(_gram_root, tensor)), n_features
+        return LosslessSketch(_gram_root), n_features
     n_bytes = 8 * rows * n_features
     if n_bytes > max(_SMALL_BYTES, 8 * tensor.work / 3) or 4 * n_bytes > total_memory():
         return None
     if rows == n_samples:
-        return LosslessSketch(lambda: tensor.combine_samples(np.eye(rows))), rows
+        return LosslessSketch(lambda tensor: tensor.combine_samples(np.eye(rows))), rows
     return GrowingSketch(tensor, rank), rows
 
 
 class LosslessSketch:
     """P spans all of X, so Y is made once and holds for every model."""
 
-    def __init__(self, make: Callable[[], Array]) -> None:
-        self._samples = cache(make)
+    def __init__(self, make: Callable[[Tensor], Array]) -> None:
+        self._samples = lru_cache(maxsize=1)(make)
 
-    def covering(self, factors: Sequence[Array]) -> Array:
-        return self._samples()
+    def covering(self, tensor: Tensor, factors: Sequence[Array]) -> Array:
+        return self._samples(tensor)
 
 
 def _gram_root(tensor: Tensor) -> Array:
@@ -80,15 +83,18 @@ class GrowingSketch:
         self._basis = np.empty((tensor.shape[0], 0))
         self._samples = np.empty((0, *tensor.shape[1:]), tensor.dtype)
 
-    def covering(self, factors: Sequence[Array]) -> Array:
+    def covering(self, tensor: Tensor, factors: Sequence[Array]) -> Array:
+        changed, self._tensor = tensor is not self._tensor, tensor
         if not len(self._samples):
             fresh = np.linalg.qr(factors[0]).Q
             fresh = np.hstack([fresh, outside(fresh, self._probe(factors))])
         else:
             self._keep_strongest(capacity(self._rank) - self._rank)
             fresh = outside(self._basis, factors[0])
+        if changed:
+            fresh, self._basis = np.hstack([self._basis, fresh]), self._basis[:, :0]
         if fresh.size:
-            self._append(fresh, self._tensor.combine_samples(fresh))
+            self._append(fresh, tensor.combine_samples(fresh))
         return self._samples[: self._basis.shape[1]]
 
     def _probe(self, factors: Sequence[Array]) -> Array:

@@ -5,6 +5,7 @@ serves all the matrices and a block of vectors each, so the iteration is written
 """
 
 from collections.abc import Callable
+from math import inf
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .._data.protocol import Unfoldings
 _GRAM_ENTRIES = 2**22  # the largest stack of Gram matrices worth forming
 _SHORT = 256  # a side this long is cheap, even when it is the longer one
 _MAX_STEPS = 1000
+_MOST_DECOMPOSED = 6000  # about half a minute
 
 
 def leading_singular_pairs(matrices: Unfoldings, k: int) -> tuple[Array, Array]:
@@ -22,6 +24,31 @@ def leading_singular_pairs(matrices: Unfoldings, k: int) -> tuple[Array, Array]:
 
     The vectors are orthonormal even where a matrix has rank below `k`.
     """
+    count, n, _ = matrices.shape
+    values, vectors = _gram_eigenpairs(matrices, k)
+    if matrices.transposed:
+        padded = np.zeros((count, n, k))
+        padded[:, :, : vectors.shape[2]] = matrices.dot(vectors)
+        vectors = np.linalg.qr(padded).Q
+    return np.maximum(values, 0), vectors
+
+
+def leading_energy(matrix: Unfoldings, k: int) -> float:
+    """Return no less than the sum of the `k` largest squared singular values.
+
+    An iteration approaches that sum from below, and may not arrive. Then the whole Gram
+    matrix is decomposed if it is small enough, and the result is infinite if not.
+    """
+    values, vectors = _gram_eigenpairs(matrix, k)
+    residuals = matrix.gram_dot(vectors) - vectors * values[:, None]
+    if np.abs(residuals).max() <= 1e-11 * values.max():
+        return float(np.maximum(values, 0).sum())
+    if vectors.shape[1] > _MOST_DECOMPOSED:
+        return inf
+    return float(np.linalg.eigvalsh(matrix.gram())[0, -k:].sum())
+
+
+def _gram_eigenpairs(matrices: Unfoldings, k: int) -> tuple[Array, Array]:
     count, n, m = matrices.shape
     side, other = (m, n) if matrices.transposed else (n, m)
     kept = min(k, side)
@@ -33,15 +60,9 @@ def leading_singular_pairs(matrices: Unfoldings, k: int) -> tuple[Array, Array]:
         "Lower the rank, or use init='random'.",
     )
     if direct:
-        values, vectors = _leading_eigenpairs(matrices.gram(), kept)
-    else:
-        precision = float(np.finfo(matrices.dtype).eps)
-        values, vectors = block_lanczos(matrices.gram_dot, (count, side, k), precision)
-    if matrices.transposed:
-        padded = np.zeros((count, n, k))
-        padded[:, :, :kept] = matrices.dot(vectors)
-        vectors = np.linalg.qr(padded).Q
-    return np.maximum(values, 0), vectors
+        return _leading_eigenpairs(matrices.gram(), kept)
+    precision = float(np.finfo(matrices.dtype).eps)
+    return block_lanczos(matrices.gram_dot, (count, side, k), precision)
 
 
 def _leading_eigenpairs(grams: Array, k: int) -> tuple[Array, Array]:

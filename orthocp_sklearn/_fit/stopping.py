@@ -20,6 +20,7 @@ Measure = Callable[[Point, Point], float]
 # Where G is flat, rounding can push surplus components about for ever. So either
 # solver also stops when this many sweeps together gain no more than rounding.
 _STALLED_SWEEPS = 25
+_LEAST_YARDSTICK = 1000  # times the rounding of G
 
 
 class Run:
@@ -31,7 +32,7 @@ class Run:
         self.point, self.history = point, [point.objective]
         self.progress = inf  # the last measure that was compared with tol
         self.converged = False
-        self._max_iter, self._tick = max_iter, tick
+        self.max_iter, self._tick = max_iter, tick
 
     def follow(
         self, tensor: Operand, steps: Iterable[Point], measure: Measure, tol: float
@@ -42,7 +43,7 @@ class Run:
         """
         noise = 2 * float(np.finfo(tensor.dtype).eps) * tensor.squared_norm
         self.converged, first = False, len(self.history) - 1
-        for point in islice(steps, self._max_iter - first):
+        for point in islice(steps, self.max_iter - first):
             measured, self.point = measure(self.point, point), point
             self.history.append(point.objective)
             self._tick()
@@ -53,9 +54,21 @@ class Run:
                 break
         return self.converged
 
+    def amend(self, point: Point) -> None:
+        """Replace the latest point, without counting a sweep."""
+        self.point, self.history[-1] = point, point.objective
+
+    def jump(self, point: Point) -> None:
+        """Move to a better point that was found some other way, as one more sweep."""
+        self.converged = False
+        if len(self.history) <= self.max_iter:
+            self.point = point
+            self.history.append(point.objective)
+            self._tick()
+
     def _stalled(self, first: int, noise: float) -> bool:
         since = len(self.history) - 1 - _STALLED_SWEEPS
-        return since >= first and self.history[-1] - self.history[since] <= noise
+        return since >= first and abs(self.history[-1] - self.history[since]) <= noise
 
 
 def factor_change(old: Point, new: Point) -> float:
@@ -68,8 +81,11 @@ class RecentGains:
     """The measure under momentum: the largest of the last four relative gains.
 
     After a discarded sweep it is infinite. So it is while gains rise, as after a
-    restart or near a saddle point, however small they are.
+    restart or near a saddle point, however small they are. A gain a hundred times
+    below the bound needs no others to confirm it.
     """
+
+    share = inf  # of G: the most that the squared error counts for as a yardstick
 
     def __init__(self, tensor: Operand) -> None:
         self._tensor = tensor
@@ -78,42 +94,44 @@ class RecentGains:
     def __call__(self, old: Point, new: Point) -> float:
         if new is old:
             return inf
-        error = self._tensor.squared_norm - new.objective
-        gain = _relative_gain(self._tensor, old, new, error)
-        rising = bool(self._gains) and gain > self._gains[-1]
+        return self.judge(relative_gain(self._tensor, old, new, self.share))
+
+    def judge(self, gain: float) -> float:
+        """Take note of the latest relative gain, and return the measure."""
+        last = self._gains[-1] if self._gains else None
         self._gains.append(gain)
-        if rising:
-            return inf
-        return max(self._gains) if gain else 0.0  # if nothing moved, the past is moot
+        if last is None:
+            return gain
+        return inf if gain > last else self._falling(gain, last)
+
+    def _falling(self, gain: float, last: float) -> float:
+        return min(max(self._gains), 100 * gain)
 
 
-class CoreGains:
+class CoreGains(RecentGains):
     """The measure for sweeps that each solve a core: the gain that is still to come.
 
     Such a sweep does the work of tens of others, so where the gains shrink fast the
     last may be up to 30 times `tol`. Where they shrink slowly it gets less allowance.
     """
 
-    def __init__(self, tensor: Operand) -> None:
-        self._tensor, self._last = tensor, 0.0
+    share = 1 / 3
 
     def __call__(self, old: Point, new: Point) -> float:
-        error = self._tensor.squared_norm - new.objective
-        gain = _relative_gain(self._tensor, old, new, min(error, new.objective / 3))
-        last, self._last = self._last, gain
-        if gain >= last:
-            return inf if last else gain
-        tail = gain / (
-            last - gain
-        )  # the rest of a geometric series, over its last term
+        return self.judge(relative_gain(self._tensor, old, new, self.share))
+
+    def _falling(self, gain: float, last: float) -> float:
+        # The rest of a geometric series, over its last term.
+        tail = gain / (last - gain) if gain < last else inf
         return gain * min(max(tail / 20, 1 / 30), 1)
 
 
-def _relative_gain(tensor: Operand, old: Point, new: Point, yardstick: float) -> float:
-    """Measure a gain in G against a yardstick, or against what is moving.
+def relative_gain(tensor: Operand, old: Point, new: Point, share: float = inf) -> float:
+    """Measure a gain in G against the squared error, or against what is moving.
 
-    A weak component can be far from settled while its gains vanish beside the error.
-    So the second yardstick is the mean squared weight of the components that moved.
+    The error counts for at most `share` of G. A weak component can be far from
+    settled while its gains vanish beside the error, so the second yardstick is the
+    mean squared weight of the components that moved.
     """
     norm = sqrt(tensor.squared_norm)
     rounding = 8 * float(np.finfo(tensor.dtype).eps) * norm  # of one weight
@@ -121,8 +139,10 @@ def _relative_gain(tensor: Operand, old: Point, new: Point, yardstick: float) ->
     if not moved.any():
         return 0.0
     before, after = old.weights[moved] ** 2, new.weights[moved] ** 2
-    gain = new.objective - old.objective
+    changes, gain = after - before, new.objective - old.objective
     if gain <= rounding * norm:  # G no longer resolves it, but the weights do
-        gain = abs(float(np.sum(after - before)))
-    moving = np.average(np.maximum(before, after), weights=np.abs(after - before))
-    return gain / min(max(yardstick, 1000 * rounding * norm), 100 * float(moving))
+        gain = abs(float(changes.sum()))
+    sizes = np.abs(changes)
+    moving = float(np.maximum(before, after) @ sizes / sizes.sum())
+    error = min(tensor.squared_norm - new.objective, share * new.objective)
+    return gain / max(min(error, 100 * moving), _LEAST_YARDSTICK * rounding * norm)

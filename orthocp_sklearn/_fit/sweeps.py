@@ -6,22 +6,32 @@ caller's.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import starmap
 from math import sqrt
+
+import numpy as np
 
 from .._algebra.constraints import Constraints
 from .._algebra.contractions import column_dots
 from .._algebra.types import Array
 from .._data.protocol import Operand, Partial
 
+_WEAK_SHARE = 1e-6  # of G
+
 
 @dataclass(frozen=True)
 class Point:
-    """Feasible factors, their signed weights, and the objective G there."""
+    """Feasible factors, and the signed weights that are best for them."""
 
     weights: Array
     factors: list[Array]
-    objective: float
     product: Partial | None = None  # one that holds here, and may spare a pass
+
+    @cached_property
+    def objective(self) -> float:
+        """G."""
+        return float(self.weights @ self.weights)
 
 
 @dataclass(frozen=True)
@@ -31,43 +41,55 @@ class Problem:
     tensor: Operand
     constraints: Constraints
     epsilon: float
+    spare_weak: bool = False  # scale that term down for components it would freeze
 
     def evaluate(self, factors: list[Array], product: Partial | None = None) -> Point:
         """Give feasible factors their weights and objective."""
         first, U = self.constraints.order[0], dict(enumerate(factors))
         product = product or self.tensor.product(first, U)
         weights = column_dots(product.contract_others(first, U), U[first])
-        return self._point(weights, factors, product)
+        return Point(weights, factors, product)
 
-    def sweep(
-        self, weights: Array, factors: list[Array], product: Partial | None = None
-    ) -> Point:
-        """Update every factor once. The given weights only serve to fill gaps."""
-        tensor = self.tensor.completed(weights, factors)
-        shift = self.epsilon * sqrt(self.tensor.squared_norm)
-        U = dict(enumerate(factors))
-        for mode in self.constraints.order:
+    def refit_samples(self, point: Point) -> Point:
+        """Give the feature factors their sample factor. The old one is not read."""
+        U, product = dict(enumerate(point.factors)), point.product
+        if product is None or 0 not in product.modes:
+            product = self.tensor.product(0, U)
+        Z = product.contract_others(0, U)
+        first = self.constraints.project(
+            0, Z * np.where(point.weights, point.weights, 1)
+        )
+        return Point(column_dots(Z, first), [first, *point.factors[1:]], product)
+
+    def sweep(self, factors: list[Array], product: Partial | None = None) -> Point:
+        """Update every factor once."""
+        order, U = self.constraints.order, dict(enumerate(factors))
+        for mode in order:
             if product is None or mode not in product.modes:
-                product = tensor.product(mode, U)
+                product = self.tensor.product(mode, U)
             V = product.contract_others(mode, U)
-            if mode == self.constraints.order[0]:
+            if mode == order[0]:
                 w = column_dots(V, U[mode])
                 omega = w / (sqrt(w @ w) or 1.0)
+                shift = self._shift(omega)
             U[mode] = self.constraints.project(mode, V * omega + shift * U[mode])
-        return self._point(column_dots(V, U[mode]), list(U.values()), product)
+        useful = product is not None and order[0] in product.modes
+        return Point(
+            column_dots(V, U[mode]), [*U.values()], product if useful else None
+        )
 
-    def _point(
-        self, weights: Array, factors: list[Array], product: Partial | None
-    ) -> Point:
-        useful = product and self.constraints.order[0] in product.modes
-        product = product if useful and self.tensor.complete else None
-        return Point(weights, factors, self.tensor.objective(weights, factors), product)
+    def _shift(self, omega: Array) -> Array | float:
+        shift = self.epsilon * sqrt(self.tensor.squared_norm)
+        shares = omega * omega
+        if not self.spare_weak or shares.min() > _WEAK_SHARE:
+            return shift
+        return shift * np.clip(shares / _WEAK_SHARE, 1e-5, 1)
 
 
 def plain(problem: Problem, point: Point) -> Iterator[Point]:
     """Sweep from the last point."""
     while True:
-        point = problem.sweep(point.weights, point.factors, point.product)
+        point = problem.sweep(point.factors, point.product)
         yield point
 
 
@@ -79,10 +101,13 @@ def accelerated(problem: Problem, point: Point) -> Iterator[Point]:
     previous, streak = point, 0
     while True:
         if streak:
-            momentum = streak / (streak + 3)
-            trial = problem.sweep(*_extrapolate(problem, previous, point, momentum))
+            pairs = zip(point.factors, previous.factors, strict=True)
+            ahead = (extrapolate(new, old, streak) for new, old in pairs)
+            trial = problem.sweep(
+                [*starmap(problem.constraints.approach, enumerate(ahead))]
+            )
         else:
-            trial = problem.sweep(point.weights, point.factors, point.product)
+            trial = problem.sweep(point.factors, point.product)
         if streak and trial.objective < point.objective:
             streak = 0
         else:
@@ -90,10 +115,6 @@ def accelerated(problem: Problem, point: Point) -> Iterator[Point]:
         yield point
 
 
-def _extrapolate(
-    problem: Problem, previous: Point, point: Point, momentum: float
-) -> tuple[Array, list[Array]]:
-    weights = point.weights + momentum * (point.weights - previous.weights)
-    pairs = zip(point.factors, previous.factors, strict=True)
-    ahead = (new + momentum * (new - old) for new, old in pairs)
-    return weights, [problem.constraints.approach(*pair) for pair in enumerate(ahead)]
+def extrapolate(new: Array, old: Array, streak: int) -> Array:
+    """Apply the momentum that has built up over `streak` steps."""
+    return new + streak / (streak + 3) * (new - old)

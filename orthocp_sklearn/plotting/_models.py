@@ -9,7 +9,7 @@ from .._estimator import OrthogonalCP
 
 def split_pipeline(model: Any) -> tuple[Any, list[Any]]:
     """Return the fitted OrthogonalCP in `model`, and the steps before it."""
-    steps = [step for _, step in getattr(model, "steps", [(None, model)])]
+    steps = _flattened(model)
     for position, step in enumerate(steps):
         if isinstance(step, OrthogonalCP):
             check_is_fitted(step)
@@ -17,3 +17,9 @@ def split_pipeline(model: Any) -> tuple[Any, list[Any]]:
     raise ValueError(
         f"model must be or hold an OrthogonalCP; got {type(model).__name__}."
     )
+
+
+def _flattened(model: Any) -> list[Any]:
+    if not hasattr(model, "steps"):
+        return [model]
+    return [inner for _, step in model.steps for inner in _flattened(step)]

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import xarray
 import zarr
+from astropy.utils.masked import Masked
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -73,6 +74,9 @@ IN_MEMORY = {
     "list of images": list,
     "masked": masked,
     "list of masked": lambda X: list(masked(X)),
+    "list of masked dask": lambda X: list(uneven_dask(masked(X))),
+    "astropy": lambda X: Masked(np.nan_to_num(X, nan=np.inf), mask=np.isnan(X)),
+    "list of astropy": lambda X: list(IN_MEMORY["astropy"](X)),
     "xarray": xarray.DataArray,
     "flat": flat,
     "frame": lambda X: pd.DataFrame(flat(X)),
@@ -109,7 +113,7 @@ def convert(tmp_path):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Cut even the tensors of these tests into several blocks."""
-    monkeypatch.setattr(blocks.LocalBlocks.__init__, "__defaults__", (100,))
+    monkeypatch.setattr(blocks.LocalBlocks.__init__, "__defaults__", (100, None))
     monkeypatch.setattr(tensor, "BLOCK_ENTRIES", 12)
     monkeypatch.setattr(reader, "TILE_WIDTH", 7)
     monkeypatch.setattr(tensor, "TILE_WIDTH", 2)

@@ -16,7 +16,14 @@ from orthocp_sklearn.datasets import load_coil100, make_orthogonal_cp
 from orthocp_sklearn.metrics import factor_error
 
 from .. import literal
-from ..helpers import assert_feasible, assert_same_model, mode_sets, normal, peak_bytes
+from ..helpers import (
+    assert_feasible,
+    assert_same_model,
+    hide,
+    mode_sets,
+    normal,
+    peak_bytes,
+)
 
 
 def pictures(n, *shape, seed=0):
@@ -218,3 +225,28 @@ def test_memory_falls_against_x_as_the_samples_grow():
         X = np.tile(pictures(100, 64, 64), (n // 100, 1, 1))
         shares.append(peak_bytes(lambda X=X: OrthogonalCP(15).fit(X)) / X.nbytes)
     assert shares[1] < shares[0] / 2
+
+
+@pytest.mark.parametrize("center", [False, True])
+def test_one_gap_costs_a_few_passes_and_leaves_the_fit_as_it_was(center):
+    X = pictures(600, 40, 40)
+    complete, gappy = Stored(X), Stored(X.copy())
+    gappy.array[7, 20, 20] = np.nan
+    expected, model = (OrthogonalCP(5, center=center).fit(A) for A in (complete, gappy))
+    assert gappy.passes <= complete.passes + 5
+    assert model.score(X) == pytest.approx(expected.score(X), rel=1e-5)
+    assert model.noise_variance_ == pytest.approx(expected.noise_variance_, rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["fortran", "stored", "sparse", "dask"])
+@pytest.mark.parametrize("share", [1e-4, 0.3])
+def test_gaps_are_filled_on_cores_as_well_as_without(share, kind, cores):
+    X = pictures(200, 36, 30)
+    gappy = hide(X, share)
+    model = OrthogonalCP(3, center=True).fit(KINDS[kind](gappy))
+    assert cores
+    assert_same_model(model, OrthogonalCP(3, center=True).fit(gappy), 1e-6)
+    plain = OrthogonalCP(
+        3, center=True, solver="als", init=(None, model.factors_), tol=0, max_iter=30
+    ).fit(gappy)
+    assert model.score(X) == pytest.approx(plain.score(X), rel=1e-4)

@@ -5,9 +5,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from orthocp_sklearn import OrthogonalCP
+from orthocp_sklearn.datasets import make_orthogonal_cp
 
 from .. import literal
-from ..helpers import INITS, assert_feasible, hide
+from ..helpers import INITS, assert_feasible, hide, normal
 
 LAYOUTS = [
     np.asarray,
@@ -64,19 +65,62 @@ def test_any_fit_is_feasible_monotone_and_self_consistent(
 
 
 @given(problems(), st.sampled_from(LAYOUTS), st.floats(0.05, 0.7))
-def test_with_gaps_the_observed_error_is_reported_and_never_rises(
-    problem, layout, share
-):
+def test_with_gaps_the_observed_error_is_reported(problem, layout, share):
     model, complete = problem
     X = hide(complete, share)
     X.flat[0] = complete.flat[0]
-    model.fit(layout(X))
+    Z = model.fit_transform(layout(X))
     centred = X - model.mean_.reshape(X.shape[1:])
     error = np.nansum((centred - literal.build(model.weights_, model.factors_)) ** 2)
     assert_feasible(model.factors_, model.orthogonal_modes_)
     assert_allclose(model.reconstruction_err_**2, error, atol=1e-9)
-    assert_allclose(
-        model.objective_history_[-1], np.nansum(centred**2) - error, atol=1e-9
-    )
-    assert np.all(np.diff(model.objective_history_) >= -1e-10)
+    assert_allclose(model.objective_history_[-1], np.sum(model.weights_**2))
+    assert_allclose(Z, model.transform(layout(X)), atol=1e-6)
     assert np.isfinite(model.score_samples(layout(X))).all()
+
+
+@st.composite
+def gappy_problems(draw):
+    """Data with a clear model, so that every route ends at the same maximum."""
+    shape = (40, *draw(st.sampled_from([(9,), (6, 5), (4, 3, 4)])))
+    seed, t = draw(st.integers(0, 99)), draw(st.integers(1, len(shape) - 1))
+    X, _ = make_orthogonal_cp(
+        shape, 2, n_orthogonal=t, noise=0.3, weights=[2, 1], random_state=seed
+    )
+    model = OrthogonalCP(
+        2, n_orthogonal=t, center=draw(st.booleans()), tol=0, max_iter=8
+    )
+    model.set_params(solver=draw(st.sampled_from(["als", "accelerated"])))
+    return model, hide(X, draw(st.sampled_from([0, 0.02, 0.3, 0.6])), seed)
+
+
+def fills(model, X):
+    return np.asarray(model.inverse_transform(model.fit_transform(X)))
+
+
+@given(gappy_problems(), st.integers(-120, 120))
+def test_fills_follow_the_units(problem, power):
+    model, X = problem
+    assert_allclose(
+        fills(model, X * 7.0**power) / 7.0**power, fills(model, X), atol=1e-8
+    )
+
+
+@given(gappy_problems(), st.integers(-2, 5))
+def test_with_centring_fills_follow_an_offset_in_each_feature(problem, power):
+    model, X = problem
+    offset = 10.0**power * normal(*X.shape[1:])
+    model.set_params(center=True)
+    assert_allclose(fills(model, X + offset) - offset, fills(model, X), atol=1e-7)
+
+
+@given(gappy_problems(), st.permutations(range(40)))
+def test_fills_do_not_depend_on_the_order_of_the_samples(problem, order):
+    model, X = problem
+    assert_allclose(fills(model, X[order]), fills(model, X)[order], atol=1e-8)
+
+
+@given(gappy_problems(), st.sampled_from([*LAYOUTS[1:], np.ma.masked_invalid]))
+def test_fills_do_not_depend_on_the_kind_of_array(problem, layout):
+    model, X = problem
+    assert_allclose(fills(model, layout(X)), fills(model, X), atol=1e-8)

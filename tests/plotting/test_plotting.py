@@ -54,9 +54,18 @@ def test_components_are_drawn_about_a_neutral_zero(shape):
     )
 
 
-def test_merged_axes_are_undone_for_drawing():
+@pytest.mark.parametrize(
+    "join",
+    [
+        make_pipeline,
+        lambda merge, model: make_pipeline(make_pipeline(merge), model),
+        lambda merge, model: make_pipeline(merge, make_pipeline(model)),
+        lambda merge, model: make_pipeline(make_pipeline(merge, model), "passthrough"),
+    ],
+)
+def test_merged_axes_are_undone_for_drawing(join):
     image = np.einsum("hc,w->hwc", normal(9, 3), normal(8))
-    pipeline = make_pipeline(MergeAxes((1, 3)), OrthogonalCP(1)).fit(image[None])
+    pipeline = join(MergeAxes((1, 3)), OrthogonalCP(1)).fit(image[None])
     drawn = plot_components(pipeline, image_shape=image.shape)[0].images[0].get_array()
     assert_allclose(abs(2 * drawn - 1), abs(image) / abs(image).max(), atol=1e-12)
 

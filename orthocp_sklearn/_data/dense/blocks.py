@@ -1,15 +1,17 @@
 """Running a function over blocks of samples, from memory or from disk."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import pairwise
 from math import prod
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from ..._algebra.types import Array, Shape
 from ..memory import BLOCK_ENTRIES
+from ..recognition import with_numpy_mask
 
 _READ_BYTES = 2**26  # the most to read at once for the sake of whole storage chunks
 
@@ -17,7 +19,7 @@ _READ_BYTES = 2**26  # the most to read at once for the sake of whole storage ch
 Kernel = Callable[..., Any]
 
 
-class Blocks(Protocol):
+class Passes(Protocol):
     """Dense samples that can be visited a block at a time."""
 
     @property
@@ -26,14 +28,7 @@ class Blocks(Protocol):
     @property
     def dtype(self) -> np.dtype[Any]: ...
 
-    @property
-    def floats(self) -> Array | None:
-        """The whole array, if it is in memory and of a type that BLAS takes."""
-
-    def reshaped(self, sample_shape: Shape) -> "Blocks":
-        """Give each sample another shape."""
-
-    def sized(self, entries: int) -> "Blocks":
+    def sized(self, entries: int) -> Self:
         """Make the blocks about so large, or one sample if that is larger."""
 
     def total(
@@ -43,6 +38,17 @@ class Blocks(Protocol):
 
     def join(self, kernel: Kernel, *per_sample: Array, axis: int = 0) -> Array:
         """Concatenate the results of all blocks."""
+
+
+class Blocks(Passes, Protocol):
+    """The user's dense array."""
+
+    @property
+    def floats(self) -> Array | None:
+        """The whole array, if it is in memory and of a type that BLAS takes."""
+
+    def reshaped(self, sample_shape: Shape) -> "Blocks":
+        """Give each sample another shape."""
 
     def map(self, kernel: Kernel, row_shape: Shape, dtype: np.dtype[Any]) -> Any:
         """Return a row of known shape per sample; lazily, if the array is lazy."""
@@ -58,6 +64,7 @@ class LocalBlocks:
     array: Any
     shape: Shape
     entries: int = BLOCK_ENTRIES
+    starts: Sequence[int] | None = None  # of the blocks, in place of `entries`
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -73,7 +80,17 @@ class LocalBlocks:
         return replace(self, shape=(self.shape[0], *sample_shape))
 
     def sized(self, entries: int) -> "LocalBlocks":
-        return replace(self, entries=entries)
+        return replace(self, entries=entries, starts=None)
+
+    def joined_except(self, flagged: Array) -> "LocalBlocks":
+        """Join each run of blocks that have no flagged sample into one."""
+        starts = np.arange(
+            0, len(flagged), max(1, self.entries // prod(self.shape[1:]))
+        )
+        apart = np.logical_or.reduceat(flagged, starts)
+        return replace(
+            self, starts=starts[apart | np.append(True, apart[:-1])].tolist()
+        )
 
     def total(
         self, kernel: Kernel, *per_sample: Array, combine: Kernel = np.add
@@ -101,8 +118,12 @@ class LocalBlocks:
         chunk = (getattr(self.array, "chunks", None) or (1,))[0]
         most = max(step, _READ_BYTES // (n_features * self.dtype.itemsize))
         read = min(max(step // chunk, 1) * chunk, most)
-        for first in range(0, n_samples, read):
-            raw = np.asanyarray(self.array[first : first + read])
+        if self.starts:
+            step = n_samples
+        for first, end in pairwise(
+            [*(self.starts or range(0, n_samples, read)), n_samples]
+        ):
+            raw = with_numpy_mask(self.array[first:end])
             for offset in range(0, len(raw), step):
                 block = raw[offset : offset + step].reshape(-1, *self.shape[1:])
                 rows = slice(first + offset, first + offset + len(block))

@@ -1,6 +1,7 @@
 """Products with the matrix K of components, for blocks of dense samples."""
 
 from collections.abc import Sequence
+from math import prod
 
 from numpy.typing import DTypeLike
 
@@ -23,6 +24,9 @@ class Components:
         inner = squarest_split((n_samples, *self.sample_shape)) - 1
         self._row_factors = list(factors[:inner])
         self._columns = khatri_rao(factors[inner:], dtype)
+        self.work_per_sample = len(self._columns) * prod(
+            self.sample_shape[:inner]
+        )  # entries
 
     def project(self, block: Array) -> Array:
         """Return X K, of shape (n, R), for a block of n samples."""

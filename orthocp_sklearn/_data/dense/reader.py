@@ -46,8 +46,9 @@ class Reader:
             yield columns, tile
 
 
-def without_gaps(block: Array) -> Array:
-    """Return a copy with zeros for NaN. Unlike `where`, this does not branch."""
-    result = np.fmax(block, 0)
-    result += np.fmin(block, 0)
-    return result
+def without_gaps(
+    block: Array, fill: Array | float = 0, out: Array | None = None
+) -> Array:
+    """Return a copy with `fill` for NaN. Unlike `where`, this does not branch."""
+    out = np.fmin(block, fill, out=out)
+    return np.fmax(block, out, out=out)

@@ -1,5 +1,6 @@
 """Dense samples: choosing the tensor for a fit, and fitting each sample to a basis."""
 
+from dataclasses import replace
 from functools import partial
 from math import prod
 from typing import Any
@@ -10,18 +11,24 @@ from ..._algebra.constraints import Constraints
 from ..._algebra.contractions import squarest_split
 from ..._algebra.product import Matricised
 from ..._algebra.types import Array, Shape
-from ..gaps import coordinates_of, measure_with_gaps, solve_observed
-from ..memory import require_room_to_fit
-from ..precision import require_finite, working_dtype
-from ..protocol import Basis, SampleFit, Statistic, Tensor
-from .blocks import Blocks
+from ..._checks.limits import require_memory
+from ..gaps import coordinates_of, measure_with_gaps, require_observed
+from ..levels import Anchors, feature_levels
+from ..memory import CACHE_ENTRIES, require_room_to_fit
+from ..precision import (
+    DOUBLE,
+    require_finite,
+    require_finite_sums,
+    safe_scale,
+    working_dtype,
+)
+from ..protocol import Basis, Fills, SampleFit, Statistic, Tensor
+from .blocks import Blocks, Kernel, LocalBlocks, Passes
 from .components import Components
-from .incomplete import IncompleteTensor
+from .incomplete import Conditioner, FilledBlocks, Filler, samples_in_cache
 from .reader import Reader, without_gaps
-from .survey import survey
+from .survey import Scan, scan, survey, survey_about
 from .tensor import BlockTensor, MemoryTensor
-
-_DOUBLE = np.dtype(np.float64)
 
 
 class DenseSamples:
@@ -30,24 +37,80 @@ class DenseSamples:
     def __init__(self, blocks: Blocks) -> None:
         self.shape = blocks.shape
         self._blocks = blocks
-        self._dtype = working_dtype(blocks.dtype)
+        self.dtype = working_dtype(blocks.dtype)
 
     def reshaped(self, sample_shape: Shape) -> "DenseSamples":
         return DenseSamples(self._blocks.reshaped(sample_shape))
 
-    def tensor(self, constraints: Constraints, center: bool) -> Tensor:
+    def tensor(
+        self, constraints: Constraints, center: bool, double: bool = False
+    ) -> Tensor:
         shape, split = self.shape, squarest_split(self.shape, constraints.order)
-        whole = self._viewable(split)
+        reader = Reader(DOUBLE if double else self.dtype)
+        whole = self._viewable(split) if reader.dtype == self.dtype else None
         tree = 3 * constraints.rank * (prod(shape[:split]) + prod(shape[split:]))
         converted = 0 if whole is not None else 4 * prod(shape[1:])
         require_room_to_fit(shape, constraints, tree + converted)
 
-        found = survey(self._blocks, center, whole)
-        if not found.complete:
-            return IncompleteTensor(self._blocks, found, split)
+        entries = CACHE_ENTRIES if whole is None else whole.size
+        found = survey(self._blocks.sized(entries), reader, center)
+        if found is None:
+            scanned = scan(self._blocks)
+            if scanned.incomplete.any():
+                return self._filled_with_levels(scanned, split, center)
+            scale = safe_scale(scanned.peak, reader.dtype)
+            mean = (
+                require_finite_sums(scanned.sums).ravel() / shape[0] if center else None
+            )
+            found = survey_about(self._blocks, Reader(reader.dtype, mean, scale))
         if whole is not None and found.small_mean and found.reader.scale == 1:
             return MemoryTensor(whole, found, split)
-        return BlockTensor(self._blocks, found, split, found.reader)
+        return BlockTensor(self._blocks, found, split)
+
+    def _filled_with_levels(self, scanned: Scan, split: int, center: bool) -> Tensor:
+        require_observed(bool(np.any(scanned.counts)))
+        scale = safe_scale(scanned.peak, DOUBLE)
+        counts = np.asarray(scanned.counts)
+        levels = feature_levels(require_finite_sums(scanned.sums), counts)
+        reader = Reader(DOUBLE, levels.ravel(), scale)
+
+        def deviations() -> Array:
+            squares = self._blocks.total(
+                lambda raw: (without_gaps(reader(raw)) ** 2).sum(axis=0)
+            )
+            return np.sqrt(squares) * scale
+
+        no_latent = np.empty((self.shape[0], 0))
+        blocks = self._filled_blocks(Filler(reader.mean), scanned.incomplete, no_latent)
+        found = survey_about(blocks, reader if center else replace(reader, mean=None))
+        return BlockTensor(
+            blocks, found, split, Anchors.find(levels, counts, deviations)
+        )
+
+    def _filled_blocks(self, fill: Filler, incomplete: Array, latent: Array) -> Passes:
+        blocks, array = self._blocks, self._blocks.floats
+        if array is not None and array.dtype == DOUBLE and array.flags.c_contiguous:
+            # BLAS takes complete samples in place, and the more at once the faster.
+            blocks = LocalBlocks(array, self.shape).joined_except(incomplete)
+        return FilledBlocks(blocks, fill, incomplete, latent)
+
+    def filled(self, constraints: Constraints, basis: Basis, fills: Fills) -> Tensor:
+        components = Components(basis.factors, samples_in_cache(self.shape[1:]), DOUBLE)
+        levels, gains = basis.mean, None
+        if fills.bounded:
+            levels = np.zeros(basis.n_features) if levels is None else levels.copy()
+            gains = np.ones(basis.n_features)
+            levels[fills.anchors.features] += fills.shifts
+            gains[fills.anchors.features] = fills.gains
+        fill = Filler(levels, components, gains)
+        blocks = self._filled_blocks(fill, fills.incomplete, fills.latent)
+        reader, center = Reader(DOUBLE, None, basis.scale), basis.mean is not None
+        found = survey(blocks.sized(CACHE_ENTRIES), reader, center)
+        found = found or survey_about(
+            blocks, replace(reader, mean=basis.mean)
+        )  # all zero
+        split = squarest_split(self.shape, constraints.order)
+        return BlockTensor(blocks, found, split, fills.anchors)
 
     def project(self, basis: Basis) -> Any:
         split = squarest_split(self.shape)
@@ -58,16 +121,23 @@ class DenseSamples:
                 coordinates = _project_whole(whole, split, basis)
             if np.isfinite(coordinates).all():
                 return coordinates
-        components = Components(basis.factors, self.shape[0], self._dtype)
-        kernel = partial(_project_block, basis, components, self._dtype)
-        return self._blocks.map(kernel, (basis.rank,), self._dtype)
+        components = Components(basis.factors, self.shape[0], self.dtype)
+        kernel = partial(
+            _project_block, basis, components, _measurer(basis), self.dtype
+        )
+        return self._blocks.map(kernel, (basis.rank,), self.dtype)
 
     def present(self, coordinates: Array) -> Any:
-        return self._blocks.alike(coordinates.astype(self._dtype, copy=False))
+        return self._blocks.alike(coordinates.astype(self.dtype, copy=False))
 
-    def measure(self, basis: Basis, statistic: Statistic) -> Array:
-        components = Components(basis.factors, self.shape[0], _DOUBLE)
-        return self._blocks.join(partial(_measure_block, basis, components, statistic))
+    def measure(self, basis: Basis, statistic: Statistic, *per_sample: Array) -> Array:
+        kernel = partial(_measurer(basis), statistic)
+        return self._blocks.sized(CACHE_ENTRIES).join(kernel, *per_sample)
+
+    def flattened(self) -> Array:
+        require_memory(16 * prod(self.shape), "Reading X whole", "Pass fewer samples.")
+        flat = self._blocks.reshaped((prod(self.shape[1:]),))
+        return np.array(flat.join(Reader(DOUBLE)))
 
     def _viewable(self, split: int) -> Array | None:
         """Return the whole array, if BLAS can take it as a matrix in place."""
@@ -81,63 +151,71 @@ def _project_whole(array: Array, split: int, basis: Basis) -> Array:
     factors = dict(enumerate(basis.factors, 1))
     Z = Matricised.of(array, split).product(0, factors).contract_others(0, factors)
     if basis.mean is not None:
-        Z -= Components(basis.factors, 1, _DOUBLE).project(basis.mean)
+        Z -= Components(basis.factors, 1, DOUBLE).project(basis.mean)
     return Z.astype(array.dtype, copy=False)
 
 
 def _project_block(
-    basis: Basis, components: Components, dtype: np.dtype[Any], raw: Array
+    basis: Basis,
+    components: Components,
+    measure: Kernel,
+    dtype: np.dtype[Any],
+    raw: Array,
 ) -> Array:
     with np.errstate(invalid="ignore", over="ignore"):
         coordinates = components.project(Reader(dtype, basis.mean)(raw))
     rows = ~np.isfinite(coordinates).all(axis=1)
     if rows.any():
-        precise = Components(basis.factors, int(rows.sum()), _DOUBLE)
-        fitted = _measure_block(basis, precise, coordinates_of, raw[rows])
-        coordinates[rows] = fitted * basis.scale
+        coordinates[rows] = measure(coordinates_of, raw[rows]) * basis.scale
     return coordinates
 
 
+def _measurer(basis: Basis) -> Kernel:
+    """Return the function from a statistic and a raw block to its values there."""
+    n_samples = max(1, CACHE_ENTRIES // basis.n_features)
+    components = Components(basis.factors, n_samples, DOUBLE)
+    return partial(_measure_block, basis, components, Conditioner(basis))
+
+
 def _measure_block(
-    basis: Basis, components: Components, statistic: Statistic, raw: Array
+    basis: Basis,
+    components: Components,
+    conditioner: Conditioner,
+    statistic: Statistic,
+    raw: Array,
+    *per_sample: Array,
 ) -> Array:
-    block = Reader(_DOUBLE, basis.mean, basis.scale)(raw).reshape(len(raw), -1)
-    missing = np.isnan(block)
-    n_observed = block.shape[1] - np.count_nonzero(missing, axis=1)
-    incomplete = np.flatnonzero(n_observed < block.shape[1])
-    if len(incomplete):
+    block = Reader(DOUBLE, basis.mean, basis.scale)(raw).reshape(len(raw), -1)
+    missing, n_features = np.isnan(block), block.shape[1]
+    incomplete: Any = missing.any(axis=1)
+    if incomplete.any():
         block = without_gaps(block)
-    require_finite(max(block.max(), -block.min()))
-    products = components.project(block)
+    with np.errstate(invalid="ignore", over="ignore"):
+        products = components.project(block)
+    require_finite(np.abs(products).max())  # infinity shows in every product
 
-    def difference(samples: Array, coordinates: Array) -> Array:
-        return samples - components.expand(coordinates).reshape(samples.shape)
+    def error(rows: Any, coordinates: Array) -> Array:
+        difference = components.expand(coordinates).reshape(-1, n_features)
+        difference -= block[rows]
+        if incomplete[rows].any():
+            difference *= ~missing[rows]
+        return np.vecdot(difference, difference)
 
-    def refit(rows: Array) -> SampleFit:
-        observed = ~missing[rows]
-        coordinates, root = solve_observed(_overlaps(basis, observed), products[rows])
-        error = difference(block[rows], coordinates) * observed
-        return SampleFit(coordinates, np.vecdot(error, error), n_observed[rows], root)
+    def fit_complete(rows: Any) -> SampleFit:
+        Z = products[rows]
+        return SampleFit(Z, np.full(len(Z), n_features), None, partial(error, rows, Z))
 
-    error = difference(block, products)
-    fit = SampleFit(products, np.vecdot(error, error), n_observed)
-    return measure_with_gaps(statistic, fit, incomplete, refit)
+    def fit_incomplete(rows: Array) -> SampleFit:
+        gaps = missing[rows]
+        found = conditioner(products[rows], gaps)
+        n_observed = n_features - np.count_nonzero(gaps, axis=1)
+        return SampleFit(
+            found.coordinates, n_observed, found, partial(error, rows, found.latent)
+        )
 
-
-def _overlaps(basis: Basis, observed: Array) -> Array:
-    """Return K'K over the observed entries of each sample.
-
-    The product of two rank-one components is of rank one too, so each entry is a
-    projection of the sample's mask.
-    """
-    masks = observed.astype(np.float64)
-    overlaps = np.empty((len(masks), basis.rank, basis.rank))
-    factors = [factor.astype(np.float64) for factor in basis.factors]
-    for i in range(basis.rank):
-        pairs = [factor[:, i:] * factor[:, [i]] for factor in factors]
-        row = Components(pairs, len(masks), _DOUBLE).project(masks)
-        overlaps[:, i, i:] = overlaps[:, i:, i] = row
-    return overlaps
+    return measure_with_gaps(
+        statistic, per_sample, fit_complete, fit_incomplete, incomplete, basis.rank
+    )
 
 
 def expand_block(

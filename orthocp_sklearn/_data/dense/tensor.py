@@ -10,10 +10,11 @@ import numpy as np
 from ..._algebra.contractions import contract, khatri_rao, mode_stack
 from ..._algebra.product import Matricised, Product, memory_order
 from ..._algebra.types import Array
+from ..levels import Anchors
 from ..memory import BLOCK_ENTRIES
 from ..protocol import Tensor, Unfoldings, unfoldings_shape
-from .blocks import Blocks, Kernel, LocalBlocks
-from .reader import TILE_WIDTH, Reader
+from .blocks import Kernel, LocalBlocks, Passes
+from .reader import TILE_WIDTH
 from .survey import Survey
 from .unfoldings import DenseUnfoldings, block_entries, matrices_of, unfold_contracted
 
@@ -21,30 +22,22 @@ from .unfoldings import DenseUnfoldings, block_entries, matrices_of, unfold_cont
 class BlockTensor(Tensor):
     """A tensor that is read and converted a block of samples at a time.
 
-    It is seen as one matrix whose rows are its first `split` axes. `read` makes a
-    block from its raw form and its rows of the arrays in `per_sample`.
+    It is seen as one matrix whose rows are its first `split` axes.
     """
 
     def __init__(
-        self,
-        blocks: Blocks,
-        survey: Survey,
-        split: int,
-        read: Kernel,
-        *per_sample: Array,
+        self, blocks: Passes, survey: Survey, split: int, anchors: Anchors | None = None
     ) -> None:
         self.shape, self.dtype = blocks.shape, survey.reader.dtype
         self.mean, self.scale = survey.reader.mean, survey.reader.scale
-        self.small_mean, self.complete = survey.small_mean, survey.complete
+        self.small_mean, self.anchors = survey.small_mean, anchors
         self.squared_norm, self.work = survey.squared_norm, prod(self.shape)
-        self.unobserved_slices = {}
-        self._blocks, self._survey, self._split = blocks, survey, split
-        self._read, self._per_sample = read, per_sample
+        self._blocks, self._split, self._read = blocks, split, survey.reader
         # Centring is linear and acts on axis 0 alone. Unless that would cancel, it is
         # applied to the small arrays that go into a product or come out of it.
-        self._centre_apart = self.mean is not None and self.small_mean and self.complete
+        self._centre_apart = self.mean is not None and self.small_mean
         self._operand = (
-            replace(survey.reader, mean=None) if self._centre_apart else read
+            replace(self._read, mean=None) if self.small_mean else self._read
         )
 
     def product(self, mode: int, factors: Mapping[int, Array]) -> Product:
@@ -63,13 +56,11 @@ class BlockTensor(Tensor):
     def gram(self) -> Array:
         read = self._read
 
-        def kernel(raw: Array, *extra: Array) -> Array:
-            flat = (
-                read(raw, *extra).reshape(len(raw), -1).astype(np.float64, copy=False)
-            )
+        def kernel(raw: Array) -> Array:
+            flat = read(raw).reshape(len(raw), -1).astype(np.float64, copy=False)
             return flat.T @ flat
 
-        return self._blocks.total(kernel, *self._per_sample)
+        return self._sized(BLOCK_ENTRIES).total(kernel)
 
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
         shape = _, n, m = unfoldings_shape(self.shape, mode, factors)
@@ -80,7 +71,7 @@ class BlockTensor(Tensor):
             return DenseUnfoldings(blocks, part, shape, self.dtype, mode == 0)
         # With the samples summed out, what is left is small enough to hold.
         sample_factor = factors.pop(0)
-        stack = self._blocks.total(
+        stack = self._sized(BLOCK_ENTRIES).total(
             lambda raw, rows: contract(read(raw), {0: rows, **factors}), sample_factor
         )
         whole = unfold_contracted(stack, mode, {0: sample_factor, **factors})[None]
@@ -102,43 +93,44 @@ class BlockTensor(Tensor):
         """Return (R, rows) from (R, columns)."""
         blocks, tiles = self._tiled(vectors.shape[1])
 
-        def kernel(raw: Array, *extra: Array) -> Array:
-            parts = (mode_stack(t, vectors[:, at], 1) for at, t in tiles(raw, *extra))
+        def kernel(raw: Array) -> Array:
+            parts = (mode_stack(t, vectors[:, at], 1) for at, t in tiles(raw))
             return reduce(np.add, parts)
 
-        return blocks.join(kernel, *self._per_sample, axis=1)
+        return blocks.join(kernel, axis=1)
 
     def _times_rows(self, vectors: Array) -> Array:
         """Return (R, columns) from (R, rows), for any number of row modes."""
         rank, width = len(vectors), prod(self.shape) // vectors.shape[1]
         blocks, tiles = self._tiled(width)
 
-        def kernel(raw: Array, own: Array, *extra: Array) -> Array:
-            result, own = np.empty((rank, width), own.dtype), own.reshape(-1, rank).T
-            for at, tile in tiles(raw, *extra):
-                result[:, at] = mode_stack(tile, own, 0)
-            return result
+        def kernel(raw: Array, own: Array) -> Array:
+            own = own.reshape(-1, rank).T
+            parts = [mode_stack(tile, own, 0) for _, tile in tiles(raw)]
+            return np.hstack(parts) if parts[1:] else parts[0]
 
         by_sample = vectors.T.reshape(self.shape[0], -1, rank)
-        return blocks.total(kernel, by_sample, *self._per_sample)
+        return blocks.total(kernel, by_sample)
 
-    def _tiled(self, width: int) -> tuple[Blocks, Kernel]:
+    def _tiled(self, width: int) -> tuple[Passes, Kernel]:
         """Return blocks, and the function that yields each as (columns, matrix) tiles.
 
         Where entries are only converted, tall tiles of a large block stay in the cache,
         and BLAS meets each part of the other operand once.
         """
         read = self._operand
-        plain = isinstance(read, Reader) and read.mean is None and read.scale == 1
-        if not plain or self._blocks.dtype == self.dtype:
-            return self._blocks, lambda *raw: [
-                (slice(None), read(*raw).reshape(-1, width))
-            ]
-        tiles = Reader(self.dtype).tiles
-        blocks = self._sized(BLOCK_ENTRIES // TILE_WIDTH * width)
-        return blocks, lambda raw: tiles(raw.reshape(-1, width))
 
-    def _sized(self, entries: int) -> Blocks:
+        def whole(raw: Array) -> list[tuple[slice, Array]]:
+            return [(slice(None), read(raw).reshape(-1, width))]
+
+        if read.mean is not None or read.scale != 1:
+            return self._sized(BLOCK_ENTRIES), whole
+        if self._blocks.dtype == self.dtype:
+            return self._blocks, whole
+        blocks = self._sized(BLOCK_ENTRIES // TILE_WIDTH * width)
+        return blocks, lambda raw: read.tiles(raw.reshape(-1, width))
+
+    def _sized(self, entries: int) -> Passes:
         """Return blocks of so many entries, but no more bytes than a converted one."""
         most = 8 * BLOCK_ENTRIES // self._blocks.dtype.itemsize
         return self._blocks.sized(min(entries, most))
@@ -148,7 +140,7 @@ class MemoryTensor(BlockTensor):
     """A float array that BLAS can take whole, with at most a small mean."""
 
     def __init__(self, array: Array, survey: Survey, split: int) -> None:
-        super().__init__(LocalBlocks(array, array.shape), survey, split, survey.reader)
+        super().__init__(LocalBlocks(array, array.shape), survey, split)
         self._array, self._matrix = array, Matricised.of(array, split)
 
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:

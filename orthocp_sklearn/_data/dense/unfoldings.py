@@ -14,7 +14,7 @@ import numpy as np
 from ..._algebra.contractions import contract, unfold_stack
 from ..._algebra.types import Array, Shape
 from ..memory import BLOCK_ENTRIES, CACHE_ENTRIES
-from .blocks import Blocks, Kernel
+from .blocks import Kernel, Passes
 
 
 def unfold_contracted(stack: Array, mode: int, factors: Mapping[int, Array]) -> Array:
@@ -59,7 +59,7 @@ def block_entries(shape: Shape, factors: Mapping[int, Array]) -> int:
 class DenseUnfoldings:
     """Each block gives some columns of every matrix, or rows if `transposed`."""
 
-    blocks: Blocks
+    blocks: Passes
     part: Callable[[Array], Array]
     shape: tuple[int, int, int]
     dtype: np.dtype[Any]

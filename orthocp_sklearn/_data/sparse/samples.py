@@ -1,6 +1,7 @@
 """Sparse samples: preparing them for a fit, and fitting each to a basis."""
 
 from copy import copy
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -8,14 +9,25 @@ import numpy as np
 from scipy import sparse
 
 from ..._algebra.constraints import Constraints
+from ..._algebra.contractions import khatri_rao_rows
+from ..._algebra.posterior import Posterior
 from ..._algebra.types import Array, Shape
 from ..._checks.limits import require_memory
-from ..gaps import coordinates_of, measure_with_gaps, solve_observed
+from ..gaps import condition, coordinates_of, measure_with_gaps, require_observed
+from ..levels import Anchors, feature_levels
 from ..memory import require_room_to_fit
-from ..precision import require_finite, safe_scale, working_dtype
-from ..protocol import Basis, SampleFit, Statistic, Tensor
+from ..precision import (
+    DOUBLE,
+    require_finite,
+    require_finite_sums,
+    safe_scale,
+    working_dtype,
+)
+from ..protocol import Basis, Fills, SampleFit, Statistic, Tensor
 from .table import Table
 from .tensor import SparseTensor
+
+_MOST_LEVELS = 2**24  # the largest sample of which a dense copy is made for its gaps
 
 
 class SparseSamples:
@@ -28,7 +40,7 @@ class SparseSamples:
                 f"A sparse array of shape {self.shape} has too many entries to index: "
                 "the limit is 2**63. Drop the slices that are empty."
             )
-        self._dtype = working_dtype(array.dtype)
+        self.dtype = working_dtype(array.dtype)
         flat = sparse.coo_array(array, copy=True)
         if flat.ndim > 2:
             features = np.ravel_multi_index(flat.coords[1:], self.shape[1:])
@@ -36,6 +48,7 @@ class SparseSamples:
             flat = sparse.coo_array((flat.data, (flat.coords[0], features)), shape)
         flat.sum_duplicates()
         self._flat = flat.astype(np.float64, copy=False)
+        self._gaps = np.flatnonzero(np.isnan(self._flat.data))
         self._peak = float(np.fmax.reduce(np.abs(self._flat.data), initial=0))
         require_finite(self._peak)
 
@@ -44,22 +57,32 @@ class SparseSamples:
         samples.shape = (self.shape[0], *sample_shape)
         return samples
 
-    def tensor(self, constraints: Constraints, center: bool) -> Tensor:
+    def tensor(
+        self, constraints: Constraints, center: bool, double: bool = False
+    ) -> Tensor:
         n_features = self._flat.shape[1]
         entries = 4 * self._flat.nnz * constraints.rank + 4 * center * n_features
         require_room_to_fit(self.shape, constraints, entries)
-        scale = safe_scale(self._peak, np.dtype(np.float64))
-        mean = self._mean(scale) if center else None
-        table = Table.build(self._flat, self.shape[1:], mean, scale)
-        return SparseTensor(table, self.shape, self._dtype, mean, scale)
+        require_observed(len(self._gaps) < prod(self.shape))
+        return self._tensor(*self._levels(), center, safe_scale(self._peak, DOUBLE))
+
+    def filled(self, constraints: Constraints, basis: Basis, fills: Fills) -> Tensor:
+        rows, features = self._flat.row[self._gaps], self._flat.col[self._gaps]
+        values = np.vecdot(fills.latent[rows], khatri_rao_rows(basis.factors, features))
+        anchored = np.isin(features, fills.anchors.features)
+        at = np.searchsorted(fills.anchors.features, features[anchored])
+        values[anchored] = values[anchored] * fills.gains[at] + fills.shifts[at]
+        if basis.mean is not None:
+            values += basis.mean[features]
+        return self._tensor(values, fills.anchors, basis.mean is not None, basis.scale)
 
     def project(self, basis: Basis) -> Array:
         return self.present(self.measure(basis, coordinates_of) * basis.scale)
 
     def present(self, coordinates: Array) -> Array:
-        return coordinates.astype(self._dtype, copy=False)
+        return coordinates.astype(self.dtype, copy=False)
 
-    def measure(self, basis: Basis, statistic: Statistic) -> Array:
+    def measure(self, basis: Basis, statistic: Statistic, *per_sample: Array) -> Array:
         require_memory(
             16 * (self.shape[0] + self._flat.nnz) * basis.rank,
             f"Projecting {self.shape[0]} samples",
@@ -72,26 +95,76 @@ class SparseSamples:
         n_gaps = np.bincount(gap_rows, minlength=self.shape[0])
         ends = np.cumsum(n_gaps)
 
-        def fit(rows: Any, coordinates: Array, root: Array | None) -> SampleFit:
-            explained = np.vecdot(coordinates, products[rows])
-            residual = np.maximum(table.squared_norms[rows] - explained, 0)
-            n_observed = basis.n_features - n_gaps[rows]
-            return SampleFit(coordinates, residual, n_observed, root)
+        def fit(rows: Any, Z: Array, found: Posterior | None) -> SampleFit:
+            def error() -> Array:
+                s = found.latent if found else Z
+                # The error's products with K are Z - s, on the observed entries.
+                explained = np.vecdot(s, products[rows] + Z - s)
+                return np.maximum(table.squared_norms[rows] - explained, 0)
 
-        def refit(rows: Array) -> SampleFit:
+            return SampleFit(Z, basis.n_features - n_gaps[rows], found, error)
+
+        def fit_incomplete(rows: Array) -> SampleFit:
             lost = (
                 components[gap_columns[ends[i] - n_gaps[i] : ends[i]]] for i in rows
             )
-            overlaps = np.eye(basis.rank) - np.array([part.T @ part for part in lost])
-            return fit(rows, *solve_observed(overlaps, products[rows]))
+            grams = np.array([part.T @ part for part in lost])
+            found = condition(basis, products[rows], grams, of_gaps=True)
+            return fit(rows, found.coordinates, found)
 
-        complete = fit(slice(None), products, None)
-        return measure_with_gaps(statistic, complete, np.flatnonzero(n_gaps), refit)
+        return measure_with_gaps(
+            statistic,
+            per_sample,
+            lambda rows: fit(rows, products[rows], None),
+            fit_incomplete,
+            n_gaps > 0,
+            basis.rank,
+        )
 
-    def _mean(self, scale: float) -> Array:
-        n_samples, n_features = self._flat.shape
-        columns, missing = self._flat.col, np.isnan(self._flat.data)
-        values = self._flat.data[~missing] / scale
-        sums = np.bincount(columns[~missing], values, minlength=n_features)
-        counts = n_samples - np.bincount(columns[missing], minlength=n_features)
-        return sums / np.maximum(counts, 1) * scale
+    def flattened(self) -> Any:
+        return self._flat.tocsr(copy=True)
+
+    def _tensor(
+        self, fills: Array, anchors: Anchors | None, center: bool, scale: float
+    ) -> Tensor:
+        flat, (n_samples, n_features) = self._flat, self._flat.shape
+        if len(fills):
+            flat = flat.copy()
+            flat.data[self._gaps] = fills
+        mean = None
+        if center:
+            mean = (
+                np.bincount(flat.col, flat.data / scale, n_features) / n_samples * scale
+            )
+        table = Table.build(flat, self.shape[1:], mean, scale)
+        return SparseTensor(table, self.shape, mean, scale, anchors)
+
+    def _levels(self) -> tuple[Array, Anchors | None]:
+        """Return the level of each gap's feature, and the anchors."""
+        flat, (n_samples, n_features) = self._flat, self._flat.shape
+        if not len(self._gaps):
+            return np.empty(0), None
+        shape, features, columns = self.shape[1:], None, flat.col
+        if n_features > _MOST_LEVELS:
+            # Lay the features that occur in a row, with a zero between each two.
+            features, columns = np.unique(columns, return_inverse=True)
+            shape, columns = (2 * len(features),), 2 * columns
+        sums = np.bincount(columns, np.nan_to_num(flat.data), prod(shape))
+        counts = n_samples - np.bincount(columns[self._gaps], minlength=prod(shape))
+        sums, counts = require_finite_sums(sums).reshape(shape), counts.reshape(shape)
+        levels = feature_levels(sums, counts)
+
+        def deviations() -> Array:
+            scale = safe_scale(self._peak, DOUBLE)
+            stored = np.nan_to_num((flat.data - levels.ravel()[columns]) / scale) ** 2
+            zeros = n_samples - np.bincount(columns, minlength=levels.size)
+            squares = (
+                np.bincount(columns, stored, levels.size)
+                + zeros * (levels.ravel() / scale) ** 2
+            )
+            return np.sqrt(squares).reshape(shape) * scale
+
+        anchors = Anchors.find(levels, counts, deviations)
+        if features is not None:
+            anchors = replace(anchors, features=features[anchors.features // 2])
+        return levels.ravel()[columns[self._gaps]], anchors

@@ -1,7 +1,7 @@
 """Sparse samples as a matrix over the features that occur, centred implicitly."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ class Table:
     """The samples `matrix - offset`, where `offset` is one row for all samples.
 
     Features that are zero throughout have no column, so nothing here has the size of
-    a dense sample. The entries at `gaps` are missing, and read as zero until filled.
+    a dense sample. The entries at `gaps` are missing, and read as zero.
     """
 
     matrix: Any  # CSR, (n_samples, n_columns), float64
@@ -49,11 +49,6 @@ class Table:
             offset = offset * ~full
         positions = dict(enumerate(np.unravel_index(features, sample_shape), 1))
         return cls(matrix, offset, positions, (flat.row[missing], columns[missing]))
-
-    def filled(self, values: Array) -> "Table":
-        """Return the table with `values` in its gaps."""
-        fill = sparse.csr_array((values, self.gaps), shape=self.matrix.shape)
-        return replace(self, matrix=self.matrix + fill)
 
     def khatri_rao(self, factors: Mapping[int, Array], rank: int) -> Array:
         """Multiply the given feature factors at each column: (n_columns, rank)."""

@@ -1,17 +1,16 @@
 """The passes of a fit over sparse data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import prod
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..._algebra.contractions import column_dots
 from ..._algebra.product import Product
 from ..._algebra.types import Array, Shape
-from ..gaps import require_observed
+from ..levels import Anchors
+from ..precision import DOUBLE
 from ..protocol import Partial, Tensor, Unfoldings
 from .table import Table
 from .unfoldings import SparseUnfoldings
@@ -21,21 +20,20 @@ class SparseTensor(Tensor):
     """The dimension tree of a `Table`: the samples against all the feature modes."""
 
     small_mean = True
+    dtype = DOUBLE
 
     def __init__(
         self,
         table: Table,
         shape: Shape,
-        dtype: np.dtype[Any],
         mean: Array | None,
         scale: float,
+        anchors: Anchors | None,
     ) -> None:
-        self.shape, self.dtype, self.mean, self.scale = shape, dtype, mean, scale
+        self.shape, self.mean, self.scale, self.anchors = shape, mean, scale, anchors
         self.squared_norm = float(table.squared_norms.sum())
-        self.complete = not len(table.gaps[0])
-        self.unobserved_slices = _unobserved_slices(table, shape)
         # A stored entry, or a feature that occurs, costs about ten dense entries.
-        self.work = 10 * (table.matrix.nnz + len(table.offset))
+        self.work = min(10 * (table.matrix.nnz + len(table.offset)), prod(shape))
         self._table = table
 
     def product(self, mode: int, factors: Mapping[int, Array]) -> Partial:
@@ -64,26 +62,6 @@ class SparseTensor(Tensor):
         """Return the flat index of each column of the table."""
         return np.ravel_multi_index([*self._table.positions.values()], self.shape[1:])
 
-    def completed(self, weights: Array, factors: Sequence[Array]) -> "SparseTensor":
-        if self.complete:
-            return self
-        rows, columns = self._table.gaps
-        values = factors[0][rows] * weights
-        for mode, positions in self._table.positions.items():
-            values *= factors[mode][positions[columns]]
-        table = self._table.filled(values.sum(axis=1))
-        return SparseTensor(table, self.shape, self.dtype, self.mean, self.scale)
-
-    def objective(self, weights: Array, factors: Sequence[Array]) -> float:
-        if self.complete:
-            return super().objective(weights, factors)
-        # Filled from the model itself, the gaps add nothing to the error.
-        filled = self.completed(weights, factors)
-        U = dict(enumerate(factors))
-        V = filled.product(0, U).contract_others(0, U)
-        gain = weights @ (2 * column_dots(V, factors[0]) - weights)
-        return float(self.squared_norm - filled._table.squared_norms.sum() + gain)
-
 
 @dataclass(frozen=True)
 class _ColumnProduct:
@@ -105,14 +83,3 @@ class _ColumnProduct:
             shape=(self.shape[mode], n_columns),
         )
         return gather @ (self.table.khatri_rao(others, rank) * self.columns)
-
-
-def _unobserved_slices(table: Table, shape: Shape) -> dict[int, Array]:
-    rows, columns = table.gaps
-    require_observed(len(rows) < prod(shape))
-    gaps = [rows] + [positions[columns] for positions in table.positions.values()]
-    masks = [
-        np.bincount(indices, minlength=length) == prod(shape) // length
-        for indices, length in zip(gaps, shape, strict=True)
-    ]
-    return {mode: mask for mode, mask in enumerate(masks) if mask.any()}

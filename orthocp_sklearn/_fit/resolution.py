@@ -1,0 +1,48 @@
+"""Whether the arithmetic of a fit could resolve its weakest parts."""
+
+from math import inf, sqrt
+from typing import Any
+
+import numpy as np
+
+from .._data.protocol import Tensor
+from .sweeps import Point
+
+
+def needs_double(tensor: Tensor, point: Point) -> bool:
+    """Return whether float32's rounding is too near to what the stopping rule reads."""
+    yardstick = min(
+        tensor.squared_norm - point.objective, 100 * np.min(point.weights**2)
+    )
+    rounding = float(np.finfo(tensor.dtype).eps) * tensor.squared_norm
+    return tensor.dtype == np.float32 and yardstick < 1e4 * rounding
+
+
+def unresolved(tensor: Tensor, point: Point, stored: np.dtype[Any]) -> str | None:
+    """Describe components that are real, but too weak for float64 beside the strongest.
+
+    Components at the rounding of the data, `stored`, are merely surplus.
+    """
+    norm, eps = sqrt(tensor.squared_norm), float(np.finfo(np.float64).eps)
+    weights = np.abs(point.weights)
+    weak = weights[weights < 100 * sqrt(eps) * norm]
+    if not len(weak):
+        return None
+    strongest = point.factors[0][:, weights.argmax()]
+    offset = len(strongest) > 1 and np.ptp(strongest) < 1e-3 * np.abs(strongest).max()
+    if offset:
+        floor = max(1000 * eps, float(np.finfo(stored).eps) / 4)
+        way_out = "The data has a large offset: set center=True, or subtract it."
+    else:
+        floor = max(1e-10 if tensor.complete else inf, 10 * float(np.finfo(stored).eps))
+        way_out = (
+            "Bring the features or samples to like scales, lower the rank, or set "
+            "center=True if the data has a large offset."
+        )
+    if weak.max() <= floor * norm:
+        return None
+    return (
+        f"{len(weak)} of the {len(weights)} components have under "
+        f"{100 * sqrt(eps):.1e} of the norm of the data, too little to resolve "
+        f"in float64. They may be wrong. {way_out}"
+    )
