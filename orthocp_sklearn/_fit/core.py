@@ -21,7 +21,7 @@ from .._data.protocol import Operand, Partial, Tensor
 from .matrix import is_matrix
 from .saddles import escape
 from .sketch import Sketch, choose_sketch
-from .stopping import CoreGains, RecentGains, Run, relative_gain
+from .stopping import CORE_ALLOWANCE, RecentGains, Run, relative_gain
 from .sweeps import Point, Problem, accelerated
 
 _MIN_WORK = 2**15  # below this, a sweep's time goes to calls and not to products
@@ -98,7 +98,9 @@ def solve_core(
     run = Run(core.refit_samples(Point(point.weights, inside)), _MAX_CORE_SWEEPS)
     # A plateau ends the whole fit if it stops these sweeps, so they are held to more.
     while run.follow(small, accelerated(core, run.point), RecentGains(small), tol / 3):
-        may_be_last = relative_gain(small, point, run.point, CoreGains.share) < 30 * tol
+        may_be_last = (
+            relative_gain(small, point, run.point, True) < CORE_ALLOWANCE * tol
+        )
         if not (better := may_be_last and escape(core, run.point, tol)):
             break
         run.jump(better)

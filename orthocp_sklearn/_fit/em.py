@@ -120,11 +120,11 @@ class AcceleratedEM(PlainEM):
         while True:
             filling, swept = self.filling, self._sweep()
             basis = self._basis_after(swept)
-            gain = relative_gain(filling.tensor, filling.point, swept, gains.share)
+            gain = relative_gain(filling.tensor, filling.point, swept, gains.on_core)
             # A step covers only the observed share of the way that is left. On cores,
             # the gains soon fall far below the error that the gaps themselves cause.
             scale = filling.observed**2
-            scale *= 1 + 100 * (1 - filling.observed) * bool(self._sketch)
+            scale *= 1 + 30 * (1 - filling.observed) * bool(self._sketch)
             self._measure = gains.judge(max(gain, self._drift(basis)) / scale)
             # Nothing is sure to rise, so the momentum goes when a step runs against it.
             if self._agreement(previous, basis, swept.weights) < 0:

@@ -13,6 +13,7 @@ from .._data.protocol import Operand
 from .sweeps import Point
 
 DEFAULT_TOL = 1e-5
+CORE_ALLOWANCE = 300
 
 # Takes the points before and after a sweep. The result is compared with tol.
 Measure = Callable[[Point, Point], float]
@@ -85,7 +86,7 @@ class RecentGains:
     below the bound needs no others to confirm it.
     """
 
-    share = inf  # of G: the most that the squared error counts for as a yardstick
+    on_core = False
 
     def __init__(self, tensor: Operand) -> None:
         self._tensor = tensor
@@ -94,7 +95,7 @@ class RecentGains:
     def __call__(self, old: Point, new: Point) -> float:
         if new is old:
             return inf
-        return self.judge(relative_gain(self._tensor, old, new, self.share))
+        return self.judge(relative_gain(self._tensor, old, new, self.on_core))
 
     def judge(self, gain: float) -> float:
         """Take note of the latest relative gain, and return the measure."""
@@ -112,26 +113,28 @@ class CoreGains(RecentGains):
     """The measure for sweeps that each solve a core: the gain that is still to come.
 
     Such a sweep does the work of tens of others, so where the gains shrink fast the
-    last may be up to 30 times `tol`. Where they shrink slowly it gets less allowance.
+    last may be up to 300 times `tol`. Where they shrink slowly it gets less allowance.
     """
 
-    share = 1 / 3
+    on_core = True
 
     def __call__(self, old: Point, new: Point) -> float:
-        return self.judge(relative_gain(self._tensor, old, new, self.share))
+        return self.judge(relative_gain(self._tensor, old, new, self.on_core))
 
     def _falling(self, gain: float, last: float) -> float:
         # The rest of a geometric series, over its last term.
         tail = gain / (last - gain) if gain < last else inf
-        return gain * min(max(tail / 20, 1 / 30), 1)
+        return gain * min(max(tail / 50, 1 / CORE_ALLOWANCE), 1)
 
 
-def relative_gain(tensor: Operand, old: Point, new: Point, share: float = inf) -> float:
+def relative_gain(
+    tensor: Operand, old: Point, new: Point, on_core: bool = False
+) -> float:
     """Measure a gain in G against the squared error, or against what is moving.
 
-    The error counts for at most `share` of G. A weak component can be far from
-    settled while its gains vanish beside the error, so the second yardstick is the
-    mean squared weight of the components that moved.
+    A weak component can be far from settled while its gains vanish beside the error,
+    so the second yardstick is the mean squared weight of the components that moved.
+    Both are tighter for a sweep on a core, whose gain is then given an allowance.
     """
     norm = sqrt(tensor.squared_norm)
     rounding = 8 * float(np.finfo(tensor.dtype).eps) * norm  # of one weight
@@ -144,5 +147,8 @@ def relative_gain(tensor: Operand, old: Point, new: Point, share: float = inf) -
         gain = abs(float(changes.sum()))
     sizes = np.abs(changes)
     moving = float(np.maximum(before, after) @ sizes / sizes.sum())
-    error = min(tensor.squared_norm - new.objective, share * new.objective)
+    error = tensor.squared_norm - new.objective
+    if on_core:
+        error = min(error, new.objective / 10)
+        moving *= sizes.sum() / sizes.max() / 5  # for about how many moved
     return gain / max(min(error, 100 * moving), _LEAST_YARDSTICK * rounding * norm)
