@@ -100,7 +100,8 @@ def measure(sets: dict, data: str, pattern: str) -> Iterator[Row]:
             "IterativeImputer": iterative,
             "parafac": error(masked_parafac(X, rank)),
         }
-        for setting in SETTINGS:
+        # The slow fits at the high rank run in the two most different settings only.
+        for setting in SETTINGS if rank == ranks[0] else SETTINGS[::3]:
             offset = 100 * truth.std() * ("offset" in setting)
             model = OrthogonalCP(rank, center=setting.startswith("centred"))
             complete = model.fit(truth + offset).explained_variance_ratio_.sum()

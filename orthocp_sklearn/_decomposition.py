@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ._algebra.types import Array
 from ._checks.modes import check_constraints
 from ._data import open_samples
+from ._data.labels import dims_of
 from ._fit.options import check_options
 from ._fit.restarts import Fit, best_fit
 
@@ -39,18 +41,18 @@ class OrthogonalCPResult:
     converged: bool
 
 
-def to_result(fit: Fit, dtype: np.dtype[Any]) -> OrthogonalCPResult:
-    """Express a fit in the units and precision of the caller's data."""
-    run, tensor = fit.run, fit.tensor
-    if float(run.point.weights[0]) * tensor.scale > float(np.finfo(dtype).max):
+def to_result(fit: Fit, dtype: np.dtype[Any], unit: float = 1.0) -> OrthogonalCPResult:
+    """Express a fit in the units and precision of the caller's data and weights."""
+    run, scale = fit.run, fit.tensor.scale * sqrt(unit)
+    if float(run.point.weights[0]) * scale > float(np.finfo(dtype).max):
         raise ValueError(
             f"The data is so large that its weights overflow {dtype}. "
             "Divide it by a constant."
         )
     return OrthogonalCPResult(
-        weights=(run.point.weights * tensor.scale).astype(dtype),
+        weights=(run.point.weights * scale).astype(dtype),
         factors=[np.ascontiguousarray(f, dtype) for f in run.point.factors],
-        objective_history=np.array(run.history) * tensor.scale * tensor.scale,
+        objective_history=np.array(run.history) * scale * scale,
         n_iter=len(run.history) - 1,
         converged=run.converged,
     )
@@ -61,7 +63,7 @@ def orthogonal_cp(
     rank: int,
     *,
     n_orthogonal: int | None = None,
-    orthogonal_modes: Sequence[int] | None = None,
+    orthogonal_modes: Sequence[int | str] | None = None,
     init: Any = "svd",
     n_init: int = 1,
     solver: str = "accelerated",
@@ -81,9 +83,9 @@ def orthogonal_cp(
         The number of components, R.
     n_orthogonal : int, optional
         Make the last `n_orthogonal` axes orthonormal.
-    orthogonal_modes : sequence of int, optional
-        Or name any non-empty set of axes. With neither, every axis at least `rank`
-        long is orthonormal, the first included.
+    orthogonal_modes : sequence of int or str, optional
+        Or name any non-empty set of axes, by number or as dims of a DataArray. With
+        neither, every axis at least `rank` long is orthonormal, the first included.
     init, n_init, solver, epsilon, tol, max_iter, random_state, verbose
         As in `OrthogonalCP`.
 
@@ -100,7 +102,9 @@ def orthogonal_cp(
     array([4., 3.])
     """
     samples = open_samples(tensor, "tensor")
-    constraints = check_constraints(samples.shape, rank, n_orthogonal, orthogonal_modes)
+    constraints = check_constraints(
+        samples.shape, rank, n_orthogonal, orthogonal_modes, dims=dims_of(tensor)
+    )
     options = check_options(
         samples.shape,
         constraints,

@@ -1,10 +1,11 @@
 """The scikit-learn transformer. Saved models name this module, so it cannot move."""
 
+import warnings
 from collections.abc import Sequence
-from math import prod, sqrt
 from typing import Any, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import (
     BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
@@ -20,14 +21,20 @@ from ._checks.arguments import check_flag
 from ._checks.limits import require_memory
 from ._checks.modes import check_constraints
 from ._checks.shapes import check_like_training, check_sample_shape
+from ._checks.weights import check_weights
 from ._data import open_samples, reconstruct
-from ._data.protocol import Basis, Samples, Tensor
+from ._data.labels import Labels, aligned, labels_of
+from ._data.libraries import with_column_names
+from ._data.protocol import Basis, Samples
 from ._data.recognition import as_array
-from ._decomposition import OrthogonalCPResult, to_result
-from ._fit.gaussian import score_samples
+from ._decomposition import to_result
+from ._fit.gaussian import mean_score, score_samples
 from ._fit.options import SETTINGS, Options, check_options
 from ._fit.restarts import best_fit
+from ._fit.stream import Stream
+from ._fit.streaming import STREAM_TOL, advance, batch_factor
 from ._fit.summary import Summary, summarise
+from ._saved import fitted_state, migrated
 
 
 class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -39,7 +46,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     and is refined by epsilon-ALS.
 
     X may be dense, sparse, on disk or a Dask array. NaN and masked entries are
-    missing values.
+    missing values. After a fit on an xarray DataArray, later ones are lined up with
+    it by their dims and coordinates.
 
     Parameters
     ----------
@@ -47,9 +55,10 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         The rank, R.
     n_orthogonal : int, optional
         Make the last t axes of X orthonormal, ``1 <= t <= X.ndim``.
-    orthogonal_modes : sequence of int, optional
-        Or name the orthonormal axes, at least one of them a feature axis. With
-        neither, every feature axis at least `n_components` long is orthonormal.
+    orthogonal_modes : sequence of int or str, optional
+        Or name the orthonormal axes, by number or as dims of a DataArray. At least
+        one must be a feature axis. With neither,
+        every feature axis at least `n_components` long is orthonormal.
     sample_shape : tuple of int, optional
         The shape, in C order, of each row of a flat X. Axis numbers refer to X after
         it is reshaped.
@@ -63,18 +72,20 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     n_init : int, default=1
         Keep the best of this many starts: `init`, then randomised ones.
     solver : {"accelerated", "als"}, default="accelerated"
-        Epsilon-ALS with or without momentum.
+        Epsilon-ALS with momentum, on a small core of X where that pays; or plain.
     epsilon : float, default=1e-8
         The proximal term, relative to the norm of X.
     tol : float, optional
-        By default 1e-5. "als" stops when the summed relative change of the factors
+        By default 1e-5, and 3e-4 where `partial_fit` goes on from earlier samples.
+        "als" stops when the summed relative change of the factors
         is at most `tol`. "accelerated" stops when four sweeps in a row lower the
         squared error by at most this share of it, or by less still while only weak
-        components move. With 0, exactly `max_iter` sweeps run, with no warning.
+        components move; a sweep that solves a core is allowed more. With 0, exactly
+        `max_iter` sweeps run, with no warning.
     max_iter : int, default=2000
         The most sweeps per start. With 0, the start is the result.
     random_state : int, RandomState or Generator, optional
-        Seeds the randomised starts.
+        Seeds the randomised starts. With None they draw on NumPy's global generator.
     verbose : int, default=0
         If positive, show a progress bar on stderr.
 
@@ -84,7 +95,13 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         Non-negative and descending.
     factors_ : list of ndarray of shape (length, n_components)
         One per axis, axis 0 included. In each feature factor, the entry of largest
-        magnitude of every column is positive.
+        magnitude of every column is positive. With weights, each row of the first is
+        multiplied by the root of its weight. After `partial_fit` it has the last
+        batch's rows only, and its columns are then shorter than one.
+    n_components_ : int
+        The rank.
+    n_samples_seen_ : int or float
+        The number of samples fitted, or with weights the sum of those.
     orthogonal_modes_ : tuple of int
         The orthonormal axes, ascending.
     mean_ : ndarray of shape (n_features,)
@@ -102,10 +119,11 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         the observed entries.
     objective_history_ : ndarray of shape (n_iter_ + 1,)
         G, the squared norm less the squared error, at the start and after each sweep.
+        With gaps it is that of X as it was then filled, and can fall.
     n_iter_ : int
         The number of sweeps from the start that was kept.
     converged_ : bool
-        Whether the stopping rule was met.
+        Whether the fit stopped at a local maximum that the arithmetic could resolve.
     n_features_in_ : int
         The number of entries in one sample.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -125,6 +143,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     weights_: Array
     factors_: list[Array]
     n_features_in_: int
+    n_samples_seen_: float
+    orthogonal_modes_: tuple[int, ...]
     _mean: Array | None  # in double precision, whatever the data's
     _small_mean: bool
     _layout: Shape  # of one sample as it was passed to fit
@@ -132,13 +152,15 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     _scale: float
     _explained: Array
     _noise: float
+    _labels: Labels | None  # of X as it was passed to fit
+    _stream: dict[str, Any] | None  # the fields of a `Stream`, after partial_fit
 
     def __init__(
         self,
         n_components: int = 2,
         *,
         n_orthogonal: int | None = None,
-        orthogonal_modes: Sequence[int] | None = None,
+        orthogonal_modes: Sequence[int | str] | None = None,
         sample_shape: Sequence[int] | None = None,
         center: bool = False,
         init: Any = "svd",
@@ -164,14 +186,53 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit the model to X, of shape (n_samples, ...). `y` is ignored."""
-        self._fit(X)
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the model to X, of shape (n_samples, ...). `y` is ignored.
+
+        A whole-number `sample_weight` counts as that many copies of its sample.
+        """
+        self._fit(X, sample_weight)
         return self
 
-    def fit_transform(self, X: Any, y: Any = None) -> Any:
-        """Return ``fit(X).transform(X)``, with one pass over X fewer."""
-        return self._fit(X)
+    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        """Return ``fit(X).transform(X)``, mostly with one pass over X fewer."""
+        samples, summary = self._fit(X, sample_weight)
+        basis, known = summary.basis, summary.coordinates
+        Z = (
+            samples.project(basis)
+            if known is None
+            else samples.present(known * basis.scale)
+        )
+        return self._for_output(Z)
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Update the model with a batch of samples that will not be seen again.
+
+        Between batches it keeps a sketch of 3 * `n_components` dense pseudo-samples.
+        After `fit`, it goes on from the components. `y` is ignored.
+        """
+        going_on = hasattr(self, "weights_")
+        seen: dict[str, Any]
+        if going_on:
+            samples = self._open_like_training(X, sample_weight)
+            seen = {
+                "_labels": self._labels
+                and ((self._labels[0][0], None), *self._labels[1:])
+            }
+        else:
+            samples, seen = self._open_afresh(X, sample_weight)
+        constraints, center, options = self._check_parameters(samples, seen, going_on)
+        self._check_streaming(constraints, center, going_on)
+        past = (self._past_stream(), self._basis()) if going_on else None
+
+        step = advance(past, samples, constraints, center, options)
+
+        result = to_result(step.fit, self.weights_.dtype if going_on else samples.dtype)
+        result.factors[0] = batch_factor(step, samples).astype(result.weights.dtype)
+        seen["n_samples_seen_"] = getattr(self, "n_samples_seen_", 0) + _count(samples)
+        state = fitted_state(result, step.summary, constraints)
+        self.__dict__.update(state, **seen, _stream=dict(vars(step.stream)))
+        return self
 
     def transform(self, X: Any) -> Any:
         """Project each sample onto the components.
@@ -184,7 +245,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         array of shape (n_samples, n_components)
             A lazy Dask array if X is one.
         """
-        return self._open_like_training(X).project(self._basis())
+        return self._for_output(self._open_like_training(X).project(self._basis()))
 
     def inverse_transform(self, X: Any) -> Any:
         """Turn (n_samples, n_components) coordinates into samples shaped as in fit."""
@@ -209,12 +270,12 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         """
         return score_samples(self._open_like_training(X), self._basis())
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """Return the mean log-likelihood per sample. `y` is ignored.
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Return the mean log-likelihood per sample, by weight. `y` is ignored.
 
         On held-out samples it peaks at the right rank, unlike explained variance.
         """
-        return float(self.score_samples(X).mean())
+        return mean_score(self._open_like_training(X, sample_weight), self._basis())
 
     @property
     def components_(self) -> Array:
@@ -245,43 +306,113 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _fit(self, X: Any) -> Any:
-        given = open_samples(X, "X")
-        samples = given.reshaped(check_sample_shape(self.sample_shape, given.shape))
-        constraints, options = self._check_parameters(samples.shape)
-        names = _feature_names(X)
+    def __dir__(self) -> list[str]:
+        # Notebooks evaluate whatever is listed, so large computed arrays are not.
+        large = (
+            vars(self).get("n_features_in_", 0) * vars(self).get("n_components_", 0)
+            > 2**20
+        )
+        names = set(object.__dir__(self)) - (
+            {"components_", "mean_"} if large else set()
+        )
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            return [name for name in names if hasattr(self, name)]
 
-        fit = best_fit(samples, constraints, check_flag(self.center, "center"), options)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrated(state))
 
-        result = to_result(fit, samples.dtype)
+    def _fit(self, X: Any, sample_weight: Any) -> tuple[Samples, Summary]:
+        samples, seen = self._open_afresh(X, sample_weight)
+        constraints, center, options = self._check_parameters(samples, seen)
+
+        fit = best_fit(samples, constraints, center, options)
+
+        result = to_result(
+            fit, samples.dtype, samples.weights.unit if samples.weights else 1
+        )
         summary = summarise(samples, fit, result.factors[1:])
-        state = _fitted_state(result, summary, fit.tensor, constraints, given.shape[1:])
+        state = fitted_state(result, summary, constraints)
         # Only now, so that a fit that raises or is interrupted changes nothing.
         self.__dict__.pop("feature_names_in_", None)
-        self.__dict__.update(state, **names)
-        return summary.coordinates
+        self.__dict__.update(
+            state, **seen, n_samples_seen_=_count(samples), _stream=None
+        )
+        return samples, summary
 
-    def _check_parameters(self, shape: Shape) -> tuple[Constraints, Options]:
+    def _open_afresh(
+        self, X: Any, sample_weight: Any
+    ) -> tuple[Samples, dict[str, Any]]:
+        """Return the samples, and the attributes that record the form of X."""
+        given = open_samples(X, "X")
+        samples = given.reshaped(check_sample_shape(self.sample_shape, given.shape))
+        seen = {
+            "_layout": given.shape[1:],
+            "_labels": labels_of(X),
+            **_feature_names(X),
+        }
+        return samples.weighted(check_weights(sample_weight, given.shape[0])), seen
+
+    def _open_like_training(self, X: Any, sample_weight: Any = None) -> Samples:
+        check_is_fitted(self)
+        # Names only: scikit-learn would compare the length of axis 1 and no other.
+        named = with_column_names(X)
+        validate_data(self, named, reset=False, skip_check_array=True, ensure_2d=False)
+        samples = open_samples(aligned(X, self._labels), "X")
+        shape, sample_shape = samples.shape, self._basis().sample_shape
+        check_like_training(shape, sample_shape, self._layout, type(self).__name__)
+        return samples.reshaped(sample_shape).weighted(
+            check_weights(sample_weight, shape[0])
+        )
+
+    def _check_parameters(
+        self, samples: Samples, seen: dict[str, Any], going_on: bool = False
+    ) -> tuple[Constraints, bool, Options]:
+        shape, labels = samples.shape, seen["_labels"] or ()
         constraints = check_constraints(
             shape,
             self.n_components,
             self.n_orthogonal,
             self.orthogonal_modes,
             has_samples=True,
+            dims=[dim for dim, _ in labels] if len(labels) == len(shape) else None,
         )
         settings = {name: getattr(self, name) for name in SETTINGS}
-        return constraints, check_options(shape, constraints, **settings)
+        if going_on:  # from the last factors
+            settings |= {"init": "svd", "n_init": 1}
+            settings["tol"] = STREAM_TOL if self.tol is None else self.tol
+        options = check_options(shape, constraints, **settings)
+        return constraints, check_flag(self.center, "center"), options
 
-    def _open_like_training(self, X: Any) -> Samples:
-        check_is_fitted(self)
-        # Names only: scikit-learn would compare the length of axis 1 and no other.
-        validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
-        samples = open_samples(X, "X")
-        sample_shape = tuple(len(factor) for factor in self.factors_[1:])
-        check_like_training(
-            samples.shape, sample_shape, self._layout, type(self).__name__
-        )
-        return samples.reshaped(sample_shape)
+    def _check_streaming(
+        self, constraints: Constraints, center: bool, going_on: bool
+    ) -> None:
+        if 0 in constraints.orthogonal:
+            raise ValueError(
+                "partial_fit cannot keep the sample axis orthonormal: it forgets the "
+                "earlier samples. Constrain feature axes only, or use fit."
+            )
+        if not going_on:
+            return
+        now = constraints.rank, constraints.orthogonal, center
+        before = len(self.weights_), self.orthogonal_modes_, self._mean is not None
+        if now != before:
+            raise ValueError(
+                f"The rank, orthonormal axes and centring were {before} for the "
+                f"earlier samples, and are now {now}. Set them back, or start again "
+                "from a clone."
+            )
+
+    def _past_stream(self) -> Stream:
+        if self._stream:
+            return Stream(**self._stream)
+        coordinates = self.factors_[0] * self.weights_
+        return Stream.of_model(self._basis(), coordinates, self.n_samples_seen_)
+
+    def _for_output(self, coordinates: Any) -> Any:
+        """Compute a lazy result if `set_output` is going to put it in a data frame."""
+        chosen = getattr(self, "_sklearn_output_config", {}).get("transform")
+        framed = (chosen or get_config()["transform_output"]) != "default"
+        return np.asarray(coordinates) if framed else coordinates
 
     def _basis(self) -> Basis:
         return Basis(
@@ -294,40 +425,16 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         )
 
 
-def _fitted_state(
-    result: OrthogonalCPResult,
-    summary: Summary,
-    tensor: Tensor,
-    constraints: Constraints,
-    layout: Shape,
-) -> dict[str, Any]:
-    """Return the attributes of a fitted model."""
-    variances, scale = summary.variances, tensor.scale
-    return {
-        "weights_": result.weights,
-        "factors_": result.factors,
-        "orthogonal_modes_": constraints.orthogonal,
-        "explained_variance_": variances.explained * scale * scale,
-        "explained_variance_ratio_": variances.explained / (variances.total or 1),
-        "noise_variance_": variances.noise * scale * scale,
-        "reconstruction_err_": sqrt(summary.squared_error) * scale,
-        "objective_history_": result.objective_history,
-        "n_iter_": result.n_iter,
-        "converged_": result.converged,
-        "n_features_in_": prod(layout),
-        "_format_version": 1,
-        "_mean": tensor.mean,
-        "_small_mean": tensor.small_mean,
-        "_layout": layout,
-        "_scale": scale,
-        "_explained": variances.explained,
-        "_noise": variances.noise,
-    }
+def _count(samples: Samples) -> float:
+    weights = samples.weights
+    return float(weights.copies.sum() * weights.unit) if weights else samples.shape[0]
 
 
 def _feature_names(X: Any) -> dict[str, Array]:
     """Return the `feature_names_in_` attribute for X, if any, without setting it."""
     scratch = BaseEstimator()
     if not isinstance(X, np.ndarray):  # looking for a data frame shows in a small fit
-        validate_data(scratch, X, skip_check_array=True, ensure_2d=False)
+        validate_data(
+            scratch, with_column_names(X), skip_check_array=True, ensure_2d=False
+        )
     return vars(scratch)

@@ -7,6 +7,7 @@ from typing import Any
 from ._checks.arguments import check_flag, check_shape
 from ._checks.modes import check_constraints
 from ._data import open_samples
+from ._data.labels import dims_of
 from ._fit.spectral import leading_energy
 
 __all__ = ["guaranteed_ratio", "upper_bound"]
@@ -15,7 +16,7 @@ __all__ = ["guaranteed_ratio", "upper_bound"]
 def upper_bound(
     tensor: Any,
     rank: int,
-    orthogonal_modes: Sequence[int] | None = None,
+    orthogonal_modes: Sequence[int | str] | None = None,
     *,
     center: bool = False,
 ) -> float:
@@ -42,7 +43,9 @@ def upper_bound(
     16.0
     """
     samples = open_samples(tensor, "tensor")
-    constraints = check_constraints(samples.shape, rank, None, orthogonal_modes)
+    constraints = check_constraints(
+        samples.shape, rank, None, orthogonal_modes, dims=dims_of(tensor)
+    )
     data = samples.tensor(constraints, check_flag(center, "center"), double=True)
     if not data.complete:
         raise ValueError(

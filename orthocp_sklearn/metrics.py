@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
-from sklearn.metrics import make_scorer, rand_score, silhouette_score
+from sklearn.base import clone
+from sklearn.metrics import rand_score, silhouette_score
 from sklearn.metrics.pairwise import nan_euclidean_distances
 
 from ._algebra.types import Array
@@ -34,12 +35,23 @@ def cluster_error(y_true: Any, y_pred: Any) -> float:
     return 1.0 - float(rand_score(y_true, y_pred))
 
 
-#: For ``scoring=`` when the labels are known: minus the `cluster_error` of `predict`.
-cluster_error_scorer = make_scorer(cluster_error, greater_is_better=False)
+def cluster_error_scorer(estimator: Any, X: Any, y_true: Any) -> float:
+    """Return minus the `cluster_error` of the estimator's labels for X.
+
+    For ``scoring=`` when the labels are known. If the estimator has no `predict`, as
+    spectral clustering has none, the labels are those of a clone's `fit_predict`.
+    """
+    return -cluster_error(y_true, _labels(estimator, X))
+
+
+def _labels(estimator: Any, X: Any) -> Array:
+    if hasattr(estimator, "predict"):
+        return np.asarray(estimator.predict(X))
+    return np.asarray(clone(estimator).fit_predict(X))
 
 
 def silhouette_scorer(estimator: Any, X: Any, y: Any = None) -> float:
-    """Score the labels from ``estimator.predict(X)`` by their silhouette in X itself.
+    """Score the estimator's labels for X by their silhouette in X itself.
 
     For ``scoring=`` when there are no labels. Distances are between the original
     samples, so that pipelines of different rank are judged in one space; samples with
@@ -48,12 +60,13 @@ def silhouette_scorer(estimator: Any, X: Any, y: Any = None) -> float:
 
     Parameters
     ----------
-    estimator : fitted estimator with `predict`
+    estimator : fitted estimator
+        Without `predict`, the labels are those of a clone's `fit_predict`.
     X : array-like of shape (n_samples, ...)
         Read into memory.
     y : ignored
     """
-    labels = np.asarray(estimator.predict(X))
+    labels = _labels(estimator, X)
     if not 1 < len(np.unique(labels)) < len(labels):
         return -1.0
     flat = open_samples(X, "X").flattened()

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
@@ -208,3 +209,12 @@ def test_pipeline_clusters_coil100_better_than_the_papers_table(coil_dir):
         pipeline = make_pipeline(model, KMeans(11, random_state=seed))
         errors.append(cluster_error(coil.target, pipeline.fit_predict(coil.images)))
     assert np.mean(errors) < 0.075
+
+
+@pytest.mark.parametrize("shape", [(3, 4000, 4000), (3, 10**5, 10**5, 10**5)])
+def test_showing_a_model_builds_nothing_large(shape):
+    model = OrthogonalCP().fit(
+        sparse.coo_array(([1.0, 2.0], ([0, 1],) * len(shape)), shape)
+    )
+    assert peak_bytes(model._repr_html_) < 2**24
+    assert "components_" in dir(OrthogonalCP().fit(normal(5, 4)))

@@ -2,7 +2,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
@@ -32,6 +32,17 @@ def test_axes_move_to_the_end_and_merge_without_a_fit(convert, kind):
     assert_array_equal(
         merged.toarray() if sparse.issparse(merged) else merged, EXPECTED
     )
+    back = MergeAxes((1, -1)).fit(convert(X)).inverse_transform(merged)
+    assert isinstance(back, kind)
+    assert_array_equal(back.toarray() if sparse.issparse(back) else back, X)
+
+
+def test_pipeline_gives_images_back():
+    images = np.einsum("n,hc,w->nhwc", normal(6), normal(4, 3), normal(5))
+    pipeline = make_pipeline(MergeAxes((3, 1)), OrthogonalCP(1))
+    assert_allclose(pipeline.inverse_transform(pipeline.fit_transform(images)), images)
+    with pytest.raises(ValueError, match=r"\(5, 12\)"):
+        pipeline[0].inverse_transform(normal(2, 12, 5))
 
 
 def test_order_of_the_axes_and_masks_are_kept():

@@ -5,7 +5,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from scipy import sparse
-from sklearn.cluster import KMeans
+from sklearn.cluster import AgglomerativeClustering, KMeans
 from sklearn.metrics import silhouette_score
 from sklearn.metrics.pairwise import nan_euclidean_distances
 from sklearn.model_selection import GridSearchCV, KFold
@@ -112,3 +112,11 @@ def test_silhouette_depends_on_the_values_alone(convert, gaps):
         nan_euclidean_distances(flat), LABELS, metric="precomputed"
     )
     assert silhouette_scorer(fixed, convert(flat)) == pytest.approx(expected, rel=1e-9)
+
+
+def test_scorers_use_fit_predict_where_there_is_no_predict():
+    fitted = make_pipeline(OrthogonalCP(4), AgglomerativeClustering(4)).fit(X[::2])
+    assert cluster_error_scorer(fitted, X, LABELS) == 0
+    expected = silhouette_score(X.reshape(80, -1), LABELS)
+    assert silhouette_scorer(fitted, X) == pytest.approx(expected)
+    assert fitted[0].n_samples_seen_ == 40

@@ -9,9 +9,11 @@ from pathlib import Path
 
 import joblib
 import pytest
+import xarray
 from numpy.testing import assert_allclose
+from sklearn.exceptions import NotFittedError
 
-from orthocp_sklearn import OrthogonalCP
+from orthocp_sklearn import MergeAxes, OrthogonalCP
 
 from .helpers import normal
 
@@ -37,3 +39,38 @@ def test_current_format_has_a_saved_file_and_survives_joblib(tmp_path):
     assert f"format_{model._format_version}" in [file.stem for file in FILES]
     joblib.dump(model, tmp_path / "model")
     assert joblib.load(tmp_path / "model", mmap_mode="r").score(X) == model.score(X)
+
+
+def load(version):
+    return pickle.loads(FILES[0].with_stem(f"format_{version}").read_bytes())
+
+
+def test_format_1_gains_what_format_2_added():
+    saved = load(1)
+    model, merge, X = saved["model"], saved["merge"], saved["X"]
+    assert model._format_version == 2
+    assert (model.n_components_, model.n_samples_seen_) == (3, 10)
+    merged = merge.transform(X)
+    with pytest.raises(NotFittedError, match="fit on one sample"):
+        merge.inverse_transform(merged)
+    assert_allclose(merge.fit(X[:1]).inverse_transform(merged), X)
+    assert model.partial_fit(merged).n_samples_seen_ == 20
+
+
+def test_format_2_goes_on_with_its_stream_and_keeps_its_labels():
+    saved = load(2)
+    merged, stream = saved["merge"].transform(saved["X"]), saved["stream"]
+    assert_allclose(saved["merge"].inverse_transform(merged), saved["X"])
+    swapped = xarray.DataArray(saved["X"], dims=list("nhwc")).T
+    assert_allclose(stream.transform(swapped), saved["stream Z"])
+    assert_allclose(
+        stream.partial_fit(swapped).weights_, saved["next weights"], rtol=1e-3
+    )
+
+
+@pytest.mark.parametrize("step", [OrthogonalCP(), MergeAxes((1,))])
+def test_a_later_format_is_refused_and_an_unfitted_step_has_none(step):
+    assert vars(pickle.loads(pickle.dumps(step))) == step.get_params()
+    step.fit(normal(5, 4))._format_version += 1
+    with pytest.raises(ValueError, match="format 3, by a later release.*Upgrade"):
+        pickle.loads(pickle.dumps(step))

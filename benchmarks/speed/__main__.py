@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ..harness import Experiment, Row, spread
-from . import default_fit, peers
+from . import default_fit, peers, streaming
 from .workloads import Bench
 
 
@@ -36,10 +36,13 @@ def main() -> None:
     cases = draws(images | {"coil-all": 1, "coil-colour": 1, "planted": 1, "tall": 1})
     experiment.table("Against PCA", over_draws(run(default_fit.against_pca, cases)))
     experiment.table("Other layouts", run(default_fit.layouts, each(*images)))
-    experiment.table("With gaps", run(default_fit.with_gaps, each(*images)))
+    experiment.table("With gaps", run(default_fit.with_gaps, each("coil")))
+    cases = [case | {"center": c} for case in each(*images) for c in (False, True)]
+    experiment.table("In batches", run(streaming.in_batches, cases))
+    experiment.table("Ten times the batches", run(streaming.longer, [{}]))
 
     others = {"digits": 1, "kinetic": 1, "indian-pines": 1, "noise": 10, "tall": 1}
-    fits = run(default_fit.without_cores, draws(images | others))
+    fits = run(default_fit.without_cores, draws(dict.fromkeys(images, 3) | others))
     mean = fits.groupby("workload")["G below theirs"].mean()
     experiment.table("Against ordinary sweeps", over_draws(fits).assign(mean=mean))
 
@@ -51,7 +54,7 @@ def main() -> None:
         if peer != "tensorly" or case["workload"] == "small"
     ]
     experiment.table("Against CP libraries", run(peers.cp_libraries, cases))
-    experiment.table("pymanopt's time over ours", run(peers.riemannian, each(*images)))
+    experiment.table("pymanopt's time over ours", run(peers.riemannian, each("coil")))
     cases = each("coil", "planted")
     experiment.table("Against bare products", run(peers.bare_products, cases))
     experiment.table("In pipelines", run(default_fit.in_pipelines, [{}]))

@@ -28,7 +28,7 @@ def against_pca(bench: Bench, workload: str, seed: int) -> Iterator[Row]:
     ours = partial(model.fit_transform, work.X)
     peak = traced(ours)[1]
     calls = {"ours": ours, "pca": partial(pca.fit_transform, work.flat)}
-    seconds = bench.race(calls, 3 if work.X.size < 4e7 else 2)
+    seconds = bench.race(calls, 2 if work.X.size < 4e7 else 1)
     yield {
         "sweeps": model.n_iter_,
         "seconds": seconds.ours.median(),
@@ -92,7 +92,7 @@ def layouts(bench: Bench, workload: str) -> Iterator[Row]:
             "data frame": pd.DataFrame(np.asfortranarray(work.flat)),
             "HDF5, uint8": stored,
         }
-        seconds = bench.race({name: partial(fit, A) for name, A in forms.items()}, 5)
+        seconds = bench.race({name: partial(fit, A) for name, A in forms.items()}, 3)
         fit(counted := _Counted(stored))
     ratios = seconds.drop(columns="float64").div(seconds.float64, axis=0)
     yield {**ratios.apply(spread), "passes over the file": counted.passes}
@@ -110,7 +110,7 @@ def with_gaps(bench: Bench, workload: str) -> Iterator[Row]:
     calls = {
         n: partial(work.model().fit, np.where(m, np.nan, X)) for n, m in masks.items()
     }
-    seconds = bench.race(calls, 3)
+    seconds = bench.race(calls, 2)
     yield dict(
         seconds.drop(columns="complete").div(seconds.complete, axis=0).apply(spread)
     )
@@ -135,5 +135,5 @@ def in_pipelines(bench: Bench) -> Iterator[Row]:
     for n_jobs in (1, 2):
         search = GridSearchCV(work.model(), grid, cv=folds, n_jobs=n_jobs, refit=False)
         calls[f"six fits, n_jobs={n_jobs}"] = partial(search.fit, work.X)
-    for name, times in bench.race(calls, 3).items():
+    for name, times in bench.race(calls, 2).items():
         yield {"call": name, "seconds": spread(times)}

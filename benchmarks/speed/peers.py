@@ -56,7 +56,7 @@ def cp_libraries(bench: Bench, workload: str, peer: str) -> Iterator[Row]:
     X = layouts[bench.race(trials, 50 if tiny else 1).median().idxmin()]
     fit, fits = prepare(X, work.rank, cap), []
     calls = {"ours": partial(model.fit, work.X), "peer": lambda: fits.append(fit())}
-    seconds = bench.race(calls, 100 if tiny else 3 if peer == "pyttb" else 1)
+    seconds = bench.race(calls, 100 if tiny else 2 if peer == "pyttb" else 1)
     norm = np.linalg.norm(X)
     yield {
         "our seconds": seconds.ours.median(),
@@ -76,7 +76,7 @@ def riemannian(bench: Bench, workload: str) -> Iterator[Row]:
     for name in manifold.OPTIMISERS:
         objective = manifold.Objective(work.X, work.split)
         trace = manifold.climb(
-            name, objective, start.factors_, work.modes, level, budget=15 * seconds
+            name, objective, start.factors_, work.modes, level, budget=12 * seconds
         )
         ratio = (start_seconds + trace[-1, 0]) / seconds
         row[name] = "over " * bool(trace[-1, 1] < level) + f"{ratio:.1f}"
@@ -85,7 +85,7 @@ def riemannian(bench: Bench, workload: str) -> Iterator[Row]:
 
 def bare_products(bench: Bench, workload: str) -> Iterator[Row]:
     """A plain sweep and `transform`, over their products in the faster order."""
-    work, repeats = bench.load(workload), 10
+    work, repeats = bench.load(workload), 6
     X, model = work.X, work.plain(1)
     matrix = X.reshape(prod(X.shape[: work.split]), -1)
     random = np.random.default_rng(0).random

@@ -1,11 +1,13 @@
 """Validation of single arguments: numbers, flags, shapes, axes and seeds."""
 
+from collections.abc import Sequence
 from math import isfinite
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator, RandomState
+from sklearn.utils import check_random_state
 
 from .._algebra.types import Shape
 
@@ -57,8 +59,22 @@ def check_shape(value: Any, name: str, min_axes: int) -> Shape:
     return shape
 
 
-def check_axes(value: Any, name: str, ndim: int) -> tuple[int, ...]:
-    """Accept distinct axis numbers, and return them non-negative, in their order."""
+def check_axes(
+    value: Any, name: str, ndim: int, dims: Sequence[str] | None = None
+) -> tuple[int, ...]:
+    """Accept distinct axis numbers or `dims`, and return them as numbers from 0."""
+    if np.iterable(value) and not isinstance(value, str):
+        value = tuple(value)
+        if unknown := [
+            v for v in value if isinstance(v, str) and v not in (dims or ())
+        ]:
+            known = (
+                f"the dims are {list(dims)}" if dims else "only a DataArray has dims"
+            )
+            raise ValueError(
+                f"{name} names {unknown}, but {known}. Axis numbers always work."
+            )
+        value = tuple(dims.index(v) if dims and v in dims else v for v in value)
     axes = check_integers(value, name)
     if not all(-ndim <= axis < ndim for axis in axes):
         raise ValueError(
@@ -72,11 +88,13 @@ def check_axes(value: Any, name: str, ndim: int) -> tuple[int, ...]:
 
 
 def check_generator(random_state: Any) -> Generator:
-    """Turn `random_state` into a generator. None never means NumPy's global one."""
+    """Turn `random_state` into a generator. None draws on NumPy's global one."""
+    if random_state is None:
+        random_state = check_random_state(None)
     if isinstance(random_state, RandomState):
         return np.random.default_rng(random_state.randint(2**31 - 1, size=4))
     seed = _is_integer(random_state) and random_state >= 0
-    if seed or random_state is None or isinstance(random_state, Generator):
+    if seed or isinstance(random_state, Generator):
         return np.random.default_rng(random_state)
     raise ValueError(
         "random_state must be None, an integer >= 0, or a NumPy RandomState or "

@@ -2,15 +2,15 @@
 
 import importlib
 import os
+import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
 
-_CONTAINER_LIMITS = (
-    "/sys/fs/cgroup/memory.max",
-    "/sys/fs/cgroup/memory/memory.limit_in_bytes",
-)
+_GROUPS = Path("/sys/fs/cgroup")
+_PROCESS = Path("/proc/self")
 _ASSUMED_MEMORY = 2**40  # where the system does not say, as on Windows
 
 
@@ -18,24 +18,51 @@ class TooLargeError(MemoryError, ValueError):
     """The arguments ask for more memory than there is."""
 
 
-@cache
 def total_memory() -> int:
-    """Return the bytes of physical memory, or the container's limit if lower."""
+    """Return the bytes that this process could have: the least of all its limits."""
+    return min([_machine_memory(), *_room_under_ulimit()])
+
+
+@cache
+def _machine_memory() -> int:
     total = _ASSUMED_MEMORY
     with suppress(AttributeError, OSError, ValueError):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            total = min(total, int(Path(path).read_text()))
+    groups = [Path("/")]
+    with suppress(OSError):
+        lines = (_PROCESS / "cgroup").read_text().splitlines()
+        fields = (line.split(":", 2) for line in lines)
+        groups += [
+            Path(path) for _, kinds, path in fields if not kinds or "memory" in kinds
+        ]
+    # The limit of every enclosing control group applies, in either version's layout.
+    for folder in {str(f)[1:] for group in groups for f in (group, *group.parents)}:
+        for file in f"./{folder}/memory.max", f"memory/{folder}/memory.limit_in_bytes":
+            with suppress(OSError, ValueError):
+                total = min(total, int((_GROUPS / file).read_text()))
     return total
 
 
+def _room_under_ulimit() -> Iterator[int]:
+    """Yield what is left under `ulimit -v` and `ulimit -d`, where they are set."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    for kind, field in (resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            with suppress(OSError):
+                pages = int((_PROCESS / "statm").read_text().split()[field])
+                limit -= pages * resource.getpagesize()
+            yield max(limit, 0)
+
+
 def require_memory(n_bytes: int, purpose: str, way_out: str) -> None:
-    """Raise if `n_bytes` exceeds the machine's memory."""
-    if n_bytes > total_memory():
+    """Raise if `n_bytes` exceeds the memory that this process could have."""
+    if n_bytes > (total := total_memory()):
         raise TooLargeError(
             f"{purpose} needs about {n_bytes / 2**30:,.1f} GiB of memory, and this "
-            f"machine has {total_memory() / 2**30:,.1f} GiB. {way_out}"
+            f"process can have {total / 2**30:,.1f} GiB. {way_out}"
         )
 
 

@@ -1,6 +1,9 @@
 """Settling the rank and the orthonormal modes from what the user gave."""
 
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from .._algebra.constraints import Constraints
 from .._algebra.types import Shape
@@ -14,14 +17,23 @@ def check_constraints(
     orthogonal_modes: Any,
     *,
     has_samples: bool = False,
+    dims: Sequence[str] | None = None,
 ) -> Constraints:
     """Settle the rank and the orthonormal modes for a tensor of this shape."""
     name = "n_components" if has_samples else "rank"
+    if (isinstance(rank, float | np.floating) and 0 < rank < 1) or str(rank) == "mle":
+        raise ValueError(
+            f"{name} must be an integer; got {rank!r}. Unlike PCA's, the components "
+            "change with their number, so a share of the variance cannot choose it. "
+            "Search the rank with GridSearchCV(OrthogonalCP(), {'n_components': "
+            "range(1, 11)}), or compare the summed explained_variance_ratio_ of a few "
+            "fits."
+        )
     rank, ndim = check_integer(rank, name, 1), len(shape)
     if n_orthogonal is not None and orthogonal_modes is not None:
         raise ValueError("Give n_orthogonal or orthogonal_modes, not both.")
     if orthogonal_modes is not None:
-        modes = sorted(check_axes(orthogonal_modes, "orthogonal_modes", ndim))
+        modes = sorted(check_axes(orthogonal_modes, "orthogonal_modes", ndim, dims))
     elif n_orthogonal is not None:
         if check_integer(n_orthogonal, "n_orthogonal", 1) > ndim:
             raise ValueError(

@@ -10,10 +10,12 @@ from .._algebra.types import Shape
 from .._checks.limits import require_memory
 from .dense.blocks import Blocks, LocalBlocks
 from .dense.components import Components
-from .dense.samples import DenseSamples, expand_block
+from .dense.projection import expand_block
+from .dense.samples import DenseSamples
+from .libraries import is_dask
 from .precision import working_dtype
 from .protocol import Basis, Samples
-from .recognition import as_array, is_dask
+from .recognition import as_array
 from .sparse.samples import SparseSamples
 
 

@@ -17,7 +17,7 @@ def feature_levels(sums: Array, counts: Array) -> Array:
     since a short axis tends to hold channels rather than places.
     """
     known = counts > 0
-    levels = sums / np.maximum(counts, 1)
+    levels = sums / np.where(known, counts, 1)
     while not known.all():
         total, weight = np.zeros((2, *levels.shape))
         for axis, length in enumerate(levels.shape):
@@ -58,7 +58,7 @@ class Anchors:
         most = counts.max()  # gaps that fall at random leave no feature so far below
         features = np.flatnonzero(2 * counts <= max(most - 3 * sqrt(most), 0))
         if not len(features):
-            return cls(features, np.empty(0), np.empty(0), features > 0, 0.0)
+            return NO_ANCHORS
         freedom = np.maximum(counts - 1, 0)
         spreads = deviations() * np.sqrt(freedom)
         spreads = (
@@ -74,16 +74,25 @@ class Anchors:
         )
 
     def bound(
-        self, components: Array, mean: Array | None, latent: Array, noise: float
+        self,
+        components: Array,
+        mean: Array | None,
+        latent: Array,
+        shares: Array,
+        noise: float,
     ) -> tuple[Array, Array]:
         """Return the gain and the shift to apply to K s at each feature.
 
-        `components` are the rows of K there, and `noise` is a standard deviation. A
-        spread above the observed one is cut, but by less as the noise vanishes: an
+        `components` are the rows of K there, `shares` are the samples' weights and sum
+        to one, and `noise` is a standard deviation.
+
+        A spread above the observed one is cut, but by less as the noise vanishes: an
         exact model is better evidence than a few observations.
         """
-        typical = latent.mean(axis=0)
-        root: Any = np.linalg.qr((latent - typical) / sqrt(len(latent)), mode="r")
+        typical = shares @ latent
+        root: Any = np.linalg.qr(
+            (latent - typical) * np.sqrt(shares)[:, None], mode="r"
+        )
         found, spreads = (
             components @ typical,
             np.hypot.reduce(components @ root.T, axis=1, initial=0),
@@ -96,3 +105,6 @@ class Anchors:
         else:
             wanted = self.levels - mean[self.features]
         return gains, np.where(self.dead, wanted, found) - gains * found
+
+
+NO_ANCHORS = Anchors(np.empty(0, int), np.empty(0), np.empty(0), np.empty(0, bool), 0.0)

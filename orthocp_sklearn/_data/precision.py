@@ -8,6 +8,8 @@ import numpy as np
 from .._algebra.types import Array
 
 DOUBLE = np.dtype(np.float64)
+# A mean with at most so many times the squares of the rest can be taken off afterwards.
+SMALL_MEAN = 100
 
 
 def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:

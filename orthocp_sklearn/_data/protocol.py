@@ -11,6 +11,7 @@ import numpy as np
 from .._algebra.constraints import Constraints
 from .._algebra.posterior import Posterior
 from .._algebra.types import Array, Shape
+from .._checks.weights import Weights
 from .levels import Anchors
 
 
@@ -71,7 +72,10 @@ class Operand(ABC):
 
 
 class Tensor(Operand):
-    """The tensor to be fitted, (X - mean) / scale, with something in any gaps."""
+    """The tensor to be fitted, (X - mean) / scale, with something in any gaps.
+
+    With weights, each sample is also multiplied by the root of its copies.
+    """
 
     shape: Shape
     work: int  # the cost of a pass, as a number of dense entries
@@ -83,6 +87,10 @@ class Tensor(Operand):
     @property
     def complete(self) -> bool:
         return self.anchors is None
+
+    def rough(self) -> "Tensor":
+        """Return the same tensor, with faster passes fit only to find directions."""
+        return self
 
     @abstractmethod
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
@@ -158,9 +166,13 @@ class Samples(Protocol):
 
     shape: Shape
     dtype: np.dtype[Any]  # of the results
+    weights: Weights | None  # of the samples in `tensor` and `filled`
 
     def reshaped(self, sample_shape: Shape) -> "Samples":
         """Give each sample another shape, without touching the data."""
+
+    def weighted(self, weights: Weights | None) -> "Samples":
+        """Give the samples weights, without touching the data."""
 
     def tensor(
         self, constraints: Constraints, center: bool, double: bool = False

@@ -1,6 +1,7 @@
 """From whatever the user passed to a real array of order two or more, uncopied."""
 
 import sys
+from datetime import date, timedelta
 from math import isnan
 from typing import Any
 
@@ -9,16 +10,16 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from .._algebra.types import Array
-
-
-def _is_instance(value: Any, module: str, class_name: str) -> bool:
-    """Test for a class of an optional package without importing the package."""
-    return isinstance(value, getattr(sys.modules.get(module), class_name, ()))
-
-
-def is_dask(value: Any) -> bool:
-    """Return whether `value` is a Dask array."""
-    return _is_instance(value, "dask.array", "Array")
+from .labels import is_labelled
+from .libraries import (
+    Decoded,
+    behind_labels,
+    in_numpy,
+    is_dask,
+    is_instance,
+    with_numpy_mask,
+)
+from .sparse.gathering import as_scipy
 
 
 def as_array(data: Any, name: str) -> Any:
@@ -56,20 +57,34 @@ def as_array(data: Any, name: str) -> Any:
 
 
 def _unwrap(data: Any, name: str) -> Any:
-    if _is_instance(data, "xarray", "DataArray"):
-        data = data.data
-    if sparse.issparse(data) or is_dask(data):
-        return data
-    if hasattr(data, "columns"):  # scikit-learn knows the data frames' own dtypes
-        return check_array(data, accept_sparse=True, ensure_all_finite=False)
-    if all(hasattr(data, name) for name in ("shape", "__getitem__", "chunks")):
-        return data  # HDF5, Zarr and their like
-    data = _stack(data, name)
+    if type(data) is not np.ndarray:  # looking for the others shows in a small fit
+        data = behind_labels(data) if is_labelled(data) else in_numpy(data, name)
+        if (entries := as_scipy(data, name)) is not None:
+            return entries
+        if is_instance(data, "netCDF4", "Variable"):
+            return Decoded.of_netcdf(data)
+        if hasattr(data, "columns"):
+            data = _from_frame(data)
+        # Dask, HDF5, Zarr and their like are read a part at a time.
+        if sparse.issparse(data) or all(
+            hasattr(data, a) for a in ("shape", "__getitem__", "chunks")
+        ):
+            return data
+        data = _stack(data, name)
     if data.dtype == object:
         return _from_objects(data, name)
     if np.ma.is_masked(data) or isinstance(data, np.memmap):
         return data
     return np.asarray(data)
+
+
+def _from_frame(frame: Any) -> Any:
+    if is_instance(frame, "dask.dataframe", "DataFrame"):
+        frame = frame.compute()
+    try:  # scikit-learn knows the data frames' own dtypes
+        return check_array(frame, accept_sparse=True, ensure_all_finite=False)
+    except (TypeError, ValueError):  # entry by entry, it is gaps or a clearer error
+        return np.asarray(frame).astype(object)
 
 
 def _stack(data: Any, name: str) -> Array:
@@ -84,7 +99,7 @@ def _stack(data: Any, name: str) -> Array:
 
 def _stack_with_masks(data: Any) -> Array:
     """Turn nested lists into an array. NumPy would drop the masks of their items."""
-    if _is_instance(data, "xarray", "DataArray"):
+    if is_labelled(data):
         data = data.data
     if is_dask(data):
         data = data.compute()
@@ -94,24 +109,24 @@ def _stack_with_masks(data: Any) -> Array:
     return np.ma.stack(items) if any(map(np.ma.is_masked, items)) else np.array(items)
 
 
-def with_numpy_mask(data: Any) -> Array:
-    """Return a NumPy array, and a masked one if `data` has a mask of any make."""
-    mask = getattr(data, "mask", None)
-    if isinstance(mask, np.ndarray) and not isinstance(data, np.ma.MaskedArray):
-        return np.ma.array(np.asarray(getattr(data, "unmasked", data)), mask=mask)
-    return np.asanyarray(data)
-
-
 def _from_objects(data: Array, name: str) -> Array:
-    types = set(map(type, np.ma.compressed(data)))
+    values = np.ma.filled(data, np.nan)
+    types = set(map(type, values.flat))
+    nested = [kind for kind in types - {*np.ScalarType} if hasattr(kind, "__array__")]
     for found, bad in [
         ("strings", (str, bytes)),
         ("complex values", (complex, np.complexfloating)),
-        ("arrays or lists, as ragged data does", (np.ndarray, list, tuple)),
+        ("dates or durations", (date, timedelta)),
+        (
+            "arrays, series or lists, as nested or ragged data does",
+            (list, tuple, *nested),
+        ),
     ]:
         if any(issubclass(kind, bad) for kind in types):
             raise ValueError(
                 f"{name} must be numeric, but holds {found}. Convert it to one array "
-                "of real numbers."
+                "of real numbers, of shape (n_samples, ...)."
             )
-    return np.ma.filled(data, np.nan).astype(np.float64)
+    if pandas := sys.modules.get("pandas"):
+        values = np.where(pandas.isna(values), np.nan, values)
+    return values.astype(np.float64)

@@ -69,7 +69,7 @@ class PlainEM:
     def _basis_after(self, swept: Point) -> Basis:
         """Return the next model. Each variance follows its component's weight."""
         basis, point = self.filling.basis(), self.filling.point
-        gains = (swept.weights**2 - point.weights**2) / self._samples.shape[0]
+        gains = (swept.weights**2 - point.weights**2) / self.filling.expected.mass
         explained = np.maximum(basis.explained + gains, 0)
         return replace(basis, factors=swept.factors[1:], explained=explained)
 
@@ -86,7 +86,7 @@ class AcceleratedEM(PlainEM):
             filling.tensor.squared_norm - point.objective,
             100 * np.min(point.weights**2),
         )
-        run.converged = settled and filling.energy <= 30 * tol * error
+        run.converged = settled and filling.expected.energy <= 30 * tol * error
         if run.converged:  # the gaps are too few to move the factors
             return
         while True:
@@ -123,8 +123,8 @@ class AcceleratedEM(PlainEM):
             gain = relative_gain(filling.tensor, filling.point, swept, gains.on_core)
             # A step covers only the observed share of the way that is left. On cores,
             # the gains soon fall far below the error that the gaps themselves cause.
-            scale = filling.observed**2
-            scale *= 1 + 30 * (1 - filling.observed) * bool(self._sketch)
+            scale = filling.expected.observed**2
+            scale *= 1 + 30 * (1 - filling.expected.observed) * bool(self._sketch)
             self._measure = gains.judge(max(gain, self._drift(basis)) / scale)
             # Nothing is sure to rise, so the momentum goes when a step runs against it.
             if self._agreement(previous, basis, swept.weights) < 0:
@@ -163,7 +163,7 @@ class AcceleratedEM(PlainEM):
                 (new.mean - other) / new.scale
                 for other in (self._basis.mean, previous.mean)
             )
-            total += self._samples.shape[0] * (step @ way)
+            total += self.filling.expected.mass * (step @ way)
         return float(total)
 
     def _extrapolate(self, old: Basis, new: Basis, streak: int) -> Basis:

@@ -9,6 +9,7 @@ from .._algebra.constraints import Constraints
 from .._algebra.contractions import column_dots, khatri_rao_rows
 from .._algebra.product import Product
 from .._algebra.types import Array
+from .._checks.weights import Weights, or_ones
 from .._data.levels import Anchors
 from .._data.protocol import Basis, Fills, SampleFit, Samples, Tensor
 from .gaussian import Variances
@@ -16,88 +17,104 @@ from .sweeps import Point, Problem
 
 
 @dataclass(frozen=True)
-class Filling:
-    """X with its gaps filled from a model, and that model's factors on it."""
+class Expectation:
+    """X with its gaps filled from a model, and sums over its samples by weight."""
 
     tensor: Tensor
-    point: Point
-    variances: Variances  # the next estimate
-    observed: float  # the share of the entries, in the samples that have any
+    coordinates: Array  # of the tensor's samples
+    along: Array  # what doubt about the fills adds to the squares of each coordinate
+    outside: float  # and to the squares outside the components, without the noise
+    left_over: float  # the observed dimensions outside the components
     energy: float  # about the sum of squares of the fills, and of the levels there
+    mass: float  # of the samples that have any entry
+    observed: float  # the share of their entries
+
+
+def expect(
+    samples: Samples, anchors: Anchors, constraints: Constraints, basis: Basis
+) -> Expectation:
+    """Fill the gaps from `basis`."""
+    table, rank = samples.measure(basis, _expectations), basis.rank
+    Z, latent, n_observed = table[:, :rank], table[:, rank : 2 * rank], table[:, -1]
+    # An empty sample says nothing, and is given no say.
+    weights = Weights(or_ones(samples.weights, len(Z)).copies * (n_observed > 0), 1.0)
+    mass, counted = float(weights.copies.sum()), weights.copies > 0
+
+    latent = np.where(counted[:, None], latent, 0) * basis.scale
+    rows, noise = (
+        khatri_rao_rows(basis.factors, anchors.features),
+        sqrt(basis.noise) * basis.scale,
+    )
+    bounds = anchors.bound(rows, basis.mean, latent, weights.copies / mass, noise)
+    fills = Fills(latent, n_observed < basis.n_features, anchors, *bounds)
+    tensor = samples.filled(constraints, basis, fills)
+    if fills.bounded:  # so the expected projections are not quite the tensor's
+        U = dict(enumerate(basis.factors, 1))
+        Z = tensor.product(0, U).contract_others(0, U) * counted[:, None]
+    else:
+        copies = or_ones(samples.weights, len(Z)).copies
+        Z = Z if basis.mean is None else Z - weights.total(Z) / copies.sum()
+        Z = np.where(counted[:, None], Z, 0) * np.sqrt(copies)[:, None]
+
+    *along, outside, in_gaps, left_over, n_entries = weights.total(table[:, 2 * rank :])
+    observed = n_entries / (mass * basis.n_features)
+    energy = in_gaps + (1 - observed) * tensor.squared_norm
+    return Expectation(
+        tensor, Z, np.array(along), outside, left_over, energy, mass, observed
+    )
+
+
+@dataclass(frozen=True)
+class Filling:
+    """An expectation, its model's factors as a point on it, and the next variances."""
+
+    expected: Expectation
+    point: Point
+    variances: Variances
+
+    @property
+    def tensor(self) -> Tensor:
+        return self.expected.tensor
 
     def basis(self) -> Basis:
         """Return the model that the filled data suggests, at the same factors."""
-        tensor, variances = self.tensor, self.variances
-        return Basis(
-            self.point.factors[1:],
-            tensor.mean,
-            tensor.small_mean,
-            tensor.scale,
-            variances.explained,
-            variances.noise,
-        )
+        return self.variances.about(self.point.factors[1:], self.tensor)
 
 
 def first_basis(samples: Samples, tensor: Tensor, point: Point) -> Basis:
-    """Guess a model from a point on the tensor whose gaps hold the features' levels.
-
-    Those fills have no variance, so the noise comes out too low, by less than the
-    unsettled factors make it too high.
-    """
-    n_samples, n_features = samples.shape[0], prod(samples.shape[1:])
-    left_over = n_samples * max(n_features - len(point.weights), 1)
+    """Guess a model from a point on the tensor whose gaps hold the features' levels."""
+    mass = or_ones(samples.weights, samples.shape[0]).copies.sum()
+    n_features = prod(samples.shape[1:])
+    left_over = mass * max(n_features - len(point.weights), 1)
     noise = max(tensor.squared_norm - point.objective, 0) / left_over
-    variances = Variances.of(point.weights**2 / n_samples, noise, n_features)
-    return Filling(tensor, point, variances, 1.0, 0.0).basis()
+    variances = Variances.of(point.weights**2 / mass, noise, n_features)
+    return variances.about(point.factors[1:], tensor)
 
 
 def fill(
     samples: Samples, anchors: Anchors, problem: Problem, basis: Basis, weights: Array
 ) -> Filling:
     """Fill the gaps from `basis`. `weights` are those that its factors last had."""
-    constraints, rank, n_features = problem.constraints, basis.rank, basis.n_features
-    table = samples.measure(basis, _expectations)
-    Z, latent, along = np.split(table[:, : 3 * rank], 3, axis=1)
-    outside, in_gaps, left_over, n_observed = table[:, 3 * rank :].T
-    seen = n_observed > 0  # an empty sample says nothing, and is given no say
-
-    latent, rows = (
-        latent * basis.scale,
-        khatri_rao_rows(basis.factors, anchors.features),
-    )
-    bounds = anchors.bound(
-        rows, basis.mean, latent[seen], sqrt(basis.noise) * basis.scale
-    )
-    fills = Fills(latent, n_observed < n_features, anchors, *bounds)
-    tensor = samples.filled(constraints, basis, fills)
-    if fills.bounded:  # so the expected projections are not quite the tensor's
-        U = dict(enumerate(basis.factors, 1))
-        Z = tensor.product(0, U).contract_others(0, U)
-    elif basis.mean is not None:
-        Z = Z - Z.mean(axis=0)
-    Z = Z * seen[:, None]
+    constraints = problem.constraints
+    expected = expect(samples, anchors, constraints, basis)
+    tensor, Z, plenty = expected.tensor, expected.coordinates, expected.left_over
     unfitted = Point(weights, [Z, *basis.factors], Product(Z.T, (0,)))
     point = replace(problem, tensor=tensor).refit_samples(unfitted)
     # With axis 0 alone orthonormal, the columns of Z overlap, and the weights do not.
     squares = point.weights**2 if constraints.orthogonal == (0,) else column_dots(Z, Z)
 
-    n_seen = np.count_nonzero(seen)
-    observed = n_observed.sum() / (n_seen * n_features)
-    residual = max(tensor.squared_norm - squares.sum() + outside[seen].sum(), 0)
+    residual = max(tensor.squared_norm - squares.sum() + expected.outside, 0)
     # The fitted model takes degrees of freedom from the residual. Complete data has
     # plenty, and ignores that, so it is phased in with the share that is missing.
-    plenty = left_over[seen].sum()
-    free = max(plenty - (1 - observed) * _n_parameters(constraints, basis), plenty / 20)
-    # The same fixed point as residual / free, but the iteration cannot overshoot.
-    noise = (
-        (residual + (plenty - free) * basis.noise) / plenty if plenty > 1e-6 else 0.0
+    taken = min(
+        (1 - expected.observed) * _n_parameters(constraints, basis), 0.95 * plenty
     )
-    noise = min(noise, tensor.squared_norm / n_observed.sum())
-    energy = in_gaps.sum() + (1 - observed) * tensor.squared_norm
-    explained = (squares + along[seen].sum(axis=0)) / n_seen
-    return Filling(
-        tensor, point, Variances.of(explained, noise, n_features), observed, energy
-    )
+    # The fixed point is residual / (plenty - taken). This form cannot overshoot it.
+    noise = (residual + taken * basis.noise) / plenty if plenty > 1e-6 else 0.0
+    n_entries = expected.observed * expected.mass * basis.n_features
+    noise = min(noise, tensor.squared_norm / n_entries)
+    explained = (squares + expected.along) / expected.mass
+    return Filling(expected, point, Variances.of(explained, noise, basis.n_features))
 
 
 def _expectations(fit: SampleFit) -> Array:

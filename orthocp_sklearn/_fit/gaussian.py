@@ -1,12 +1,14 @@
 """The Gaussian model behind `score`: N(mean, K diag(lam) K' + nu (I - K K'))."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from .._algebra.types import Array
-from .._data.protocol import Basis, SampleFit, Samples
+from .._checks.weights import or_ones
+from .._data.protocol import Basis, SampleFit, Samples, Tensor
 
 _NOISE_FLOOR = 1e-12  # of the mean squared entry: noise-free data must score finite
 
@@ -25,6 +27,17 @@ class Variances:
         total = float(explained.sum()) + noise * (n_features - len(explained))
         floor = _NOISE_FLOOR * (total / n_features or 1.0)
         return cls(explained, max(noise, floor), total)
+
+    def about(self, factors: Sequence[Array], tensor: Tensor) -> Basis:
+        """Return the model with these variances about the tensor's mean."""
+        return Basis(
+            factors,
+            tensor.mean,
+            tensor.small_mean,
+            tensor.scale,
+            self.explained,
+            self.noise,
+        )
 
 
 def _log_likelihood(
@@ -51,3 +64,9 @@ def score_samples(samples: Samples, basis: Basis) -> Array:
     """Return the log-likelihood of each sample."""
     statistic = partial(_log_likelihood, basis.explained, basis.noise, basis.scale)
     return samples.measure(basis, statistic)
+
+
+def mean_score(samples: Samples, basis: Basis) -> float:
+    """Return the mean log-likelihood, by weight."""
+    weights = or_ones(samples.weights, samples.shape[0])
+    return float(weights.total(score_samples(samples, basis)) / weights.copies.sum())

@@ -58,9 +58,16 @@ def check_options(
         raise ValueError(f"solver must be one of {list(SOLVERS)}; got {solver!r}.")
     if not isinstance(verbose, bool | np.bool_):
         check_integer(verbose, "verbose", 0)
+    init, n_init = (
+        check_init(init, shape, constraints),
+        check_integer(n_init, "n_init", 1),
+    )
+    draws = n_init > 1 or (isinstance(init, str) and init.startswith("random"))
+    if random_state is None and not draws:
+        random_state = 0  # leave the global generator alone
     return Options(
-        init=check_init(init, shape, constraints),
-        n_init=check_integer(n_init, "n_init", 1),
+        init=init,
+        n_init=n_init,
         solver=solver,
         epsilon=check_non_negative(epsilon, "epsilon"),
         tol=DEFAULT_TOL if tol is None else check_non_negative(tol, "tol"),

@@ -11,11 +11,11 @@ from .sweeps import Point
 
 def needs_double(tensor: Tensor, point: Point) -> bool:
     """Return whether float32's rounding is too near to what the stopping rule reads."""
-    yardstick = min(
-        tensor.squared_norm - point.objective, 100 * np.min(point.weights**2)
-    )
     rounding = float(np.finfo(tensor.dtype).eps) * tensor.squared_norm
-    return tensor.dtype == np.float32 and yardstick < 1e4 * rounding
+    error, weakest = tensor.squared_norm - point.objective, np.min(point.weights**2)
+    return tensor.dtype == np.float32 and (
+        error < 1e4 * rounding or weakest < 10 * rounding
+    )
 
 
 def unresolved(tensor: Tensor, point: Point, stored: np.dtype[Any]) -> str | None:

@@ -15,7 +15,7 @@ from .._algebra.constraints import Constraints
 from .._algebra.product import Product
 from .._data.protocol import Samples, Tensor
 from .em import EM_SOLVERS
-from .gaussian import Variances, score_samples
+from .gaussian import Variances, mean_score
 from .matrix import is_matrix
 from .options import Options
 from .resolution import needs_double, unresolved
@@ -70,11 +70,7 @@ def _best_start(
             em = EM_SOLVERS[options.solver](samples, tensor, problem, options.tol)
             em.refine(run)
         # Each run has its own fills, so it is their likelihoods that can be compared.
-        merit = (
-            score_samples(samples, em.filling.basis()).sum()
-            if options.n_init > 1
-            else 0
-        )
+        merit = mean_score(samples, em.filling.basis()) if options.n_init > 1 else 0
         return merit, Fit(em.filling.tensor, run, em.filling.variances)
 
     return max(map(solve, range(options.n_init)), key=lambda pair: pair[0])[1]

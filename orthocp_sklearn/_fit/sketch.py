@@ -94,7 +94,7 @@ class GrowingSketch:
         if changed:
             fresh, self._basis = np.hstack([self._basis, fresh]), self._basis[:, :0]
         if fresh.size:
-            self._append(fresh, tensor.combine_samples(fresh))
+            self._append(fresh, tensor.rough().combine_samples(fresh))
         return self._samples[: self._basis.shape[1]]
 
     def _probe(self, factors: Sequence[Array]) -> Array:
@@ -109,7 +109,7 @@ class GrowingSketch:
             draws = generator.standard_normal((len(factor), _n_probes(self._rank)))
             # In this form the order and signs of the columns do not matter.
             probes[mode] = unit_columns(factor @ (polar(factor).T @ draws))
-        return self._tensor.product(0, probes).contract_others(0, probes)
+        return self._tensor.rough().product(0, probes).contract_others(0, probes)
 
     def _append(self, columns: Array, samples: Array) -> None:
         if not len(self._samples):

@@ -1,12 +1,13 @@
-"""The projection of the training samples, and the errors and variances from it."""
+"""The errors and variances of a fit, and the projection of its training samples."""
 
 from dataclasses import dataclass
-from typing import Any
+from math import sqrt
 
 import numpy as np
 
 from .._algebra.contractions import column_dots, squared_norm
 from .._algebra.types import Array
+from .._checks.weights import Weights, or_ones
 from .._data.protocol import Basis, SampleFit, Samples
 from .gaussian import Variances
 from .restarts import Fit
@@ -16,50 +17,56 @@ from .restarts import Fit
 class Summary:
     """What the estimator reports besides the factors."""
 
-    coordinates: Any  # as `transform` returns them
-    variances: Variances  # scaled, as the tensor is
-    squared_error: float  # of the CP model; scaled
+    basis: Basis
+    total_variance: float  # in the units of the basis
+    error: float  # the Frobenius norm of the CP model's, in the data's own units
+    coordinates: Array | None = None  # of the samples, scaled; if they are known
 
 
-def summarise(samples: Samples, fit: Fit, feature_factors: list[Array]) -> Summary:
-    """Project the training samples onto the fitted components."""
-    tensor, point, (n_samples, rank) = (
-        fit.tensor,
-        fit.run.point,
-        fit.run.point.factors[0].shape,
+def summarise(samples: Samples, fit: Fit, factors: list[Array]) -> Summary:
+    """Measure the training samples against the feature factors that will be stored."""
+    weights = or_ones(samples.weights, samples.shape[0])
+    measure = _with_gaps if fit.variances else _complete
+    variances, squared_error, coordinates = measure(samples, weights, fit, factors)
+    error = sqrt(max(squared_error, 0)) * sqrt(weights.unit) * fit.tensor.scale
+    return Summary(
+        variances.about(factors, fit.tensor), variances.total, error, coordinates
     )
-    known = fit.variances or Variances(np.ones(rank), 1, 1)  # only gaps depend on them
-    basis = Basis(
-        feature_factors,
-        tensor.mean,
-        tensor.small_mean,
-        tensor.scale,
-        known.explained,
-        known.noise,
-    )
-    rows = point.factors[0] * point.weights
-    if fit.variances:
-        table = samples.measure(basis, _coordinates_and_error, rows)
-        coordinates = samples.present(table[:, :-1] * tensor.scale)
-        return Summary(coordinates, fit.variances, max(float(table[:, -1].sum()), 0))
 
-    if point.product:  # the last pass of the fit was this projection
-        scaled = point.product.contract_others(0, {})
+
+def _complete(
+    samples: Samples, weights: Weights, fit: Fit, factors: list[Array]
+) -> tuple[Variances, float, Array | None]:
+    tensor, point, rank = fit.tensor, fit.run.point, len(fit.run.point.weights)
+    # Complete samples are projected alike, whatever the variances.
+    basis = Variances(np.ones(rank), 1, 1).about(factors, tensor)
+    if point.product or samples.weights:  # the fit's last pass may be this projection
+        U = dict(enumerate(point.factors))
+        Z = (point.product or tensor.product(0, U)).contract_others(0, U)
     else:
-        scaled = np.asarray(samples.project(basis), dtype=np.float64) / tensor.scale
-    residual = tensor.squared_norm - squared_norm(scaled)
+        Z = np.asarray(samples.project(basis), dtype=np.float64) / tensor.scale
+    residual = tensor.squared_norm - squared_norm(Z)
     squared_error = tensor.squared_norm - point.objective
     # A difference of squared norms is free, but all rounding when the fit is close.
     if residual < float(np.finfo(samples.dtype).eps) ** 0.4 * tensor.squared_norm:
-        residual = float(samples.measure(basis, _error).sum())
-        squared_error = residual + squared_norm(scaled - rows)
-    left_over = n_samples * (basis.n_features - rank)
-    noise = residual / left_over if left_over else 0.0
-    variances = Variances.of(
-        column_dots(scaled, scaled) / n_samples, noise, basis.n_features
-    )
-    coordinates = samples.present(scaled * tensor.scale)
-    return Summary(coordinates, variances, max(squared_error, 0.0))
+        residual = float(weights.total(samples.measure(basis, _error)))
+        squared_error = residual + squared_norm(Z - point.factors[0] * point.weights)
+    mass = weights.copies.sum()
+    left_over = mass * (basis.n_features - rank)
+    noise = float(residual / left_over) if left_over else 0.0
+    variances = Variances.of(column_dots(Z, Z) / mass, noise, basis.n_features)
+    return variances, squared_error, None if samples.weights else Z
+
+
+def _with_gaps(
+    samples: Samples, weights: Weights, fit: Fit, factors: list[Array]
+) -> tuple[Variances, float, Array | None]:
+    assert fit.variances
+    point, roots = fit.run.point, np.sqrt(weights.copies)[:, None]
+    rows = point.factors[0] * point.weights / np.where(roots, roots, 1)
+    basis = fit.variances.about(factors, fit.tensor)
+    table = samples.measure(basis, _coordinates_and_error, rows)
+    return fit.variances, float(weights.total(table[:, -1])), table[:, :-1]
 
 
 def _error(fit: SampleFit) -> Array:

@@ -1,6 +1,7 @@
 """The factors and the history of a fit, drawn as curves."""
 
 from collections.abc import Sequence
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,16 @@ _MAX_LINES = 6  # more components than this are drawn as a heat map
 
 
 def plot_factors(
-    model: Any, *, modes: Sequence[int] | None = None, axes: Any = None
+    model: Any, *, modes: Sequence[int | str] | None = None, axes: Any = None
 ) -> Array:
     """Draw each factor: as lines up to rank 6, and as a heat map above that.
 
     Parameters
     ----------
     model : fitted OrthogonalCP, a Pipeline with one, or the result of `orthogonal_cp`
-    modes : sequence of int, optional
-        The axes of X whose factors to draw; by default all.
+    modes : sequence of int or str, optional
+        The axes of X whose factors to draw; by default all. After a fit on a
+        DataArray, its dims name them, and its coordinates label the ticks.
     axes : sequence of matplotlib Axes, optional
         One per factor drawn.
 
@@ -33,8 +35,13 @@ def plot_factors(
     """
     model = _unwrap(model)
     factors = model.factors if isinstance(model, OrthogonalCPResult) else model.factors_
-    everything = range(len(factors))
-    modes = check_axes(everything if modes is None else modes, "modes", len(factors))
+    labels = getattr(model, "_labels", None) or ()
+    if len(labels) != len(factors):  # none, or those of flat samples
+        labels = [(None, None)] * len(factors)
+    dims = [dim for dim, _ in labels if dim is not None]
+    modes = check_axes(
+        range(len(factors)) if modes is None else modes, "modes", len(factors), dims
+    )
     axes = grid_of_axes(axes, len(modes), len(modes), (3.8, 3.4))
     rank = factors[0].shape[1]
     for mode, ax in zip(modes, axes, strict=True):
@@ -53,8 +60,13 @@ def plot_factors(
             ax.set_ylabel("Component")
             ax.locator_params(axis="y", integer=True)
         orthonormal = mode in getattr(model, "orthogonal_modes_", ())
-        ax.set(title=f"Axis {mode}" + " (orthonormal)" * orthonormal, xlabel="Index")
+        dim, coordinates = labels[mode]
+        title = f"Axis {mode}" if dim is None else dim
+        xlabel = "Index" if coordinates is None else dim
+        ax.set(title=title + " (orthonormal)" * orthonormal, xlabel=xlabel)
         ax.locator_params(axis="x", integer=True, nbins=5)
+        if coordinates is not None:
+            _label_ticks(ax, coordinates)
     if rank <= _MAX_LINES:
         axes[-1].legend(title="Component", loc="upper left", bbox_to_anchor=(1, 1))
     return axes
@@ -91,6 +103,23 @@ def plot_convergence(model: Any, *, label: str | None = None, ax: Any = None) ->
     if label is not None:
         ax.legend()
     return ax
+
+
+def _label_ticks(ax: Any, coordinates: Array) -> None:
+    count = len(coordinates)
+    named = coordinates.dtype.kind == "U" and count <= 12
+    places = np.arange(0, count, 1 if named else ceil(count / 5))
+    chosen = coordinates[places]
+    if chosen.dtype.kind == "M":
+        texts = list(np.datetime_as_string(chosen, unit="auto"))
+    else:
+        texts = [
+            f"{value:g}" if chosen.dtype.kind == "f" else str(value) for value in chosen
+        ]
+    slanted = sum(map(len, texts)) > 25
+    ax.set_xticks(
+        places, texts, rotation=40 * slanted, ha="right" if slanted else "center"
+    )
 
 
 def _unwrap(model: Any) -> Any:

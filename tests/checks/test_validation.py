@@ -1,9 +1,14 @@
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
+import sparse as pydata
 from scipy import sparse
 
 from orthocp_sklearn import OrthogonalCP, orthogonal_cp
+from orthocp_sklearn._checks import limits
 
 from ..helpers import normal, peak_bytes
 
@@ -92,6 +97,9 @@ BAD_DATA = [
     (X.astype(str), "strings"),
     (_one("1.5"), "strings"),
     (pd.DataFrame({"a": ["x", "y"], "b": [1, 2]}), "string"),
+    (pd.DataFrame({"a": [pd.Series([1.0, 2]), pd.Series([3.0, 4])]}), "series.*nested"),
+    ([sparse.eye_array(2), sparse.eye_array(3)], "ragged"),
+    (pydata.full((3, 3), np.nan), "todense"),
     (np.zeros((3, 3), "datetime64[s]"), "numeric"),
     (X + 0j, "Complex"),
     (sparse.coo_array(X + 1j), "Complex"),
@@ -160,3 +168,41 @@ def test_impossible_dense_output_is_refused():
 def test_weights_that_overflow_are_refused():
     with pytest.raises(ValueError, match="overflow float32"):
         OrthogonalCP().fit(np.full((9, 9, 9), 1e38, np.float32))
+
+
+@pytest.mark.parametrize("share", [0.95, np.float32(0.5), "mle"])
+def test_a_share_of_the_variance_is_refused_with_the_way_to_choose(share):
+    with pytest.raises(ValueError, match="GridSearchCV"):
+        OrthogonalCP(share).fit(X)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="ulimit -v is enforced on Linux")
+def test_request_beyond_ulimit_gets_our_own_refusal():
+    code = """
+import resource, numpy, orthocp_sklearn
+model = orthocp_sklearn.OrthogonalCP(1).fit(numpy.ones((2, 100, 100)))
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**28, -1))
+model.inverse_transform(numpy.ones((5000, 1)))
+"""
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "TooLargeError: Reconstructing 5000 samples" in run.stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [
+        ("0::/a/b", "a/memory.max"),
+        ("4:memory:/a/b", "memory/a/b/memory.limit_in_bytes"),
+    ],
+)
+def test_limit_of_a_nested_control_group_counts(line, file, tmp_path, monkeypatch):
+    (tmp_path / "cgroup").write_text(f"7:cpu:/other\n{line}\n")
+    (tmp_path / file).parent.mkdir(parents=True)
+    (tmp_path / file).write_text("1000\n")
+    (tmp_path / "memory.max").write_text("max\n")
+    monkeypatch.setattr(limits, "_GROUPS", tmp_path)
+    monkeypatch.setattr(limits, "_PROCESS", tmp_path)
+    monkeypatch.setattr(limits, "_machine_memory", limits._machine_memory.__wrapped__)
+    with pytest.raises(limits.TooLargeError):
+        OrthogonalCP().fit(X)

@@ -3,15 +3,21 @@
 import contextlib
 
 import dask.array as da
+import dask.dataframe as dd
 import h5py
+import netCDF4
 import numpy as np
 import pandas as pd
+import polars
 import pytest
+import pyttb
+import sparse as pydata
 import xarray
 import zarr
 from astropy.utils.masked import Masked
 from numpy.testing import assert_allclose
 from scipy import sparse
+from sklearn.model_selection import cross_val_score
 
 from orthocp_sklearn import OrthogonalCP
 from orthocp_sklearn._data.dense import blocks, reader, survey, tensor, unfoldings
@@ -61,7 +67,25 @@ def with_duplicates(X):
     return sparse.coo_array((np.tile(half.data, 2), np.tile(half.coords, 2)), X.shape)
 
 
-ON_DISK = {"memmap": memmap, "hdf5": hdf5, "zarr": zarr_store}
+def netcdf(X, path, stack):
+    packing = {"dtype": "i2", "scale_factor": 0.5, "_FillValue": -1}
+    xarray.DataArray(X, name="X").to_netcdf(path, encoding={"X": packing})
+    return path
+
+
+def pyttb_sparse(X):
+    return pyttb.sptensor(np.argwhere(X), X[X != 0][:, None], X.shape)
+
+
+ON_DISK = {
+    "memmap": memmap,
+    "hdf5": hdf5,
+    "zarr": zarr_store,
+    "netCDF4": lambda *a: a[2].enter_context(netCDF4.Dataset(netcdf(*a)))["X"],
+    "xarray in a file": lambda *a: a[2].enter_context(
+        xarray.open_dataarray(netcdf(*a))
+    ),
+}
 IN_MEMORY = {
     "read-only": read_only,
     "fortran": np.asfortranarray,
@@ -77,6 +101,20 @@ IN_MEMORY = {
     "list of masked dask": lambda X: list(uneven_dask(masked(X))),
     "astropy": lambda X: Masked(np.nan_to_num(X, nan=np.inf), mask=np.isnan(X)),
     "list of astropy": lambda X: list(IN_MEMORY["astropy"](X)),
+    "chunked variable": lambda X: xarray.Variable(list("abc"), uneven_dask(X)),
+    "dask frame": lambda X: dd.from_pandas(pd.DataFrame(flat(X)), npartitions=3),
+    "polars": lambda X: polars.DataFrame(flat(X)).fill_nan(None),
+    "objects with NA": lambda X: np.where(np.isnan(X), pd.NA, X.astype(object)),
+    "sparse frame": lambda X: pd.DataFrame(flat(X)).astype(pd.SparseDtype(float)),
+    "pydata": pydata.COO.from_numpy,
+    "xarray over pydata": lambda X: xarray.DataArray(pydata.GCXS.from_numpy(X)),
+    "dask of pydata": lambda X: da.from_array(pydata.COO.from_numpy(X), chunks=4),
+    "dask of csr": lambda X: da.from_array(flat(X), chunks=(9, 16)).map_blocks(
+        sparse.csr_array
+    ),
+    "pyttb": pyttb.tensor,
+    "pyttb sparse": pyttb_sparse,
+    "list of sparse": lambda X: [X[0], *map(sparse.csr_matrix, X[1:])],
     "xarray": xarray.DataArray,
     "flat": flat,
     "frame": lambda X: pd.DataFrame(flat(X)),
@@ -113,7 +151,7 @@ def convert(tmp_path):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Cut even the tensors of these tests into several blocks."""
-    monkeypatch.setattr(blocks.LocalBlocks.__init__, "__defaults__", (100, None))
+    monkeypatch.setattr(blocks.LocalBlocks.__init__, "__defaults__", (100, None, False))
     monkeypatch.setattr(tensor, "BLOCK_ENTRIES", 12)
     monkeypatch.setattr(reader, "TILE_WIDTH", 7)
     monkeypatch.setattr(tensor, "TILE_WIDTH", 2)
@@ -148,6 +186,80 @@ def test_fit_transform_and_score_match_dense(kind, gaps, center, convert, reques
         assert_allclose(getattr(model, f"{name}_"), getattr(expected, f"{name}_"))
     assert_allclose(model.explained_variance_ratio_, expected.explained_variance_ratio_)
     assert_allclose(model.score_samples(data), expected.score_samples(X))
+
+
+@pytest.mark.parametrize(
+    ("kind", "gaps"),
+    [(kind, 0.2) for kind in ON_DISK | IN_MEMORY] + [(kind, 0) for kind in INTEGERS],
+)
+def test_weights_and_streams_match_dense(kind, gaps, convert, small_blocks):
+    X, weights = hide(counts(23, 6, 5), gaps, seed=1), np.arange(23) % 4 / 2
+    options = {"center": True, "tol": 0, "max_iter": 2, "sample_shape": (6, 5)}
+    data = convert(kind, X.copy())
+    model, expected = (
+        OrthogonalCP(3, **options)
+        .fit(A, sample_weight=weights)
+        .partial_fit(A, sample_weight=weights)
+        for A in (data, X)
+    )
+    assert_same_model(model, expected)
+    assert model.score(data, None, weights) == pytest.approx(
+        expected.score(X, None, weights)
+    )
+
+
+def test_torch_tensors_are_viewed_or_their_conversion_is_named():
+    torch, X = pytest.importorskip("torch"), counts(23, 6, 5)
+    model = OrthogonalCP(3).fit(torch.tensor(X, requires_grad=True))
+    assert_same_model(model, OrthogonalCP(3).fit(X))
+    for other in torch.tensor(X).to_sparse(), torch.tensor(X).bfloat16():
+        with pytest.raises(ValueError, match="to_dense"):
+            model.fit(other)
+
+
+@pytest.mark.parametrize("kind", ["pydata", "dask", "pyttb", "list"])
+def test_sparse_data_of_any_make_is_never_made_dense(kind):
+    places, shape = np.array([[0, 1, 2], [5, 7, 7], [3, 3, 9]]), (3, 10**5, 10**5)
+    X = pydata.COO(places, np.array([1.0, 2, 3]), shape)
+    data = {
+        "pydata": X,
+        "dask": da.from_array(X, chunks=(2, 60_000, -1)),
+        "pyttb": pyttb.sptensor(places.T, X.data[:, None], shape),
+        "list": [sample.to_scipy_sparse() for sample in X],
+    }[kind]
+    assert OrthogonalCP(1).fit(data).weights_ == pytest.approx([3])
+
+
+def test_polars_booleans_with_nulls_have_gaps():
+    X = hide(1.0 * (normal(30, 4) > 0), 0.1)
+    frame = polars.DataFrame(X).fill_nan(None).cast(polars.Boolean)
+    assert_same_model(OrthogonalCP().fit(frame), OrthogonalCP().fit(X))
+
+
+def test_dask_frame_has_its_names_kept_and_checked():
+    frame = dd.from_pandas(
+        pd.DataFrame(normal(9, 3), columns=list("abc")), npartitions=2
+    )
+    model = OrthogonalCP().fit(frame)
+    assert list(model.feature_names_in_) == list("abc")
+    with pytest.raises(ValueError, match="same order"):
+        model.transform(frame[list("cba")])
+
+
+@pytest.mark.parametrize("container", ["polars", "pandas"])
+def test_dask_input_can_give_a_data_frame(container):
+    X, model = counts(23, 6, 5), OrthogonalCP().set_output(transform=container)
+    for frame in model.fit_transform(uneven_dask(X)), model.transform(uneven_dask(X)):
+        assert type(frame).__module__.startswith(container)
+        assert_allclose(frame.to_numpy(), OrthogonalCP().fit_transform(X))
+
+
+@pytest.mark.parametrize("kind", ["coo", "hdf5", "zarr"])
+def test_documented_ways_to_cross_validate(kind, convert):
+    X = counts(23, 6, 5)
+    data, model = convert(kind, X), OrthogonalCP(sample_shape=(6, 5), tol=0, max_iter=2)
+    data = data.reshape((23, -1)).tocsr() if kind == "coo" else da.from_array(data)
+    assert_allclose(cross_val_score(model, data, cv=2), cross_val_score(model, X, cv=2))
 
 
 @pytest.mark.parametrize("center", [False, True])

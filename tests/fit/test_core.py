@@ -250,3 +250,15 @@ def test_gaps_are_filled_on_cores_as_well_as_without(share, kind, cores):
         3, center=True, solver="als", init=(None, model.factors_), tol=0, max_iter=30
     ).fit(gappy)
     assert model.score(X) == pytest.approx(plain.score(X), rel=1e-4)
+
+
+@pytest.mark.parametrize("center", [False, True])
+def test_many_small_integers_find_directions_in_float32_but_end_exact(center):
+    X = np.tile(pictures(300, 64, 64), (8, 1, 1))
+    options = {"center": center, "tol": 0, "max_iter": 2}
+    expected, model = OrthogonalCP(4, **options).fit(X), OrthogonalCP(4, **options)
+    assert_allclose(
+        model.fit_transform(X.astype(np.uint8)), model.transform(X), atol=1e-9
+    )
+    assert_allclose(model.objective_history_, expected.objective_history_, rtol=1e-7)
+    assert_feasible(model.factors_, (1, 2))

@@ -74,10 +74,23 @@ def test_a_seed_fixes_the_fit_and_the_global_generator_is_untouched(init):
     X, before = normal(12, 6, 5), np.random.get_state()  # noqa: NPY002
     fits = [
         OrthogonalCP(3, init=init, n_init=3, random_state=seed).fit(X)
-        for seed in (4, 4, None)
+        for seed in (4, 4)
     ]
     assert_same_model(fits[0], fits[1], tol=0)
     np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
+
+
+@pytest.mark.parametrize("n_init", [1, 3])
+@pytest.mark.parametrize("init", INITS)
+def test_without_a_seed_only_random_fits_draw_on_the_global_generator(init, n_init):
+    fits, next_draws = [], []
+    for _ in range(2):
+        np.random.seed(0)  # noqa: NPY002
+        fits.append(OrthogonalCP(3, init=init, n_init=n_init).fit(normal(12, 6, 5)))
+        next_draws.append(np.random.random())  # noqa: NPY002
+    assert_same_model(*fits, tol=0)
+    untouched = next_draws[0] == np.random.RandomState(0).random()
+    assert untouched == (n_init == 1 and "random" not in init)
 
 
 @pytest.mark.parametrize("make", [np.random.RandomState, np.random.default_rng])

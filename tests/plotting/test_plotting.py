@@ -3,6 +3,7 @@ import sys
 
 import numpy as np
 import pytest
+import xarray
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
@@ -119,3 +120,19 @@ def test_importing_the_package_loads_no_optional_dependency():
     code = "import sys, orthocp_sklearn\n"
     code += "print({'matplotlib', 'dask', 'PIL'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_factors_show_the_dims_and_coordinates_of_a_labelled_fit():
+    days = np.datetime64("2020-01-01") + np.arange(20)
+    coords = {"time": days, "lat": 0.5 * np.arange(9), "band": list("abcdefgh")}
+    model = OrthogonalCP(orthogonal_modes=("lat",)).fit(xarray.DataArray(X, coords))
+    time, lat, band = plot_factors(model, modes=("time", 1, "band"))
+    assert (lat.get_title(), lat.get_xlabel()) == ("lat (orthonormal)", "lat")
+    ticks = [
+        [tick.get_text() for tick in ax.get_xticklabels()] for ax in (time, lat, band)
+    ]
+    assert (ticks[0][1], ticks[1], ticks[2]) == (
+        "2020-01-05",
+        list("01234"),
+        coords["band"],
+    )

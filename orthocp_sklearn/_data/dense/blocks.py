@@ -1,8 +1,10 @@
 """Running a function over blocks of samples, from memory or from disk."""
 
-from collections.abc import Callable, Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 from math import prod
 from typing import Any, Protocol, Self
@@ -10,10 +12,12 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from ..._algebra.types import Array, Shape
+from ..libraries import with_numpy_mask
 from ..memory import BLOCK_ENTRIES
-from ..recognition import with_numpy_mask
+from .threads import in_threads
 
 _READ_BYTES = 2**26  # the most to read at once for the sake of whole storage chunks
+_THREADED_ENTRIES = 2**22  # less is not worth starting threads for
 
 # Takes a block of samples, and the matching rows of any per-sample arrays.
 Kernel = Callable[..., Any]
@@ -65,6 +69,7 @@ class LocalBlocks:
     shape: Shape
     entries: int = BLOCK_ENTRIES
     starts: Sequence[int] | None = None  # of the blocks, in place of `entries`
+    alone: bool = False  # whether to keep to the calling thread
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -83,11 +88,13 @@ class LocalBlocks:
         return replace(self, entries=entries, starts=None)
 
     def joined_except(self, flagged: Array) -> "LocalBlocks":
-        """Join each run of blocks that have no flagged sample into one."""
+        """Join each run of blocks that have no flagged sample, if most have none."""
         starts = np.arange(
             0, len(flagged), max(1, self.entries // prod(self.shape[1:]))
         )
         apart = np.logical_or.reduceat(flagged, starts)
+        if 2 * apart.sum() >= len(apart):
+            return self
         return replace(
             self, starts=starts[apart | np.append(True, apart[:-1])].tolist()
         )
@@ -95,23 +102,41 @@ class LocalBlocks:
     def total(
         self, kernel: Kernel, *per_sample: Array, combine: Kernel = np.add
     ) -> Any:
-        return reduce(combine, self._results(kernel, per_sample))
+        with self._results(kernel, per_sample) as results:
+            return reduce(combine, results)
 
     def join(self, kernel: Kernel, *per_sample: Array, axis: int = 0) -> Array:
-        parts = list(self._results(kernel, per_sample))
+        with self._results(kernel, per_sample) as results:
+            parts = list(results)
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=axis)
 
     def map(self, kernel: Kernel, row_shape: Shape, dtype: np.dtype[Any]) -> Array:
         result, first = np.empty((self.shape[0], *row_shape), dtype), 0
-        for part in self._results(kernel, ()):
-            result[first : first + len(part)] = part
-            first += len(part)
+        with self._results(kernel, ()) as results:
+            for part in results:
+                result[first : first + len(part)] = part
+                first += len(part)
         return result
 
     def alike(self, rows: Array) -> Array:
         return rows
 
-    def _results(self, kernel: Kernel, per_sample: tuple[Array, ...]) -> Iterator[Any]:
+    @contextmanager
+    def _results(
+        self, kernel: Kernel, per_sample: tuple[Array, ...]
+    ) -> Iterator[Iterable[Any]]:
+        calls = self._calls(kernel, per_sample)
+        if (
+            self.alone
+            or self.starts
+            or prod(self.shape) <= max(self.entries, _THREADED_ENTRIES)
+        ):
+            yield map(operator.call, calls)
+        else:  # closed at once, so that an error gives BLAS its threads back
+            with closing(in_threads(calls)) as results:
+                yield results
+
+    def _calls(self, kernel: Kernel, per_sample: tuple[Array, ...]) -> Iterator[Kernel]:
         n_samples, n_features = self.shape[0], prod(self.shape[1:])
         step = max(1, self.entries // n_features)
         # A read that ends inside a storage chunk makes the next one decode it again.
@@ -127,5 +152,5 @@ class LocalBlocks:
             for offset in range(0, len(raw), step):
                 block = raw[offset : offset + step].reshape(-1, *self.shape[1:])
                 rows = slice(first + offset, first + offset + len(block))
-                yield kernel(block, *(array[rows] for array in per_sample))
+                yield partial(kernel, block, *(array[rows] for array in per_sample))
             del raw, block  # or two reads would be in memory at once

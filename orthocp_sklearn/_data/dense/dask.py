@@ -28,7 +28,9 @@ class _Job:
     entries: int
 
     def blocks(self, chunk: Array) -> LocalBlocks:
-        return LocalBlocks(chunk, (len(chunk), *self.sample_shape), self.entries)
+        return LocalBlocks(
+            chunk, (len(chunk), *self.sample_shape), self.entries, alone=True
+        )
 
 
 def _total(job: _Job, chunk: Array, combine: Kernel, *rows: Array) -> Any:

@@ -1,9 +1,8 @@
 """Dense samples with gaps: filling them as they are read, and conditioning on them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from ..gaps import condition
 from ..memory import CACHE_ENTRIES
 from ..precision import DOUBLE
 from ..protocol import Basis
-from .blocks import Kernel, Passes
 from .components import Components
 from .reader import Reader, without_gaps
 
@@ -50,43 +48,6 @@ class Filler:
         if self.levels is not None:
             expected += self.levels
         return expected
-
-
-@dataclass(frozen=True)
-class FilledBlocks:
-    """Blocks whose gaps are filled as they are read. Complete ones are not copied."""
-
-    blocks: Passes
-    fill: Filler
-    incomplete: Array  # a flag per sample
-    latent: Array
-
-    dtype = DOUBLE
-
-    @property
-    def shape(self) -> Shape:
-        return self.blocks.shape
-
-    def sized(self, entries: int) -> "FilledBlocks":
-        return replace(self, blocks=self.blocks.sized(entries))
-
-    def total(
-        self, kernel: Kernel, *per_sample: Array, combine: Kernel = np.add
-    ) -> Any:
-        return self.blocks.total(*self._call(kernel), *per_sample, combine=combine)
-
-    def join(self, kernel: Kernel, *per_sample: Array, axis: int = 0) -> Array:
-        return self.blocks.join(*self._call(kernel), *per_sample, axis=axis)
-
-    def _call(self, kernel: Kernel) -> tuple[Kernel, Array, Array]:
-        fill = self.fill  # `self` must not go to workers
-
-        def on_filled(
-            raw: Array, incomplete: Array, latent: Array, *rows: Array
-        ) -> Any:
-            return kernel(fill(raw, incomplete, latent), *rows)
-
-        return on_filled, self.incomplete, self.latent
 
 
 def samples_in_cache(sample_shape: Shape) -> int:

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..._algebra.contractions import squared_norm
 from ..._algebra.types import Array
+from ..._checks.weights import Weights, or_ones
 from ..memory import CACHE_ENTRIES
-from ..precision import safe_scale, working_dtype
+from ..precision import SMALL_MEAN, require_finite_sums, safe_scale, working_dtype
 from .blocks import Passes
+from .changed import weighed, without_absent
 from .reader import Reader, without_gaps
-
-_SMALL_MEAN = 100  # the most that the mean may hold, over what is left without it
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Survey:
     reader: Reader
     squared_norm: float
     small_mean: bool = True
+    weights: Weights | None = None
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,12 @@ class Scan:
 
     peak: float
     sums: Array  # of each feature's observed entries
-    counts: Array | int  # of the same
+    counts: Array | float  # of the same; both by weight
     incomplete: Array  # a flag per sample
+
+    def mean(self) -> Array:
+        """Return the flat mean of complete data."""
+        return np.ravel(require_finite_sums(self.sums) / self.counts)
 
 
 def survey(blocks: Passes, reader: Reader, center: bool) -> Survey | None:
@@ -50,19 +55,26 @@ def survey(blocks: Passes, reader: Reader, center: bool) -> Survey | None:
         return Survey(reader, total)
     mean = np.ravel(sums) / n_samples
     offset = n_samples * squared_norm(mean)
-    if offset > _SMALL_MEAN * (total - offset) or reader.dtype == np.float32:
+    if offset > SMALL_MEAN * (total - offset) or reader.dtype == np.float32:
         # Too few digits would be left of the difference.
         return survey_about(blocks, replace(reader, mean=mean * reader.scale))
     return Survey(replace(reader, mean=mean * reader.scale), total - offset)
 
 
-def survey_about(blocks: Passes, reader: Reader) -> Survey:
+def survey_about(
+    blocks: Passes, reader: Reader, weights: Weights | None = None
+) -> Survey:
     """Survey complete data whose mean and scale are settled."""
-    total = blocks.sized(CACHE_ENTRIES).total(lambda raw: squared_norm(reader(raw)))
-    offset = 0.0
-    if reader.mean is not None:
-        offset = blocks.shape[0] * squared_norm(reader.mean / reader.scale)
-    return Survey(reader, float(total), small_mean=bool(offset <= _SMALL_MEAN * total))
+    small, mass = blocks.sized(CACHE_ENTRIES), float(blocks.shape[0])
+    if weights:
+        total = weighed(small, reader, weights).total(squared_norm)
+        mass = weights.copies.sum()
+    else:
+        total = small.total(lambda raw: squared_norm(reader(raw)))
+    offset = (
+        0 if reader.mean is None else mass * squared_norm(reader.mean / reader.scale)
+    )
+    return Survey(reader, float(total), bool(offset <= SMALL_MEAN * total), weights)
 
 
 def _moments(reader: Reader, center: bool, raw: Array) -> tuple[float, Array | float]:
@@ -77,25 +89,25 @@ def _add(a: tuple[Any, ...], b: tuple[Any, ...]) -> tuple[Any, ...]:
         return tuple(x + y for x, y in zip(a, b, strict=True))
 
 
-def scan(blocks: Passes) -> Scan:
-    """Look over data that may have gaps or infinities, or need rescaling."""
-    reader = Reader(working_dtype(blocks.dtype))
-    return blocks.sized(CACHE_ENTRIES).total(partial(_scan, reader), combine=_merge)
+def scan(blocks: Passes, weights: Weights | None) -> Scan:
+    """Look over data that may have weights, gaps or infinities, or need rescaling."""
+    kernel = partial(_scan, Reader(working_dtype(blocks.dtype)))
+    copies = or_ones(weights, blocks.shape[0]).copies
+    return blocks.sized(CACHE_ENTRIES).total(kernel, copies, combine=_merge)
 
 
-def _scan(reader: Reader, raw: Array) -> Scan:
-    block = reader(raw)
-    highest = block.max()
+def _scan(reader: Reader, raw: Array, copies: Array) -> Scan:
+    block = without_absent(reader(raw), copies)
+    highest, counts = block.max(), copies.sum()
     incomplete: Any = np.zeros(len(block), bool)
-    counts: Array | int = len(block)
     if np.isnan(highest):
         missing = np.isnan(block)
-        counts = len(block) - missing.sum(axis=0)
+        counts = np.tensordot(copies, ~missing, 1)
         incomplete = missing.reshape(len(block), -1).any(axis=1)
         block = without_gaps(block)
         highest = block.max()
     with np.errstate(over="ignore", invalid="ignore"):
-        sums = block.sum(axis=0, dtype=np.float64)
+        sums = np.tensordot(copies, block, 1)
     return Scan(float(max(highest, -block.min())), sums, counts, incomplete)
 
 

@@ -14,7 +14,8 @@ from ..levels import Anchors
 from ..memory import BLOCK_ENTRIES
 from ..protocol import Tensor, Unfoldings, unfoldings_shape
 from .blocks import Kernel, LocalBlocks, Passes
-from .reader import TILE_WIDTH
+from .changed import weighed
+from .reader import TILE_WIDTH, Reader
 from .survey import Survey
 from .unfoldings import DenseUnfoldings, block_entries, matrices_of, unfold_contracted
 
@@ -33,12 +34,25 @@ class BlockTensor(Tensor):
         self.small_mean, self.anchors = survey.small_mean, anchors
         self.squared_norm, self.work = survey.squared_norm, prod(self.shape)
         self._blocks, self._split, self._read = blocks, split, survey.reader
+        if survey.weights:
+            self._blocks = weighed(
+                blocks.sized(BLOCK_ENTRIES), self._read, survey.weights
+            )
+            self._read = Reader(self.dtype)
         # Centring is linear and acts on axis 0 alone. Unless that would cancel, it is
         # applied to the small arrays that go into a product or come out of it.
-        self._centre_apart = self.mean is not None and self.small_mean
+        self._centre_apart = self._read.mean is not None and self.small_mean
         self._operand = (
             replace(self._read, mean=None) if self.small_mean else self._read
         )
+
+    def rough(self) -> Tensor:
+        stored = self._blocks.dtype
+        exact = stored.kind in "biu" and stored.itemsize <= 2  # in float32
+        if not (exact and self.small_mean and self.work > 4 * BLOCK_ENTRIES):
+            return self
+        reader = replace(self._read, dtype=np.dtype(np.float32))
+        return BlockTensor(self._blocks, Survey(reader, self.squared_norm), self._split)
 
     def product(self, mode: int, factors: Mapping[int, Array]) -> Product:
         if not self._centre_apart:
@@ -127,7 +141,9 @@ class BlockTensor(Tensor):
             return self._sized(BLOCK_ENTRIES), whole
         if self._blocks.dtype == self.dtype:
             return self._blocks, whole
-        blocks = self._sized(BLOCK_ENTRIES // TILE_WIDTH * width)
+        blocks = self._sized(
+            min(BLOCK_ENTRIES // TILE_WIDTH * width, 4 * BLOCK_ENTRIES)
+        )
         return blocks, lambda raw: read.tiles(raw.reshape(-1, width))
 
     def _sized(self, entries: int) -> Passes:

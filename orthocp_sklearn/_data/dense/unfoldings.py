@@ -52,7 +52,7 @@ def block_entries(shape: Shape, factors: Mapping[int, Array]) -> int:
         return CACHE_ENTRIES
     rank = next(iter(factors.values())).shape[1]
     shrinks = prod(shape[mode] for mode in factors) // rank
-    return min(2 * CACHE_ENTRIES * max(shrinks, 1), 2 * BLOCK_ENTRIES)
+    return min(2 * CACHE_ENTRIES * max(shrinks, 1), BLOCK_ENTRIES)
 
 
 @dataclass

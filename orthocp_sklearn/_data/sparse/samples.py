@@ -1,7 +1,6 @@
 """Sparse samples: preparing them for a fit, and fitting each to a basis."""
 
 from copy import copy
-from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -13,21 +12,15 @@ from ..._algebra.contractions import khatri_rao_rows
 from ..._algebra.posterior import Posterior
 from ..._algebra.types import Array, Shape
 from ..._checks.limits import require_memory
+from ..._checks.weights import Weights, or_ones
 from ..gaps import condition, coordinates_of, measure_with_gaps, require_observed
-from ..levels import Anchors, feature_levels
+from ..levels import Anchors
 from ..memory import require_room_to_fit
-from ..precision import (
-    DOUBLE,
-    require_finite,
-    require_finite_sums,
-    safe_scale,
-    working_dtype,
-)
+from ..precision import DOUBLE, require_finite, safe_scale, working_dtype
 from ..protocol import Basis, Fills, SampleFit, Statistic, Tensor
+from .levels import gap_levels
 from .table import Table
 from .tensor import SparseTensor
-
-_MOST_LEVELS = 2**24  # the largest sample of which a dense copy is made for its gaps
 
 
 class SparseSamples:
@@ -48,8 +41,7 @@ class SparseSamples:
             flat = sparse.coo_array((flat.data, (flat.coords[0], features)), shape)
         flat.sum_duplicates()
         self._flat = flat.astype(np.float64, copy=False)
-        self._gaps = np.flatnonzero(np.isnan(self._flat.data))
-        self._peak = float(np.fmax.reduce(np.abs(self._flat.data), initial=0))
+        self._weigh(None)
         require_finite(self._peak)
 
     def reshaped(self, sample_shape: Shape) -> "SparseSamples":
@@ -57,17 +49,41 @@ class SparseSamples:
         samples.shape = (self.shape[0], *sample_shape)
         return samples
 
+    def weighted(self, weights: Weights | None) -> "SparseSamples":
+        if weights is self.weights:
+            return self
+        samples = copy(self)
+        samples._weigh(weights)
+        return samples
+
+    def _weigh(self, weights: Weights | None) -> None:
+        flat, self.weights = self._flat, weights
+        if weights and not weights.copies.all():
+            kept = weights.copies[flat.row] > 0
+            flat = sparse.coo_array(
+                (flat.data[kept], (flat.row[kept], flat.col[kept])), flat.shape
+            )
+        self._counted = flat  # the entries that a fit sees
+        self._gaps = np.flatnonzero(np.isnan(flat.data))
+        self._peak = float(np.fmax.reduce(np.abs(flat.data), initial=0))
+
     def tensor(
         self, constraints: Constraints, center: bool, double: bool = False
     ) -> Tensor:
-        n_features = self._flat.shape[1]
-        entries = 4 * self._flat.nnz * constraints.rank + 4 * center * n_features
+        n_features = self._counted.shape[1]
+        entries = 4 * self._counted.nnz * constraints.rank + 4 * center * n_features
         require_room_to_fit(self.shape, constraints, entries)
-        require_observed(len(self._gaps) < prod(self.shape))
-        return self._tensor(*self._levels(), center, safe_scale(self._peak, DOUBLE))
+        n_counted = np.count_nonzero(or_ones(self.weights, self.shape[0]).copies)
+        require_observed(len(self._gaps) < int(n_counted) * n_features)
+        scale = safe_scale(self._peak, DOUBLE)
+        if not len(self._gaps):
+            return self._tensor(np.empty(0), None, center, scale)
+        copies = or_ones(self.weights, self.shape[0]).copies
+        levels = gap_levels(self._counted, self.shape[1:], copies, scale)
+        return self._tensor(*levels, center, scale)
 
     def filled(self, constraints: Constraints, basis: Basis, fills: Fills) -> Tensor:
-        rows, features = self._flat.row[self._gaps], self._flat.col[self._gaps]
+        rows, features = self._counted.row[self._gaps], self._counted.col[self._gaps]
         values = np.vecdot(fills.latent[rows], khatri_rao_rows(basis.factors, features))
         anchored = np.isin(features, fills.anchors.features)
         at = np.searchsorted(fills.anchors.features, features[anchored])
@@ -127,44 +143,15 @@ class SparseSamples:
     def _tensor(
         self, fills: Array, anchors: Anchors | None, center: bool, scale: float
     ) -> Tensor:
-        flat, (n_samples, n_features) = self._flat, self._flat.shape
+        flat, copies = self._counted, or_ones(self.weights, self.shape[0]).copies
         if len(fills):
             flat = flat.copy()
             flat.data[self._gaps] = fills
         mean = None
         if center:
-            mean = (
-                np.bincount(flat.col, flat.data / scale, n_features) / n_samples * scale
+            sums = np.bincount(
+                flat.col, flat.data / scale * copies[flat.row], flat.shape[1]
             )
-        table = Table.build(flat, self.shape[1:], mean, scale)
+            mean = sums / copies.sum() * scale
+        table = Table.build(flat, self.shape[1:], mean, scale, self.weights)
         return SparseTensor(table, self.shape, mean, scale, anchors)
-
-    def _levels(self) -> tuple[Array, Anchors | None]:
-        """Return the level of each gap's feature, and the anchors."""
-        flat, (n_samples, n_features) = self._flat, self._flat.shape
-        if not len(self._gaps):
-            return np.empty(0), None
-        shape, features, columns = self.shape[1:], None, flat.col
-        if n_features > _MOST_LEVELS:
-            # Lay the features that occur in a row, with a zero between each two.
-            features, columns = np.unique(columns, return_inverse=True)
-            shape, columns = (2 * len(features),), 2 * columns
-        sums = np.bincount(columns, np.nan_to_num(flat.data), prod(shape))
-        counts = n_samples - np.bincount(columns[self._gaps], minlength=prod(shape))
-        sums, counts = require_finite_sums(sums).reshape(shape), counts.reshape(shape)
-        levels = feature_levels(sums, counts)
-
-        def deviations() -> Array:
-            scale = safe_scale(self._peak, DOUBLE)
-            stored = np.nan_to_num((flat.data - levels.ravel()[columns]) / scale) ** 2
-            zeros = n_samples - np.bincount(columns, minlength=levels.size)
-            squares = (
-                np.bincount(columns, stored, levels.size)
-                + zeros * (levels.ravel() / scale) ** 2
-            )
-            return np.sqrt(squares).reshape(shape) * scale
-
-        anchors = Anchors.find(levels, counts, deviations)
-        if features is not None:
-            anchors = replace(anchors, features=features[anchors.features // 2])
-        return levels.ravel()[columns[self._gaps]], anchors

@@ -9,11 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from ..._algebra.types import Array, Shape
+from ..._checks.weights import Weights, or_ones
 
 
 @dataclass(frozen=True)
 class Table:
-    """The samples `matrix - offset`, where `offset` is one row for all samples.
+    """The samples `matrix - outer(roots, offset)`: one offset for all, by weight.
 
     Features that are zero throughout have no column, so nothing here has the size of
     a dense sample. The entries at `gaps` are missing, and read as zero.
@@ -21,12 +22,18 @@ class Table:
 
     matrix: Any  # CSR, (n_samples, n_columns), float64
     offset: Array  # (n_columns,)
+    roots: Array  # (n_samples,): of the weights
     positions: dict[int, Array]  # of each column, along each feature mode
     gaps: tuple[Array, Array]  # rows, ascending, and columns
 
     @classmethod
     def build(
-        cls, flat: Any, sample_shape: Shape, mean: Array | None, scale: float
+        cls,
+        flat: Any,
+        sample_shape: Shape,
+        mean: Array | None,
+        scale: float,
+        weights: Weights | None = None,
     ) -> "Table":
         """Make the table of (flat - mean) / scale, from a canonical COO matrix."""
         n_samples = flat.shape[0]
@@ -47,8 +54,13 @@ class Table:
             ones = sparse.csr_array(np.ones((n_samples, 1)))
             matrix = matrix - ones @ sparse.csr_array((offset * full)[None])
             offset = offset * ~full
+        roots = np.sqrt(or_ones(weights, n_samples).copies)
+        if weights:
+            matrix = sparse.diags_array(roots) @ matrix
         positions = dict(enumerate(np.unravel_index(features, sample_shape), 1))
-        return cls(matrix, offset, positions, (flat.row[missing], columns[missing]))
+        return cls(
+            matrix, offset, roots, positions, (flat.row[missing], columns[missing])
+        )
 
     def khatri_rao(self, factors: Mapping[int, Array], rank: int) -> Array:
         """Multiply the given feature factors at each column: (n_columns, rank)."""
@@ -59,20 +71,23 @@ class Table:
 
     def dot(self, columns: Array) -> Array:
         """Return the samples times a matrix with a row per column."""
-        return self.matrix @ columns - self.offset @ columns
+        return self.matrix @ columns - np.outer(self.roots, self.offset @ columns)
 
     def transposed_dot(self, rows: Array) -> Array:
         """Return the transposed samples times a matrix with a row per sample."""
-        return self.matrix.T @ rows - np.outer(self.offset, rows.sum(axis=0))
+        return self.matrix.T @ rows - np.outer(self.offset, self.roots @ rows)
 
     def gram(self) -> Array:
         """Return the transposed samples times the samples."""
-        offset, n_samples = self.offset, self.matrix.shape[0]
-        cross = np.outer(offset, self.matrix.sum(axis=0) - n_samples / 2 * offset)
+        offset, mass = self.offset, self.roots @ self.roots
+        cross = np.outer(offset, self.matrix.T @ self.roots - mass / 2 * offset)
         return (self.matrix.T @ self.matrix).toarray() - cross - cross.T
 
     @cached_property
     def squared_norms(self) -> Array:
         """The squared norm of each sample."""
         stored = self.matrix.power(2).sum(axis=1)
-        return stored - 2 * (self.matrix @ self.offset) + self.offset @ self.offset
+        cross = self.roots * (self.offset @ self.offset) - 2 * (
+            self.matrix @ self.offset
+        )
+        return stored + self.roots * cross

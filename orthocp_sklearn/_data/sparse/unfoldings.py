@@ -17,8 +17,8 @@ class SparseUnfoldings:
 
     The table's offset is the mean of its matrix, so centring depends on where the
     samples are. Summed out, they get a centred factor. Along the rows, M = H S for the
-    centring matrix H. Among the columns, MM' = SS' - n_samples TT', where T is the
-    same unfolding of the offset.
+    centring matrix H. Among the columns, MM' = SS' - mass TT', where T is the
+    same unfolding of the offset, and the mass is the sum of the weights.
     """
 
     transposed = False
@@ -30,7 +30,7 @@ class SparseUnfoldings:
         self.shape = count, n, _ = unfoldings_shape(shape, mode, factors)
         centred = bool(table.offset.any())
         self._centre_rows = centred and mode == 0
-        self._n_samples = shape[0]
+        self._roots, self._mass = table.roots, float(table.roots @ table.roots)
 
         rest = [
             axis for axis in table.positions if axis != mode and axis not in factors
@@ -48,7 +48,7 @@ class SparseUnfoldings:
         values = entries.data * scales[:, entries.col]
         self._offsets: list[Any] = []
         if 0 in factors:
-            weights = factors[0] - centred * factors[0].mean(axis=0)
+            weights = self._centred(factors[0]) if centred else factors[0]
             values *= weights[entries.row].T
         elif mode != 0:
             columns = entries.row.astype(np.int64) * width + columns
@@ -61,14 +61,14 @@ class SparseUnfoldings:
     def gram(self) -> Array:
         grams = np.array([(S @ S.T).toarray() for S in self._matrices])
         for gram, T in zip(grams, self._offsets, strict=False):
-            gram -= self._n_samples * (T @ T.T).toarray()
+            gram -= self._mass * (T @ T.T).toarray()
         return self._centre(self._centre(grams).mT)
 
     def gram_dot(self, vectors: Array) -> Array:
         vectors = self._centre(vectors)
         result = _outer_dots(self._matrices, vectors)
         if self._offsets:
-            result -= self._n_samples * _outer_dots(self._offsets, vectors)
+            result -= self._mass * _outer_dots(self._offsets, vectors)
         return self._centre(result)
 
     outer_dot = gram_dot
@@ -77,22 +77,32 @@ class SparseUnfoldings:
         count, _, k = vectors.shape
         result = _dots(self._matrices, vectors[:, self._columns])
         if self._offsets:
-            summed = vectors.reshape(count, self._n_samples, -1, k).sum(axis=1)
+            summed = np.tensordot(
+                vectors.reshape(count, len(self._roots), -1, k), self._roots, (1, 0)
+            )
             result -= _dots(self._offsets, summed[:, self._offset_columns])
         return self._centre(result)
 
     def squared_row_norms(self) -> Array:
         squares = _row_squares(self._matrices)
         if self._offsets:
-            squares -= self._n_samples * _row_squares(self._offsets)
+            squares -= self._mass * _row_squares(self._offsets)
         if self._centre_rows:
-            average = np.full((*squares.shape, 1), 1 / self._n_samples)
-            cross = _outer_dots(self._matrices, average)[:, :, 0]
-            squares += cross.mean(axis=1, keepdims=True) - 2 * cross
+            unit = self._roots / np.sqrt(self._mass)
+            units = np.broadcast_to(unit[:, None], (*squares.shape, 1))
+            cross = _outer_dots(self._matrices, units)[:, :, 0]
+            squares += unit * (unit * (cross @ unit)[:, None] - 2 * cross)
         return np.maximum(squares, 0)
 
     def _centre(self, stack: Array) -> Array:
-        return stack - stack.mean(axis=1, keepdims=True) if self._centre_rows else stack
+        return self._centred(stack) if self._centre_rows else stack
+
+    def _centred(self, rows: Array) -> Array:
+        """Apply H to a matrix, or a stack of them, with a row per sample."""
+        return (
+            rows
+            - self._roots[:, None] * (self._roots @ rows)[..., None, :] / self._mass
+        )
 
 
 def _matrices(

@@ -1,0 +1,52 @@
+"""`partial_fit`, beside the batch fit and IncrementalPCA."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import clone
+from sklearn.decomposition import IncrementalPCA
+
+from ..harness import Row, timed, traced
+from .workloads import Bench
+
+N_BATCHES = 10
+
+
+def _feed(model: Any, X: NDArray) -> Any:
+    model = clone(model)
+    for batch in np.array_split(X, N_BATCHES):
+        model.partial_fit(batch)
+    return model
+
+
+def in_batches(bench: Bench, workload: str, center: bool) -> Iterator[Row]:
+    """Ten batches, sorted by object. G is that of all the images on the components."""
+    work = bench.load(workload)
+    model = work.model(center=center)
+    streamed, ours = timed(_feed, model, work.X)
+    theirs = timed(_feed, IncrementalPCA(work.rank), work.flat)[1]
+    G, whole = (np.sum(m.transform(work.X) ** 2) for m in (streamed, model.fit(work.X)))
+    yield {
+        "G below the batch fit's": 1 - G / whole,
+        "seconds": ours,
+        "IncrementalPCA's time over ours": theirs / ours,
+    }
+
+
+def longer(bench: Bench) -> Iterator[Row]:
+    """The tenth ten batches against the first ten. Every ten are a new draw."""
+    seconds, peaks = [], []
+    model = bench.load("coil").model(center=True)
+    for seed in range(2 if bench.quick else 10):
+        *batches, last = np.array_split(bench.load("coil", seed).X, N_BATCHES)
+        seconds.append(np.mean([timed(model.partial_fit, X)[1] for X in batches][1:]))
+        peaks.append(traced(partial(model.partial_fit, last))[1])
+    yield {
+        "seconds a batch, at last": seconds[-1],
+        "over at first": seconds[-1] / seconds[0],
+        "peak MiB, at last": peaks[-1] / 2**20,
+        "memory over at first": peaks[-1] / peaks[0],
+    }

@@ -1,0 +1,45 @@
+"""Giving each core a block of its own.
+
+Converting, filling and unfolding a block are done by one thread while BLAS's others
+wait, and its products are too small to share well. So where BLAS has a few threads,
+a pass takes them over.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_MOST_THREADS = 8  # each holds a block; with more cores, BLAS is left to use them
+_in_use = threading.Lock()  # the limit on BLAS is the whole process's
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def in_threads(calls: Iterable[Callable[[], Any]]) -> Generator[Any, None, None]:
+    """Yield the result of each call, in order."""
+    if not _in_use.acquire(blocking=False):
+        yield from (call() for call in calls)
+        return
+    try:
+        count = min((pool["num_threads"] for pool in _blas().info()), default=1)
+        if not 1 < count <= _MOST_THREADS:
+            yield from (call() for call in calls)
+            return
+        with _blas().limit(limits=1), ThreadPoolExecutor(count) as pool:
+            running: deque[Future[Any]] = deque()
+            for call in calls:
+                if len(running) == count:
+                    yield running.popleft().result()
+                running.append(pool.submit(call))
+            while running:
+                yield running.popleft().result()
+    finally:
+        _in_use.release()

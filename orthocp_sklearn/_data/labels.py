@@ -1,0 +1,79 @@
+"""The dims and coordinates of xarray's arrays, kept as plain values."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .._algebra.types import Array
+from .libraries import is_instance
+
+# One (dim, coordinates or None) pair per axis. Saved models hold this.
+Labels = tuple[tuple[str, Array | None], ...]
+
+
+def is_labelled(data: Any) -> bool:
+    """Return whether `data` is an xarray DataArray or Variable."""
+    return any(is_instance(data, "xarray", kind) for kind in ("DataArray", "Variable"))
+
+
+def dims_of(data: Any) -> tuple[str, ...] | None:
+    """Return the names of the axes, if they have any."""
+    return tuple(map(str, data.dims)) if is_labelled(data) else None
+
+
+def labels_of(data: Any) -> Labels | None:
+    """Return a copy of the labels, which needs no library but NumPy."""
+    if not is_labelled(data):
+        return None
+    return tuple((str(dim), _coordinates(data, dim)) for dim in data.dims)
+
+
+def aligned(data: Any, labels: Labels | None) -> Any:
+    """Line the feature axes of a labelled array up with `labels`. Nothing is read."""
+    if labels is None or not is_labelled(data) or data.ndim != len(labels):
+        return data
+    dims, wanted = {str(dim): dim for dim in data.dims}, [dim for dim, _ in labels[1:]]
+    if not set(wanted) <= set(dims):
+        message = f"X has dims {list(dims)}, but fit saw the feature dims {wanted}."
+        if any(
+            dim in dims and list(dims)[at] != dim for at, dim in enumerate(wanted, 1)
+        ):
+            raise ValueError(f"{message} Rename them to match.")
+        warnings.warn(f"{message} They are matched by position.", stacklevel=5)
+        dims = dict(zip([labels[0][0], *wanted], data.dims, strict=True))
+    data = data.transpose(..., *(dims[dim] for dim in wanted))
+    for dim, known in labels[1:]:
+        found = _coordinates(data, dims[dim])
+        if known is None or found is None or len(found) != len(known):
+            continue  # a wrong length is refused with the shape
+        if (order := _order(found, known)) is None:
+            warnings.warn(
+                f"The coordinates of {dim!r} are not those that fit saw, so they are "
+                "matched by position. Reindex or interpolate X if that is wrong.",
+                stacklevel=5,
+            )
+        elif np.any(order != np.arange(len(order))):
+            data = data.isel({dims[dim]: order})
+    return data
+
+
+def _coordinates(data: Any, dim: Any) -> Array | None:
+    if dim not in getattr(data, "coords", ()):
+        return None
+    values = np.array(data.coords[dim].values)
+    return np.array([*map(str, values)]) if values.dtype.kind in "OT" else values
+
+
+def _order(found: Array, known: Array) -> Array | None:
+    """Return the places in `found` of the values of `known`, if they are the same."""
+    here, there = np.argsort(found, kind="stable"), np.argsort(known, kind="stable")
+    a, b = found[here], known[there]
+    if {a.dtype.kind, b.dtype.kind} <= set("iuf"):
+        # A grid is still itself after rounding to float32, but not after a shift.
+        steps = np.diff(np.unique(b[np.isfinite(b)]).astype(float))
+        slack = 1e-2 * steps.min() if len(steps) else 1e-6 * np.abs(b)
+        same = np.allclose(a, b, rtol=0, atol=slack, equal_nan=True)
+    else:
+        same = a.dtype.kind == b.dtype.kind and np.array_equal(a, b)
+    return here[np.argsort(there)] if same else None

@@ -1,0 +1,153 @@
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from sklearn.base import clone
+from sklearn.datasets import load_digits, load_iris
+from sklearn.decomposition import PCA
+
+from orthocp_sklearn import OrthogonalCP, _estimator
+from orthocp_sklearn.datasets import load_coil100
+
+from ..helpers import assert_feasible, assert_same_model, hide, normal
+
+DATA = load_digits()
+DIGITS = DATA.images[np.argsort(DATA.target, kind="stable")]  # the hardest order
+
+
+def feed(model, X, size):
+    for first in range(0, len(X), size):
+        model.partial_fit(X[first : first + size])
+    return model
+
+
+def explained(model, X):
+    return np.sum(model.transform(X) ** 2)
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize(("step", "size"), [(12, 1), (4, 7), (1, 180), (1, 1000)])
+def test_stream_explains_nearly_as_much_as_the_batch_fit(step, size, center):
+    X, whole = DIGITS[::step], OrthogonalCP(6, orthogonal_modes=(1,), center=center)
+    model = feed(clone(whole), X, size)
+    assert explained(model, X) > 0.99 * explained(whole.fit(X), X)
+    assert_feasible(model.factors_[1:], (0,))
+    assert_allclose(model.mean_, whole.mean_, atol=1e-12)
+    assert_allclose(
+        model.explained_variance_, np.mean(model.transform(X) ** 2, 0), 0.15
+    )
+    assert (model.n_samples_seen_, model.n_components_) == (len(X), 6)
+    last = X[(len(X) - 1) // size * size :]
+    assert_allclose(
+        model.factors_[0] * model.weights_, model.transform(last), atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("unit", [1e-150, 1, 1e150])
+@pytest.mark.parametrize("size", [1, 40, 150])
+def test_a_sketch_that_holds_every_feature_gives_pca(size, unit):
+    X = load_iris().data + 1e4
+    model, pca = (
+        feed(OrthogonalCP(2, center=True), X * unit, size),
+        PCA(2, svd_solver="full").fit(X),
+    )
+    assert_allclose(model.components_, pca.components_, atol=1e-8)
+    assert_allclose(model.weights_ / unit, pca.singular_values_)
+    assert_allclose(model.explained_variance_ratio_, pca.explained_variance_ratio_)
+    error = np.linalg.norm(X - pca.inverse_transform(pca.transform(X)))
+    assert model.reconstruction_err_ / unit == pytest.approx(error)
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("size", [1, 60])
+def test_stream_with_gaps_fills_nearly_as_well_as_the_batch_fit(size, center):
+    X = DATA.images[:240]
+    gappy, whole = hide(X, 0.3), OrthogonalCP(4, center=center)
+    models = feed(clone(whole), gappy, size), whole.fit(gappy)
+    ours, theirs = (
+        np.linalg.norm(m.inverse_transform(m.transform(gappy)) - X) for m in models
+    )
+    assert ours < 1.05 * theirs
+    assert models[0].noise_variance_ == pytest.approx(whole.noise_variance_, rel=0.15)
+
+
+@pytest.mark.parametrize("center", [False, True])
+def test_partial_fit_goes_on_from_fit_and_fit_starts_again(center):
+    X, model = DATA.images, OrthogonalCP(5, center=center)
+    whole = clone(model).fit(X)
+    model.fit(X[:1200])
+    assert model._stream is None
+    model.partial_fit(X[1200:])
+    assert model.n_samples_seen_ == len(X)
+    assert explained(model, X) > 0.99 * explained(whole, X)
+    assert model.noise_variance_ == pytest.approx(whole.noise_variance_, rel=0.05)
+    assert_same_model(model.fit(X), whole, tol=0)
+
+
+def test_model_can_be_pickled_between_batches_and_does_not_grow():
+    straight, model, sizes = (
+        feed(OrthogonalCP(4, center=True), DIGITS[:600], 50),
+        OrthogonalCP(4, center=True),
+        [],
+    )
+    for batch in np.split(DIGITS[:600], 12):
+        model = pickle.loads(pickle.dumps(model.partial_fit(batch)))
+        sizes.append(len(pickle.dumps(model)) - model.objective_history_.nbytes)
+    assert_same_model(model, straight, tol=0)
+    assert np.ptp(sizes) < 100
+
+
+def test_refused_or_interrupted_batch_leaves_the_model_as_it_was(monkeypatch):
+    model = feed(OrthogonalCP(3, center=True), DIGITS[:40], 20)
+    before = pickle.dumps(model)
+
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    for batch, cause in [
+        (DIGITS[:5, 1:], "shape"),
+        (DIGITS[:5] + np.inf, "infinity"),
+        (DIGITS[:5] * np.nan, "missing"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            model.partial_fit(batch)
+    monkeypatch.setattr(_estimator, "fitted_state", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        model.partial_fit(DIGITS[40:60])
+    assert pickle.dumps(model) == before
+
+
+@pytest.mark.parametrize(
+    "change", [{"n_components": 3}, {"center": True}, {"n_orthogonal": 1}]
+)
+def test_the_model_cannot_change_between_batches(change):
+    with pytest.raises(ValueError, match="Set them back"):
+        OrthogonalCP().partial_fit(DIGITS[:9]).set_params(**change).partial_fit(
+            DIGITS[:9]
+        )
+
+
+def test_what_cannot_be_streamed_is_refused():
+    with pytest.raises(ValueError, match="sample axis orthonormal"):
+        OrthogonalCP(n_orthogonal=3).partial_fit(DIGITS)
+    vast = sparse.coo_array(([1.0, 2.0], ([0, 1],) * 4), (2, *[10**5] * 3))
+    with pytest.raises(MemoryError, match="use fit"):
+        OrthogonalCP(1).partial_fit(vast)
+
+
+def test_given_start_and_float32_hold_for_the_whole_stream():
+    init = None, [normal(n, 3) for n in (30, 8, 8)]
+    model = feed(OrthogonalCP(3, init=init, max_iter=0), DIGITS[:30].astype("f4"), 30)
+    expected = OrthogonalCP(3, init=init, max_iter=0).fit(DIGITS[:30])
+    assert_allclose(
+        abs(model.components_ @ expected.components_.T).max(axis=1), 1, 1e-5
+    )
+    assert model.partial_fit(DIGITS[30:41]).components_.dtype == np.float32
+
+
+def test_coil_in_sorted_batches_is_within_a_thousandth_of_the_batch_fit(coil_dir):
+    X = load_coil100(coil_dir, objects=range(1, 15)).images
+    whole = OrthogonalCP(30).fit(X)
+    assert explained(feed(clone(whole), X, 100), X) > 0.999 * explained(whole, X)
