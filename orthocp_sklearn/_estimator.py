@@ -5,26 +5,25 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-from sklearn import get_config
 from sklearn.base import (
     BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
     TransformerMixin,
 )
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from ._algebra.constraints import Constraints
 from ._algebra.contractions import khatri_rao
 from ._algebra.types import Array, Shape
+from ._attributes import fitted_state
 from ._checks.arguments import check_flag
 from ._checks.limits import require_memory
-from ._checks.modes import check_constraints
+from ._checks.modes import check_constraints, check_streamable
 from ._checks.shapes import check_like_training, check_sample_shape
 from ._checks.weights import check_weights
 from ._data import open_samples, reconstruct
 from ._data.labels import Labels, aligned, labels_of
-from ._data.libraries import with_column_names
 from ._data.protocol import Basis, Samples
 from ._data.recognition import as_array
 from ._decomposition import to_result
@@ -34,7 +33,8 @@ from ._fit.restarts import best_fit
 from ._fit.stream import Stream
 from ._fit.streaming import STREAM_TOL, advance, batch_factor
 from ._fit.summary import Summary, summarise
-from ._saved import fitted_state, migrated
+from ._frames import check_feature_names, feature_names, for_output
+from ._saved import migrated
 
 
 class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -203,7 +203,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             if known is None
             else samples.present(known * basis.scale)
         )
-        return self._for_output(Z)
+        return for_output(self, Z)
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Update the model with a batch of samples that will not be seen again.
@@ -222,8 +222,13 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         else:
             samples, seen = self._open_afresh(X, sample_weight)
         constraints, center, options = self._check_parameters(samples, seen, going_on)
-        self._check_streaming(constraints, center, going_on)
         past = (self._past_stream(), self._basis()) if going_on else None
+        before = (
+            (len(self.weights_), self.orthogonal_modes_, self._mean is not None)
+            if past
+            else None
+        )
+        check_streamable(constraints, center, before)
 
         step = advance(past, samples, constraints, center, options)
 
@@ -245,7 +250,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         array of shape (n_samples, n_components)
             A lazy Dask array if X is one.
         """
-        return self._for_output(self._open_like_training(X).project(self._basis()))
+        return for_output(self, self._open_like_training(X).project(self._basis()))
 
     def inverse_transform(self, X: Any) -> Any:
         """Turn (n_samples, n_components) coordinates into samples shaped as in fit."""
@@ -348,15 +353,13 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         seen = {
             "_layout": given.shape[1:],
             "_labels": labels_of(X),
-            **_feature_names(X),
+            **feature_names(X),
         }
         return samples.weighted(check_weights(sample_weight, given.shape[0])), seen
 
     def _open_like_training(self, X: Any, sample_weight: Any = None) -> Samples:
         check_is_fitted(self)
-        # Names only: scikit-learn would compare the length of axis 1 and no other.
-        named = with_column_names(X)
-        validate_data(self, named, reset=False, skip_check_array=True, ensure_2d=False)
+        check_feature_names(self, X)
         samples = open_samples(aligned(X, self._labels), "X")
         shape, sample_shape = samples.shape, self._basis().sample_shape
         check_like_training(shape, sample_shape, self._layout, type(self).__name__)
@@ -383,36 +386,11 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         options = check_options(shape, constraints, **settings)
         return constraints, check_flag(self.center, "center"), options
 
-    def _check_streaming(
-        self, constraints: Constraints, center: bool, going_on: bool
-    ) -> None:
-        if 0 in constraints.orthogonal:
-            raise ValueError(
-                "partial_fit cannot keep the sample axis orthonormal: it forgets the "
-                "earlier samples. Constrain feature axes only, or use fit."
-            )
-        if not going_on:
-            return
-        now = constraints.rank, constraints.orthogonal, center
-        before = len(self.weights_), self.orthogonal_modes_, self._mean is not None
-        if now != before:
-            raise ValueError(
-                f"The rank, orthonormal axes and centring were {before} for the "
-                f"earlier samples, and are now {now}. Set them back, or start again "
-                "from a clone."
-            )
-
     def _past_stream(self) -> Stream:
         if self._stream:
             return Stream(**self._stream)
         coordinates = self.factors_[0] * self.weights_
         return Stream.of_model(self._basis(), coordinates, self.n_samples_seen_)
-
-    def _for_output(self, coordinates: Any) -> Any:
-        """Compute a lazy result if `set_output` is going to put it in a data frame."""
-        chosen = getattr(self, "_sklearn_output_config", {}).get("transform")
-        framed = (chosen or get_config()["transform_output"]) != "default"
-        return np.asarray(coordinates) if framed else coordinates
 
     def _basis(self) -> Basis:
         return Basis(
@@ -428,13 +406,3 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 def _count(samples: Samples) -> float:
     weights = samples.weights
     return float(weights.copies.sum() * weights.unit) if weights else samples.shape[0]
-
-
-def _feature_names(X: Any) -> dict[str, Array]:
-    """Return the `feature_names_in_` attribute for X, if any, without setting it."""
-    scratch = BaseEstimator()
-    if not isinstance(X, np.ndarray):  # looking for a data frame shows in a small fit
-        validate_data(
-            scratch, with_column_names(X), skip_check_array=True, ensure_2d=False
-        )
-    return vars(scratch)

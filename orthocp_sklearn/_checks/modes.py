@@ -60,3 +60,22 @@ def check_constraints(
                 "or join short axes with MergeAxes."
             )
     return Constraints(rank, ndim, tuple(modes))
+
+
+def check_streamable(
+    constraints: Constraints,
+    center: bool,
+    before: tuple[int, tuple[int, ...], bool] | None,
+) -> None:
+    """Refuse a model that cannot take batches, or is not the one that took the last."""
+    if 0 in constraints.orthogonal:
+        raise ValueError(
+            "partial_fit cannot keep the sample axis orthonormal, since it forgets the "
+            "earlier samples. Constrain feature axes only, or use fit."
+        )
+    now = constraints.rank, constraints.orthogonal, center
+    if before not in (None, now):
+        raise ValueError(
+            f"The rank, orthonormal axes and centring were {before} for the earlier "
+            f"samples, and are now {now}. Set them back, or start again from a clone."
+        )

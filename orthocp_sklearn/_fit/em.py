@@ -98,6 +98,9 @@ class AcceleratedEM(PlainEM):
                 return
             if (better := escape(self._filled_problem(), run.point, tol)) is None:
                 return
+            run.converged = False
+            if len(run.history) > run.max_iter:  # the filling must stay with the point
+                return
             run.jump(self._fill(self._basis_after(better), better.weights))
 
     def _settle_on_levels(self, run: Run) -> bool:
@@ -144,10 +147,8 @@ class AcceleratedEM(PlainEM):
 
     def _drift(self, new: Basis) -> float:
         """Return the largest squared relative change of the mean and the variances."""
-        old, change = (
-            self._basis,
-            _log_variances(self.filling.basis()) - _log_variances(self._basis),
-        )
+        old = self._basis
+        change = _log_variances(self.filling.basis()) - _log_variances(old)
         drift = float(np.max(change**2))
         if old.mean is None or new.mean is None:
             return drift

@@ -44,11 +44,8 @@ def best_fit(
     if needs_double(fit.tensor, fit.run.point):
         tensor = samples.tensor(constraints, center, double=True)
         fit = _best_start(samples, tensor, constraints, again)
-    if (
-        options.max_iter
-        and options.tol
-        and (trouble := _trouble(fit, samples, options))
-    ):
+    converging = options.max_iter and options.tol
+    if converging and (trouble := _trouble(fit, samples, options)):
         fit.run.converged = False
         warnings.warn(trouble, ConvergenceWarning, stacklevel=4)
     return _canonical(fit)
@@ -84,12 +81,8 @@ def _start(tensor: Tensor, problem: Problem, options: Options, number: int) -> P
         init = "random_row" if can_draw and number % 2 == 0 else "random"
     if isinstance(init, str) and init != "random":
         return problem.evaluate(*STARTS[init](tensor, constraints, options.generator))
-    if (
-        is_matrix(tensor.shape)
-        and options.solver != "als"
-        and options.max_iter
-        and options.tol
-    ):
+    converging = options.max_iter and options.tol and options.solver != "als"
+    if converging and is_matrix(tensor.shape):
         # Sweeps would only creep towards what Algorithm 1 gives exactly.
         return problem.evaluate(*STARTS["svd"](tensor, constraints, options.generator))
     if isinstance(init, str):

@@ -93,7 +93,7 @@ class RecentGains:
         self._gains: deque[float] = deque(maxlen=4)
 
     def __call__(self, old: Point, new: Point) -> float:
-        if new is old:
+        if new is old and not self.on_core:
             return inf
         return self.judge(relative_gain(self._tensor, old, new, self.on_core))
 
@@ -117,9 +117,6 @@ class CoreGains(RecentGains):
     """
 
     on_core = True
-
-    def __call__(self, old: Point, new: Point) -> float:
-        return self.judge(relative_gain(self._tensor, old, new, self.on_core))
 
     def _falling(self, gain: float, last: float) -> float:
         # The rest of a geometric series, over its last term.
