@@ -1,11 +1,11 @@
-"""The axes that a plot draws on."""
+"""The axes that a plot draws on, and the shapes that they can show as pictures."""
 
 from math import ceil
 from typing import Any
 
 import numpy as np
 
-from .._algebra.types import Array
+from .._algebra.types import Array, Shape
 from .._checks.limits import require_module
 
 
@@ -25,3 +25,8 @@ def grid_of_axes(
     return np.array(
         [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(count)]
     )
+
+
+def is_image_shape(shape: Shape) -> bool:
+    """Return whether this is (height, width), with one or three channels or none."""
+    return len(shape) == 2 or shape[2:] in ((1,), (3,))

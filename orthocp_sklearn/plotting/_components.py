@@ -1,7 +1,7 @@
 """The components of a model, drawn as images."""
 
 from collections.abc import Sequence
-from math import ceil, sqrt
+from math import ceil, prod, sqrt
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,8 @@ import numpy as np
 from .._algebra.contractions import khatri_rao
 from .._algebra.types import Array, Shape
 from .._checks.arguments import check_integer, check_shape
-from .._merge_axes import MergeAxes
-from ._canvas import grid_of_axes
+from .._reshaping import Reshaping
+from ._canvas import grid_of_axes, is_image_shape
 from ._models import split_pipeline
 
 
@@ -29,12 +29,12 @@ def plot_components(
     Parameters
     ----------
     model : fitted OrthogonalCP, or a Pipeline with one in it
-        Its samples are (height, width) or (height, width, 3) images. Given a
-        Pipeline and `image_shape`, a `MergeAxes` step before it is undone.
+        Its samples are (height, width) or (height, width, 3) images. In a Pipeline,
+        any `TileAxes` and `MergeAxes` steps before it are undone.
     n_components : int, optional
         Draw only this many of the leading components.
     image_shape : tuple of int, optional
-        The shape of one image, if the model saw them flat or with merged axes.
+        The shape of one image, where neither the model nor those steps saw it.
     axes : sequence of matplotlib Axes, optional
         At least one per component drawn.
 
@@ -54,7 +54,7 @@ def plot_components(
         axes, count, count if count <= 8 else ceil(sqrt(1.2 * count)), (1.4, 1.55)
     )
     for number, (image, ax) in enumerate(zip(images, axes, strict=True)):
-        scaled = 0.5 + 0.5 * image / np.abs(image).max()
+        scaled = 0.5 + 0.5 * image / (np.abs(image).max() or 1)
         ax.imshow(scaled, cmap="RdBu_r", vmin=0, vmax=1)
         share = 100 * model.explained_variance_ratio_[number]
         ax.set_title(f"{number}: {share:#.3g}%".replace(".%", "%"), fontsize="medium")
@@ -64,18 +64,22 @@ def plot_components(
 
 def _as_images(factors: list[Array], image_shape: Any, earlier: list[Any]) -> Array:
     seen: Shape = tuple(map(len, factors))
-    shape = seen if image_shape is None else check_shape(image_shape, "image_shape", 2)
-    is_image = len(shape) == 2 or shape[2:] in ((1,), (3,))
-    if not is_image or np.prod(shape) != np.prod(seen):
+    steps = [step for step in earlier if isinstance(step, Reshaping)]
+    if image_shape is not None:
+        shape = check_shape(image_shape, "image_shape", 2)
+    elif steps and is_image_shape(first := steps[0]._sample_shape or ()):
+        shape = first
+    else:
+        shape, steps = seen, []
+    # Send the pixel numbers through the steps, to learn where each went. Padding is 0.
+    pixels = np.arange(1, prod(shape) + 1).reshape(1, *shape)
+    for step in steps if is_image_shape(shape) else []:
+        pixels = step.transform(pixels)
+    if not is_image_shape(shape) or pixels.size != prod(seen):
         raise ValueError(
             f"Samples of shape {seen} cannot be drawn as images of shape {shape}. Give "
             "an image_shape of (height, width) or (height, width, 3), or use "
             "plot_factors."
         )
-    # Send the pixel numbers through any merges, to learn where each pixel went.
-    pixels = np.arange(np.prod(shape)).reshape(1, *shape)
-    for step in earlier if image_shape is not None else []:
-        if isinstance(step, MergeAxes):
-            pixels = step.transform(pixels)
-    components = khatri_rao(factors, np.float64)
-    return components[:, np.argsort(pixels.ravel())].reshape(-1, *shape)
+    places = np.argsort(pixels.ravel())[-prod(shape) :]
+    return khatri_rao(factors, np.float64)[:, places].reshape(-1, *shape)

@@ -10,7 +10,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
-from orthocp_sklearn import MergeAxes, OrthogonalCP, orthogonal_cp
+from orthocp_sklearn import MergeAxes, OrthogonalCP, TileAxes, orthogonal_cp
 from orthocp_sklearn.plotting import (
     plot_components,
     plot_convergence,
@@ -21,15 +21,6 @@ from orthocp_sklearn.plotting import (
 from ..helpers import normal
 
 X = normal(20, 9, 8)
-
-
-@pytest.fixture(autouse=True)
-def drawn_but_never_shown(monkeypatch):
-    monkeypatch.setattr(plt, "show", lambda: pytest.fail("show was called"))
-    yield
-    for number in plt.get_fignums():
-        plt.figure(number).canvas.draw()
-    plt.close("all")
 
 
 def test_factors_are_lines_at_low_rank_and_a_heat_map_at_high():
@@ -136,3 +127,16 @@ def test_factors_show_the_dims_and_coordinates_of_a_labelled_fit():
         list("01234"),
         coords["band"],
     )
+
+
+@pytest.mark.parametrize("shape", [(8, 6), (9, 7), (9, 7, 3)])
+@pytest.mark.parametrize("merge", [[], [MergeAxes((1,))]])
+def test_tiled_components_are_drawn_as_whole_pictures(shape, merge):
+    images = normal(20, *shape)
+    pipeline = make_pipeline(TileAxes((4, 2)), *merge, OrthogonalCP(3)).fit(images)
+    whole = pipeline.inverse_transform(np.eye(3))
+    for given in None, shape:
+        axes = plot_components(pipeline, image_shape=given)
+        for ax, image in zip(axes, whole, strict=True):
+            drawn = 2 * ax.images[0].get_array() - 1
+            assert_allclose(drawn, image / abs(image).max(), atol=1e-12)

@@ -1,0 +1,111 @@
+"""A Pipeline step that cuts samples into tiles. Saved pipelines name this module."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ._algebra.types import Shape
+from ._checks.arguments import check_shape
+from ._checks.limits import require_memory
+from ._data.libraries import is_dask
+from ._reshaping import Reshaping
+
+
+class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+    """Cut the leading feature axes into tiles: (n_samples, n_tiles, tile entries).
+
+    With ``orthogonal_modes=(1,)`` after it, each component is a coarse picture times
+    one tile pattern, and the rank may reach the number of tiles. Tiles, and the entries
+    within one, are in C order. Only `inverse_transform` needs a fit.
+
+    Parameters
+    ----------
+    tile_shape : sequence of int
+        The length of a tile along axes 1, 2 and so on. An axis that it does not divide
+        is padded with zeros at its end. Later axes, such as colour, go with the tile.
+
+    Examples
+    --------
+    >>> TileAxes((4, 4)).fit_transform(np.zeros((10, 32, 30, 3))).shape
+    (10, 64, 48)
+    """
+
+    def __init__(self, tile_shape: Sequence[int]) -> None:
+        self.tile_shape = tile_shape
+
+    def _new_shape(self, sample_shape: Shape) -> Shape:
+        counts, tile = self._grid(sample_shape)
+        return prod(counts), prod(tile)
+
+    def _forward(self, array: Any) -> Any:
+        n_samples, (counts, tile) = array.shape[0], self._grid(array.shape[1:])
+        padded = _padded(array, (n_samples, *_covered(counts, tile)))
+        order = _tiles_first(len(tile))
+        split = padded.reshape((n_samples, *_interleaved(counts, tile)))
+        return split.transpose(order).reshape((n_samples, prod(counts), prod(tile)))
+
+    def _backward(self, array: Any, sample_shape: Shape) -> Any:
+        n_samples, (counts, tile) = array.shape[0], self._grid(sample_shape)
+        order = _tiles_first(len(tile))
+        split = array.reshape((n_samples, *counts, *tile))
+        split = split.transpose(tuple(map(order.index, range(len(order)))))
+        padded = split.reshape((n_samples, *_covered(counts, tile)))
+        return _cropped(padded, (n_samples, *sample_shape))
+
+    def _grid(self, sample_shape: Shape) -> tuple[Shape, Shape]:
+        """Return the number of tiles and a tile's length, along every feature axis."""
+        given = check_shape(self.tile_shape, "tile_shape", 1)
+        if len(given) > len(sample_shape):
+            raise ValueError(
+                f"tile_shape={given} has {len(given)} axes, but the samples have shape "
+                f"{sample_shape}. Shorten it, or reshape flat rows into images first."
+            )
+        tile = (*given, *sample_shape[len(given) :])
+        pairs = zip(sample_shape, tile, strict=True)
+        return tuple(-(-length // side) for length, side in pairs), tile
+
+
+def _covered(counts: Shape, tile: Shape) -> Shape:
+    return tuple(count * side for count, side in zip(counts, tile, strict=True))
+
+
+def _interleaved(counts: Shape, tile: Shape) -> Shape:
+    return tuple(n for pair in zip(counts, tile, strict=True) for n in pair)
+
+
+def _tiles_first(n_axes: int) -> tuple[int, ...]:
+    """Order the interleaved axes: the samples, which tile, then where in it."""
+    return 0, *range(1, 2 * n_axes + 1, 2), *range(2, 2 * n_axes + 1, 2)
+
+
+def _padded(array: Any, shape: Shape) -> Any:
+    if sparse.issparse(array):
+        return sparse.coo_array((array.data, array.coords), shape=shape)
+    if is_dask(array):  # a chunk that ends inside a tile cannot be reshaped
+        array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
+        return array.map_blocks(
+            lambda block: _padded(block, (len(block), *shape[1:])),
+            chunks=(array.chunks[0], *shape[1:]),
+            meta=np.empty((0,) * array.ndim, array.dtype),
+        )
+    if array.shape == shape:
+        return array
+    require_memory(
+        2 * prod(shape) * array.dtype.itemsize,
+        f"Padding X to shape {shape}",
+        "Choose a smaller tile_shape.",
+    )
+    padded = (np.ma if np.ma.isMaskedArray(array) else np).zeros(shape, array.dtype)
+    padded[tuple(map(slice, array.shape))] = array
+    return padded
+
+
+def _cropped(array: Any, shape: Shape) -> Any:
+    if not sparse.issparse(array):
+        return array[tuple(map(slice, shape))]
+    coords = np.array(array.coords)
+    inside = (shape > coords.T).all(axis=1)
+    return sparse.coo_array((array.data[inside], tuple(coords[:, inside])), shape=shape)
