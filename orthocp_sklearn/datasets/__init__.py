@@ -1,7 +1,8 @@
-"""Planted tensors, and the COIL-100 images."""
+"""Planted tensors, one's own pictures, and the COIL-100 images."""
 
 from ._coil import load_coil100
 from ._fetch import fetch_coil100
+from ._images import load_images
 from ._planted import make_orthogonal_cp
 
-__all__ = ["fetch_coil100", "load_coil100", "make_orthogonal_cp"]
+__all__ = ["fetch_coil100", "load_coil100", "load_images", "make_orthogonal_cp"]

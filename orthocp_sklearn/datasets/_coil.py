@@ -1,31 +1,30 @@
 """Reading COIL-100 from a folder or from its zip archive."""
 
-import io
 import re
-import zipfile
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 from sklearn.utils import Bunch
 
-from .._algebra.types import Array
-from .._checks.arguments import check_flag, check_integers
-from .._checks.limits import require_memory, require_module
+from .._checks.arguments import check_integers
+from ._files import File, Limits, files_in
+from ._pictures import check_output, pillow, stack_pictures
 
-# Limits far above the real data: 125 MiB, 7,202 files, 128 x 128 pixels.
+# Far above the real data: 7,202 files of 128 x 128 pixels, 125 MiB as PNG.
 MAX_ARCHIVE_BYTES = 2**30
-_MAX_MEMBERS = 100_000
-_MAX_FILE_BYTES = 2**24
-_MAX_SIDE = 1024
+_LIMITS = Limits(
+    "to be COIL-100",
+    files=100_000,
+    archive_bytes=MAX_ARCHIVE_BYTES,
+    file_bytes=2**24,
+    pixels=2**20,
+)
 
-_NAME = re.compile(r"obj([0-9]{1,6})__([0-9]{1,3})\.png", re.IGNORECASE)
+_NAME = re.compile(r"obj([0-9]{1,6})__([0-9]{1,3})\.(png|ppm)", re.IGNORECASE)
 
 DESCRIPTION = """Columbia Object Image Library (COIL-100).
 
@@ -33,13 +32,6 @@ DESCRIPTION = """Columbia Object Image Library (COIL-100).
 128 x 128 pixels. By S. A. Nene, S. K. Nayar and H. Murase, Columbia University,
 technical report CUCS-006-96 (1996). Offered for research use.
 """
-
-
-@dataclass(frozen=True)
-class _File:
-    name: str
-    size: int
-    open: Callable[[], IO[Any]]
 
 
 def load_coil100(
@@ -54,14 +46,14 @@ def load_coil100(
     Parameters
     ----------
     path : path-like
-        The zip archive, the folder of ``obj<number>__<angle>.png`` files, or the
-        folder that the archive was unpacked into. Other files are ignored.
+        The zip archive, or a folder of ``obj<number>__<angle>.png`` or ``.ppm`` files,
+        which may lie in subfolders named ``coil-100``. Other files are ignored.
     objects : iterable of int, optional
         The objects to load, numbered 1 to 100. By default all that are there.
     color : bool, default=False
         Keep red, green and blue. Otherwise convert to grey with Pillow's "L".
     dtype : dtype, default=uint8
-        Of the images, whose values run from 0 to 255. Floats fit faster.
+        Of the images, whose values run from 0 to 255.
 
     Returns
     -------
@@ -72,24 +64,23 @@ def load_coil100(
     """
     wanted, dtype = check_selection(objects, color, dtype)
     path = Path(path).expanduser()
-    with _files(path) as files:
+    if not path.exists():
+        raise FileNotFoundError(
+            f"{path} does not exist. Pass the COIL-100 folder or zip archive, or "
+            "download it with fetch_coil100."
+        )
+    with files_in(path, _LIMITS, lambda name: name.lower() == "coil-100") as files:
         index = _index(files, wanted, path)
         keys = sorted(index)
-        first = _decode(index[keys[0]], color)
-        require_memory(
-            len(keys) * first.size * dtype.itemsize,
-            f"Loading {len(keys)} images of shape {first.shape}",
-            "Choose fewer objects.",
+        images = stack_pictures(
+            [index[key] for key in keys],
+            _LIMITS,
+            None,
+            color,
+            dtype,
+            if_mixed="Replace the odd one.",
+            if_large="Choose fewer objects.",
         )
-        images = np.empty((len(keys), *first.shape), dtype)
-        for row, key in enumerate(keys):
-            image = _decode(index[key], color)
-            if image.shape != first.shape:
-                raise ValueError(
-                    f"{index[key].name} has shape {image.shape}, but "
-                    f"{index[keys[0]].name} has {first.shape}. Replace the odd one."
-                )
-            images[row] = image
     target, angles = np.array(keys).T.copy()
     return Bunch(images=images, target=target, angles=angles, DESCR=DESCRIPTION)
 
@@ -97,68 +88,26 @@ def load_coil100(
 def check_selection(
     objects: Any, color: Any, dtype: DTypeLike
 ) -> tuple[set[int] | None, np.dtype[Any]]:
-    """Validate the arguments that say what to load."""
-    check_flag(color, "color")
-    dtype = np.dtype(dtype)
-    if dtype.kind not in "iuf" or not np.can_cast(np.uint8, dtype):
-        raise ValueError(f"dtype must be real and hold 0 to 255; got {dtype}.")
+    """Validate the arguments that say what to load, and that Pillow is there."""
+    dtype = check_output(color, dtype)
+    pillow()
     return None if objects is None else set(check_integers(objects, "objects")), dtype
 
 
-@contextmanager
-def _files(path: Path) -> Iterator[Iterable[_File]]:
-    if path.is_dir():
-        folders = [path, path / "coil-100"]
-        yield (
-            _File(str(file), file.stat().st_size, partial(file.open, "rb"))
-            for folder in folders
-            for file in folder.glob("*")
-            if _NAME.fullmatch(file.name)
-        )
-        return
-    if not path.exists():
-        raise FileNotFoundError(
-            f"{path} does not exist. Pass the COIL-100 folder or zip archive, or "
-            "download it with fetch_coil100."
-        )
-    too_large = ValueError(
-        f"{path} is too large to be COIL-100: the limits are {MAX_ARCHIVE_BYTES:,} "
-        f"bytes, packed or unpacked, and {_MAX_MEMBERS:,} files. Check the path."
-    )
-    if path.stat().st_size > MAX_ARCHIVE_BYTES:
-        raise too_large
-    try:
-        archive = zipfile.ZipFile(path)
-    except zipfile.BadZipFile as error:
-        raise ValueError(
-            f"{path} is neither a folder nor a whole zip archive. Download it again."
-        ) from error
-    with archive:
-        members = archive.infolist()
-        unpacked = sum(member.file_size for member in members)
-        if len(members) > _MAX_MEMBERS or unpacked > MAX_ARCHIVE_BYTES:
-            raise too_large
-        yield (
-            _File(f"{path}/{m.filename}", m.file_size, partial(archive.open, m))
-            for m in members
-        )
-
-
 def _index(
-    files: Iterable[_File], wanted: set[int] | None, path: Path
-) -> dict[tuple[int, int], _File]:
-    """Map (object, angle) to its file."""
-    index: dict[tuple[int, int], _File] = {}
+    files: Iterable[File], wanted: set[int] | None, path: Path
+) -> dict[tuple[int, int], File]:
+    """Map (object, angle) to its file. A PNG is preferred to its original PPM."""
+    found: dict[str, dict[tuple[int, int], File]] = {"ppm": {}, "png": {}}
     for file in files:
         match = _NAME.fullmatch(Path(file.name).name)
         if not match or (wanted and int(match[1]) not in wanted):
             continue
-        key = int(match[1]), int(match[2])
-        if key in index:
-            raise ValueError(
-                f"{index[key].name} and {file.name} are the same view. Remove one."
-            )
-        index[key] = file
+        views, key = found[match[3].lower()], (int(match[1]), int(match[2]))
+        if key in views:
+            raise ValueError(f"{views[key]} and {file} are the same view. Remove one.")
+        views[key] = file
+    index = found["ppm"] | found["png"]
     if absent := sorted((wanted or set()) - {number for number, _ in index}):
         raise ValueError(
             f"{path} has no images of objects {absent}. COIL-100 numbers them 1 to 100."
@@ -169,22 +118,3 @@ def _index(
             "Check the path."
         )
     return index
-
-
-def _decode(file: _File, color: bool) -> Array:
-    pillow = require_module("PIL.Image", "pillow", "images")
-    try:
-        if file.size > _MAX_FILE_BYTES:
-            raise ValueError(f"{file.size:,} bytes is too large for COIL-100")
-        with file.open() as stream:
-            content = io.BytesIO(stream.read(_MAX_FILE_BYTES))
-        with pillow.open(content, formats=["PNG"]) as image:
-            if max(image.size) > _MAX_SIDE:  # known from the header alone
-                raise ValueError(f"{image.size} pixels is too large for COIL-100")
-            if image.mode.startswith(("I", "F")):
-                raise ValueError("it has more than 8 bits per pixel")
-            return np.asarray(image.convert("RGB" if color else "L"))
-    except Exception as error:  # zlib, zipfile and Pillow share no narrower class
-        raise ValueError(
-            f"Cannot read {file.name}: {error}. Replace or remove it."
-        ) from error

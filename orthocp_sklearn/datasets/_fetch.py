@@ -16,7 +16,6 @@ from sklearn.utils import Bunch
 from tqdm import tqdm
 
 from .._checks.arguments import check_flag, check_non_negative
-from .._checks.limits import require_module
 from ._coil import MAX_ARCHIVE_BYTES, check_selection, load_coil100
 
 URL = (
@@ -68,7 +67,6 @@ def fetch_coil100(
     check_flag(progress, "progress")
     if not check_non_negative(timeout, "timeout"):
         raise ValueError("timeout must be a number of seconds above 0; got 0.")
-    require_module("PIL.Image", "pillow", "images")  # fail before the download
     url, sha256 = url or URL, (sha256 or SHA256).lower()
 
     archive = Path(get_data_home(data_home)) / "coil-100.zip"

@@ -82,7 +82,6 @@ def test_loader_reads_folders_and_archives_in_numeric_order(folder, locate):
         (lambda file: file.write_bytes(b""), "Cannot read"),
         (lambda file: file.write_bytes(bytes(2**24 + 1)), "bytes is too large"),
         (lambda file: Image.new("1", (5000, 5000)).save(file), "pixels is too large"),
-        (lambda file: Image.new("I;16", (6, 8)).save(file), "8 bits"),
         (lambda file: Image.new("RGB", (7, 7)).save(file), "has shape"),
         (lambda file: shutil.copy(file, file.with_name("obj02__5.png")), "same view"),
     ],
@@ -92,6 +91,16 @@ def test_loader_names_the_file_at_fault(folder, spoil, cause, locate):
     with pytest.raises(ValueError, match=cause) as error:
         load_coil100(locate(folder))
     assert "obj2__5.png" in str(error.value)
+
+
+def test_loader_reads_the_original_ppm_files_two_folders_down(folder, tmp_path):
+    deep = tmp_path / "download" / "coil-100" / "coil-100"
+    deep.mkdir(parents=True)
+    for (number, angle), pixels in zip(VIEWS, PIXELS, strict=True):
+        Image.fromarray(pixels).save(deep / f"obj{number}__{angle}.ppm")
+    shutil.copy(folder / "obj1__0.png", deep)  # as its conversion script leaves them
+    for path in deep, deep.parent, deep.parents[1]:
+        assert_array_equal(load_coil100(path, color=True).images, PIXELS)
 
 
 def test_loader_explains_a_wrong_path_or_selection(folder, tmp_path):

@@ -1,0 +1,126 @@
+"""The files in a folder or a zip archive, in the order that people sort them."""
+
+import errno
+import os
+import re
+import unicodedata
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import IO, Any
+
+# What file managers and archivers leave behind, besides names that start with a dot.
+_CLUTTER = {"__macosx", "thumbs.db", "desktop.ini", "@eadir", "$recycle.bin"}
+_UTF8_NAME = 0x800
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The most that a loader will read. `subject` ends the phrase "too large ..."."""
+
+    subject: str
+    files: int
+    archive_bytes: int
+    file_bytes: int
+    pixels: int
+
+
+@dataclass(frozen=True, slots=True)
+class File:
+    """A file that has not been opened."""
+
+    root: Path
+    name: str  # from the root, with forward slashes
+    size: int
+    open: Callable[[], IO[Any]]
+
+    def __str__(self) -> str:
+        return f"{self.root}/{self.name}"
+
+
+@contextmanager
+def files_in(
+    path: Path, limits: Limits, enter: Callable[[str], bool] = lambda name: True
+) -> Iterator[list[File]]:
+    """Provide the files that are neither hidden nor clutter, in natural order.
+
+    `enter` says which subfolders on disk to search. An archive is searched whole.
+    """
+    too_large = ValueError(
+        f"{path} is too large {limits.subject}: the limits are {limits.files:,} files, "
+        f"and {limits.archive_bytes / 2**30:g} GiB for an archive, packed or unpacked. "
+        "Check the path, or load a part of it."
+    )
+    with ExitStack() as stack:
+        if path.is_dir():
+            found = _walk(path, "", enter, {path.resolve(), *path.resolve().parents})
+        else:
+            if path.stat().st_size > limits.archive_bytes:
+                raise too_large
+            archive = stack.enter_context(_open_archive(path))
+            if sum(m.file_size for m in archive.infolist()) > limits.archive_bytes:
+                raise too_large
+            found = _members(path, archive)
+        files = list(islice(found, limits.files + 1))
+        if len(files) > limits.files:
+            raise too_large
+        yield sorted(files, key=lambda file: [*map(natural, file.name.split("/"))])
+
+
+def natural(name: str) -> tuple[list[Any], str]:
+    """Return a key that puts "2" before "10", and mostly ignores case and accents."""
+    parts = re.split("([0-9]+)", unicodedata.normalize("NFKD", name).casefold())
+    numbers = (part.lstrip("0") for part in parts[1::2])
+    parts[1::2] = [(len(number), number) for number in numbers]
+    return parts, name
+
+
+def _is_clutter(name: str) -> bool:
+    return (name.startswith(".") and name not in (".", "..")) or (
+        name.lower() in _CLUTTER
+    )
+
+
+def _walk(
+    root: Path, prefix: str, enter: Callable[[str], bool], around: set[Path]
+) -> Iterable[File]:
+    """Follow links, except those that lead to a folder `around` this one."""
+    with os.scandir(root / prefix) as entries:
+        names = [entry.name for entry in entries if not _is_clutter(entry.name)]
+    for name in names:
+        path = root / prefix / name
+        try:
+            size = path.stat().st_size
+        except OSError as error:
+            if error.errno != errno.ELOOP:  # the caller may have wanted this one
+                yield File(root, prefix + name, 0, partial(open, path, "rb"))
+            continue
+        if path.is_file():
+            yield File(root, prefix + name, size, partial(open, path, "rb"))
+        elif path.is_dir() and enter(name) and (real := path.resolve()) not in around:
+            yield from _walk(root, f"{prefix}{name}/", enter, around | {real})
+
+
+def _open_archive(path: Path) -> zipfile.ZipFile:
+    try:
+        return zipfile.ZipFile(path)
+    except zipfile.BadZipFile as error:
+        raise ValueError(
+            f"{path} is neither a folder nor a whole zip archive. Unpack any other "
+            "kind of archive, and repeat a download that broke off."
+        ) from error
+
+
+def _members(path: Path, archive: zipfile.ZipFile) -> Iterable[File]:
+    for member in archive.infolist():
+        name = member.filename.replace("\\", "/")
+        if not member.flag_bits & _UTF8_NAME:  # many archivers use it without saying so
+            with suppress(UnicodeError):
+                name = name.encode("cp437").decode()
+        if not name.endswith("/") and not any(map(_is_clutter, name.split("/"))):
+            name = name.removeprefix("./")
+            yield File(path, name, member.file_size, partial(archive.open, member))
