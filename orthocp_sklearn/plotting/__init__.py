@@ -1,11 +1,18 @@
-"""Pictures of a fit and of a search. Needs matplotlib, which is imported on use.
+"""Pictures of a fit, of clusters and of a search. Needs matplotlib, imported on use.
 
 Every function draws on the axes that it is given, or on a new figure, and returns
 them. None calls `show`.
 """
 
+from ._clusters import plot_clusters
 from ._components import plot_components
 from ._fit import plot_convergence, plot_factors
 from ._search import plot_grid_search
 
-__all__ = ["plot_components", "plot_convergence", "plot_factors", "plot_grid_search"]
+__all__ = [
+    "plot_clusters",
+    "plot_components",
+    "plot_convergence",
+    "plot_factors",
+    "plot_grid_search",
+]

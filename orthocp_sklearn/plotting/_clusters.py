@@ -1,0 +1,119 @@
+"""A contact sheet of clustered images."""
+
+from math import ceil, sqrt
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._algebra.types import Array
+from .._data.libraries import is_dask, with_numpy_mask
+from .._data.recognition import as_array
+from ._canvas import grid_of_axes, is_image_shape
+
+_MOST_CLUSTERS = 500
+_LONGEST_SIDE = 256  # more pixels than this would not show
+_LONGEST_LABEL = 18
+# In cells, each of which holds one picture.
+_LABEL_CELLS = 2.4
+_FILLED = 0.92
+
+
+def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
+    """Draw a row of pictures for each cluster, with its label and its size.
+
+    A cluster too large for its row shows evenly spaced members, not its best ones.
+    Many clusters are set in several columns. Only the pictures shown are read.
+
+    Parameters
+    ----------
+    images : array of shape (n_samples, height, width) or (n_samples, height, width, 3)
+        Colour in uint8 is drawn as it is. Anything else shares one scale, from the
+        least value shown to the greatest.
+    labels : array of shape (n_samples,)
+        Numbers or strings, of at most 500 distinct values. The rows are in their order.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    array = as_array(images, "images")
+    clusters = _members(array.shape, np.asarray(labels))
+    n_columns = ceil(sqrt(len(clusters) / 12) - 0.2)
+    n_rows = ceil(len(clusters) / n_columns)
+    per_row = min(12 if n_columns == 1 else 8, max(map(len, clusters.values())))
+    shown = [_spaced(rows, per_row) for rows in clusters.values()]
+    pictures = iter(_scaled(_read(array, np.concatenate(shown))))
+
+    # Very wide or very tall pictures are squeezed, to keep the sheet readable.
+    height = float(np.clip(array.shape[1] / array.shape[2], 0.75, 1.5))
+    width, inches = _LABEL_CELLS + per_row, 0.75 if n_columns == 1 else 0.5
+    size = n_columns * width * inches, n_rows * height * inches + 0.1
+    (ax,) = grid_of_axes(ax, 1, 1, size)
+    for number, (label, rows) in enumerate(clusters.items()):
+        column, row = divmod(number, n_rows)
+        left, top = column * width + _LABEL_CELLS, row * height
+        caption = f"{_shortened(label)}\n{len(rows):,} image{'s' * (len(rows) > 1)}"
+        middle = top + _FILLED * height / 2
+        style = {"ha": "right", "va": "center", "parse_math": False, "usetex": False}
+        ax.text(left - 0.12, middle, caption, **style)
+        for x in left + np.arange(len(shown[number])):
+            extent = x, x + _FILLED, top + _FILLED * height, top
+            ax.imshow(next(pictures), cmap="gray", vmin=0, vmax=1, extent=extent)
+    ax.set(xlim=(0, n_columns * width), ylim=(n_rows * height, 0))
+    ax.set_axis_off()
+    return ax
+
+
+def _members(shape: tuple[int, ...], labels: Array) -> dict[Any, Array]:
+    """Check the arguments, and return the rows of each cluster."""
+    if not is_image_shape(shape[1:]):
+        raise ValueError(
+            "images must have shape (n_samples, height, width), with a last axis of 3 "
+            f"for colour; got {shape}. Pass them as they were before any tiling."
+        )
+    if labels.shape != shape[:1]:
+        raise ValueError(
+            f"labels must have shape {shape[:1]}, one for each image; got "
+            f"{labels.shape}."
+        )
+    names, numbers = np.unique(labels, return_inverse=True)
+    if len(names) > _MOST_CLUSTERS:
+        raise ValueError(
+            f"{len(names):,} clusters do not fit on one sheet. Select the images and "
+            f"labels of at most {_MOST_CLUSTERS}."
+        )
+    return {name: np.flatnonzero(numbers == i) for i, name in enumerate(names)}
+
+
+def _spaced(rows: Array, count: int) -> Array:
+    return rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)]
+
+
+def _shortened(label: Any) -> str:
+    text, half = str(label), _LONGEST_LABEL // 2
+    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def _read(array: Any, rows: Array) -> Array:
+    step, shape = ceil(max(array.shape[1:3]) / _LONGEST_SIDE), array.shape[1:]
+    if is_dask(array):
+        return array[rows][:, ::step, ::step].compute()
+    if sparse.issparse(array):
+        flat = sparse.csr_array(array.reshape((array.shape[0], -1)))
+        samples = (flat[[row]].toarray().reshape(shape) for row in rows)
+    else:
+        samples = (with_numpy_mask(array[row : row + 1])[0] for row in rows)
+    return np.ma.stack([sample[::step, ::step].copy() for sample in samples])
+
+
+def _scaled(pictures: Array) -> Array:
+    """Return values from 0 to 1. Gaps stay blank in grey, and are white in colour."""
+    values = np.ma.masked_invalid(pictures.astype(np.float64))
+    colour = pictures.shape[3:] == (3,)
+    if colour and pictures.dtype == np.uint8:
+        values /= 255
+    elif values.count():
+        values = (values - values.min()) / (np.ma.ptp(values) or 1)
+    return values.filled(1 if colour else np.nan)
