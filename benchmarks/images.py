@@ -29,18 +29,23 @@ class Images:
             return coil.images, coil.target
         digits = load_digits()
         tints = np.random.default_rng(0).uniform(5, 15, (len(digits.images), 1, 1, 3))
-        return (digits.images[..., None] * tints).astype(np.uint8), digits.target
+        tinted = (digits.images[..., None] * tints).astype(np.uint8)
+        return tinted[:300], digits.target[:300]
 
-    def all_grey(self) -> tuple[NDArray, NDArray]:
-        """Return every image as uint8, and the labels."""
+    def library(self, parity: int | None = None) -> tuple[NDArray, NDArray]:
+        """Return all colour images and labels, or those of the odd or even objects."""
         images, target = self._library
-        return to_grey(images, np.uint8), target
+        rows = slice(None) if parity is None else target % 2 == parity
+        return images[rows], target[rows]
 
-    def draw(self, n_objects: int, seed: int) -> tuple[NDArray, NDArray]:
+    def draw(
+        self, n_objects: int, seed: int, parity: int | None = None
+    ) -> tuple[NDArray, NDArray]:
         """Return colour images of random views of random objects, and their labels."""
         images, target = self._library
         generator = np.random.default_rng([n_objects, seed])
         objects = np.unique(target)
+        objects = objects if parity is None else objects[objects % 2 == parity]
         chosen = generator.choice(objects, min(n_objects, len(objects)), replace=False)
         rows = np.concatenate(
             [

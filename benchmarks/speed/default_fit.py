@@ -119,7 +119,7 @@ def with_gaps(bench: Bench, workload: str) -> Iterator[Row]:
 def in_pipelines(bench: Bench) -> Iterator[Row]:
     """Cluster every image; and see whether thread pools fight in a search."""
     everything, work = bench.load("coil-all"), bench.load("coil-height")
-    target = bench.images.all_grey()[1]
+    target = bench.images.library()[1]
     kmeans = KMeans(len(set(target)), random_state=0)
     pipeline = make_pipeline(everything.model(), kmeans)
     labels, seconds = timed(pipeline.fit_predict, everything.X)

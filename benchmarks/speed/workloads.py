@@ -53,7 +53,8 @@ class Bench:
     def load(self, name: str, seed: int = 0) -> Workload:
         """Build a workload by name."""
         if name == "coil-all":
-            return Workload(self.images.all_grey()[0], self.images.rank, (1,))
+            X = to_grey(self.images.library()[0], np.uint8)
+            return Workload(X, self.images.rank, (1,))
         if name.startswith("coil"):
             colour = self.images.draw(20, seed)[0]
             X = colour.astype(float) if name == "coil-colour" else to_grey(colour)

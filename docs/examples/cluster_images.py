@@ -1,77 +1,207 @@
-"""Cluster images with OrthogonalCP, beside PCA and KMeans on the pixels.
+"""Cluster the pictures in a folder or zip archive, and draw the clusters.
 
-Without an argument it clusters scikit-learn's digits. Given the path of COIL-100, it
-draws 11 objects and 50 views of each, as arXiv:2012.14594 does.
+It writes labels.csv, clusters.png and components.png. If subfolders give the pictures
+labels, it also compares the result with PCA's. Without --clusters it makes that
+comparison on random draws from scikit-learn's digits, or from COIL-100 at its path.
 """
 
 import argparse
+import csv
 import time
+import zipfile
 from collections import defaultdict
+from math import ceil, prod
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.utils import Bunch
 
-from orthocp_sklearn import OrthogonalCP
-from orthocp_sklearn.datasets import load_coil100
+from orthocp_sklearn import OrthogonalCP, TileAxes
+from orthocp_sklearn.datasets import load_coil100, load_images
 from orthocp_sklearn.metrics import cluster_error
-from orthocp_sklearn.plotting import plot_components
+from orthocp_sklearn.plotting import plot_clusters, plot_components
+
+LABELS, SHEET, HEADER = "labels.csv", "clusters.png", ["file", "cluster"]
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("must be at least 1")
+    return int(text)
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add, pair = (
+        parser.add_argument,
+        {"type": positive, "nargs": 2, "metavar": ("H", "W")},
+    )
+    add("folder", nargs="?", type=Path, help="a folder or zip archive of pictures")
+    add("--clusters", type=positive, metavar="K", help="how many to find")
+    add("--size", **pair, help="default: 128, 64 or 32 a side, by the number of files")
+    add("--tile", **pair, help="default: 16 tiles a side")
+    add("--rank", type=positive, metavar="R", help="default: 30, where there is room")
+    add("--out", type=Path, default=Path(), help="the folder to write in")
+    add("--picture", default="components.png", help="where to draw the components")
+    add("--draws", type=positive, help="runs to average; default: 20 draws, or one run")
+    return parser
+
+
+def choose_size(path: Path) -> tuple[int, int]:
+    """Keep the pictures within about 250 MB, up to 80,000 of them."""
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            count = len(archive.namelist())
+    else:
+        count = sum(1 for _ in path.rglob("*"))
+    return (128, 128) if count <= 1000 else (64, 64) if count <= 20_000 else (32, 32)
+
+
+def load_own(options: argparse.Namespace) -> Bunch:
+    size = options.size or choose_size(options.folder)
+    data = load_images(options.folder, size=size, color=True)
+    # The pictures from an earlier run may lie in the folder.
+    outputs = {(options.out / name).resolve() for name in (SHEET, options.picture)}
+    own = [(options.folder / name).resolve() not in outputs for name in data.filenames]
+    if not all(own):
+        for key in "images", "filenames", "target":
+            data[key] = data[key][own]
+    if all((image == image[..., :1]).all() for image in data.images):
+        data.images = data.images[..., 0]
+    return data
+
+
+def load(options: argparse.Namespace) -> Bunch:
+    if options.folder and options.clusters:
+        return load_own(options)
+    if options.size:
+        raise ValueError("--size needs a folder and --clusters.")
+    if not options.folder:
+        data = load_digits()
+        data.filenames = np.array([f"digit {n}" for n in range(len(data.target))])
+        return data
+    try:
+        data = load_coil100(options.folder)
+    except (OSError, ValueError) as error:
+        hint = "To cluster pictures of your own, add --clusters K."
+        raise ValueError(f"{error}\n{hint}") from error
+    views = zip(data.target, data.angles, strict=True)
+    data.filenames = np.array([f"obj{number}__{angle}.png" for number, angle in views])
+    return data
 
 
 def draw(target: NDArray, n_classes: int, n_each: int, seed: int) -> NDArray:
     """Return the rows of some random images of some random classes."""
     generator = np.random.default_rng(seed)
-    classes = generator.choice(np.unique(target), n_classes, replace=False)
+    classes = generator.permutation(np.unique(target))[:n_classes]
     members = [np.flatnonzero(target == label) for label in classes]
     return np.concatenate([generator.permutation(rows)[:n_each] for rows in members])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("coil", nargs="?", help="COIL-100's folder or zip archive")
-    parser.add_argument("--draws", type=int, default=20, help="how many to average")
-    parser.add_argument("--picture", default="components.png")
-    options = parser.parse_args()
-    if options.draws < 1:
-        parser.error("--draws must be at least 1")
-    if options.coil:
-        try:
-            data = load_coil100(options.coil)
-        except (OSError, ValueError) as error:
-            parser.error(str(error))
-        name, rank, n_clusters, n_each = "COIL-100", 30, 11, 50
-    else:
-        data = load_digits()
-        name, rank, n_clusters, n_each = "Digits", 8, 10, 100
-    n_clusters = min(n_clusters, len(np.unique(data.target)))
+def recipe(shape: tuple[int, ...], options: argparse.Namespace) -> Pipeline:
+    """Cut each channel into tiles, and make the axis of the tiles orthonormal."""
+    tile = options.tile or [ceil(side / 16) for side in shape[1:3]]
+    if not options.tile and prod(tile) == 1:  # one pixel a tile would be PCA itself
+        tile = [1, 2]
+    tiles = TileAxes((*tile, 1)[: len(shape) - 1])
+    n_tiles = tiles.transform(np.zeros((1, *shape[1:]))).shape[1]
+    most = min(n_tiles, shape[0])
+    rank = options.rank or max(min(30, n_tiles // 2, shape[0] - 1), 1)
+    if rank > most:
+        raise ValueError(
+            f"--rank can be at most {most}, for {shape[0]} images of {n_tiles} tiles."
+        )
+    return make_pipeline(tiles, OrthogonalCP(rank, orthogonal_modes=(1,), center=True))
 
-    results = defaultdict(list)
-    for seed in range(options.draws):
-        rows = draw(data.target, n_clusters, n_each, seed)
-        images = data.images[rows].astype(float)
-        pixels = images.reshape(len(images), -1)
-        model = OrthogonalCP(rank, orthogonal_modes=(1,))
-        for method, steps, X in [
-            ("OrthogonalCP + KMeans", [model], images),
-            ("PCA + KMeans", [PCA(rank, random_state=seed)], pixels),
-            ("KMeans on pixels", [], pixels),
+
+def cluster(
+    steps: list, X: NDArray, n_clusters: int, seed: int
+) -> tuple[NDArray, float]:
+    if n_clusters > len(X):
+        raise ValueError(f"--clusters can be at most {len(X)}, the number of pictures.")
+    kmeans, start = (
+        KMeans(n_clusters, n_init=10, random_state=seed),
+        time.perf_counter(),
+    )
+    return make_pipeline(*steps, kmeans).fit_predict(X), time.perf_counter() - start
+
+
+def check_labels_file(path: Path) -> None:
+    """Data sets often come with a file of this name."""
+    if path.exists():
+        with path.open(encoding="utf-8", errors="replace") as file:
+            if file.readline().lstrip("\ufeff").strip() != ",".join(HEADER):
+                raise ValueError(
+                    f"{path} is not from this script. Choose another --out."
+                )
+
+
+def write_labels(path: Path, names: NDArray, labels: NDArray) -> None:
+    """Start odd names with ./, so that a spreadsheet cannot take them for formulas."""
+    with path.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file:
+        safe = [name if name[0].isalpha() else f"./{name}" for name in names]
+        csv.writer(file).writerows([HEADER, *zip(safe, labels, strict=True)])
+
+
+def run(options: argparse.Namespace) -> None:
+    options.out.mkdir(parents=True, exist_ok=True)
+    check_labels_file(options.out / LABELS)
+    data, results = load(options), defaultdict(list)
+    n_draws = options.draws or (1 if options.clusters else 20)
+    for seed in range(n_draws):
+        rows = slice(None)
+        if not options.clusters:  # COIL-100 is drawn as in arXiv:2012.14594
+            rows = draw(data.target, *((11, 50) if options.folder else (10, 100)), seed)
+        images, target = data.images[rows], data.target[rows]
+        n_clusters = options.clusters or len(set(target))
+        model = recipe(images.shape, options)
+        labels, seconds = cluster([model], images, n_clusters, seed)
+        rank, known = model[-1].n_components_, target >= 0
+        if len(set(target[known])) < 2:
+            break
+        pixels, pca = images.reshape(len(images), -1), PCA(rank, random_state=seed)
+        numbers = sum(factor.size for factor in model[-1].factors_[1:])
+        for method, found, took, size in [
+            ("OrthogonalCP + KMeans", labels, seconds, numbers),
+            (
+                "PCA + KMeans",
+                *cluster([pca], pixels, n_clusters, seed),
+                pca.components_.size,
+            ),
         ]:
-            pipeline = make_pipeline(*steps, KMeans(n_clusters, random_state=seed))
-            start = time.perf_counter()
-            labels = pipeline.fit_predict(X)
-            seconds = time.perf_counter() - start
-            results[method].append((cluster_error(data.target[rows], labels), seconds))
+            results[method].append(
+                (cluster_error(target[known], found[known]), took, size)
+            )
 
-    print(f"{name}: {n_clusters} clusters, R = {rank}, mean of {options.draws} draws")
-    print(f"{'':24}cluster error   seconds")
+    print(
+        f"{len(images):,} images of shape {images.shape[1:]}, in tiles of "
+        f"{model[0].tile_shape}: R = {rank}, {n_clusters} clusters"
+    )
+    if results:
+        title = f"Mean of {n_draws} runs" * (n_draws > 1)
+        print(f"{title:24}cluster error   seconds   numbers in the components")
     for method, runs in results.items():
-        error, seconds = np.mean(runs, axis=0)
-        print(f"{method:24}{error:13.3f}{seconds:10.2f}")
-    plot_components(model)[0].figure.savefig(options.picture, dpi=120)
-    print(f"The components of the last draw are in {options.picture}")
+        error, seconds, size = np.mean(runs, axis=0)
+        print(f"{method:24}{error:13.3f}{seconds:10.2f}{size:28,.0f}")
+    paths = [options.out / name for name in (LABELS, SHEET, options.picture)]
+    write_labels(paths[0], data.filenames[rows], labels)
+    plot_clusters(images, labels).figure.savefig(paths[1], dpi=120)
+    plot_components(model)[0].figure.savefig(paths[2], dpi=120)
+    print("Wrote", ", ".join(map(str, paths)))
+
+
+def main() -> None:
+    parser = make_parser()
+    try:
+        run(parser.parse_args())
+    except (OSError, ValueError) as error:
+        message = str(error).replace("size=(height, width)", "--size H W")
+        parser.exit(2, f"{parser.prog}: {message}\n")
 
 
 if __name__ == "__main__":

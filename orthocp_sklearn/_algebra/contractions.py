@@ -15,9 +15,9 @@ from tensorly.tenalg import core_tenalg, einsum_tenalg
 
 from .types import Array, Shape
 
-_TINY = (
-    2**15
-)  # such a matrix is multiplied in less time than tensorly takes to unfold it
+# A matrix below this size is multiplied in less time than tensorly takes to unfold it.
+_TINY = 2**15
+_LARGE = 2**22
 
 
 def _on_numpy(function: Callable[..., Array], *arguments: Any) -> Array:
@@ -56,8 +56,11 @@ def mode_stack(tensor: Array, vectors: Array, mode: int) -> Array:
     """
     if tensor.ndim == 2 and tensor.size < _TINY:
         return vectors @ (tensor.T if mode else tensor)
+    count, spare = len(vectors), -len(vectors) % 8
+    if tensor.size >= _LARGE and 0 < 8 * spare <= count:  # BLAS does 32 faster than 30
+        vectors = np.concatenate([vectors, np.zeros_like(vectors[:spare])])
     product = _on_numpy(core_tenalg.mode_dot, tensor, vectors, mode)
-    return product.transpose(mode, *range(mode), *range(mode + 1, tensor.ndim))
+    return product.transpose(mode, *range(mode), *range(mode + 1, tensor.ndim))[:count]
 
 
 def change_bases(tensor: Array, bases: Mapping[int, Array]) -> Array:

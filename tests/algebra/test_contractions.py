@@ -13,6 +13,7 @@ from orthocp_sklearn._algebra.constraints import outside
 from orthocp_sklearn._algebra.contractions import (
     change_bases,
     contract,
+    mode_stack,
     squared_norm,
     squarest_split,
 )
@@ -115,3 +116,10 @@ def test_outside_extends_a_basis_by_what_is_new_and_no_more():
     assert_allclose(found @ found.T, new @ new.T, atol=1e-6)
     assert_allclose(basis.T @ found, 0, atol=1e-15)
     assert outside(basis, basis @ normal(5, 4)).shape == (50, 0)
+
+
+@pytest.mark.parametrize("mode", [0, 1])
+def test_large_product_has_just_the_components_asked_for(mode):
+    X, vectors = normal(2048, 2048), normal(15, 2048, seed=1)
+    expected = vectors @ (X.T if mode else X)
+    assert_allclose(mode_stack(X, vectors, mode), expected, atol=1e-10)

@@ -24,7 +24,14 @@ def run_quick(name, out):
 
 @pytest.mark.parametrize(
     "name",
-    ["speed", "speed.scaling", "tuning", "gaps", *(f"paper.{name}" for name in PAPER)],
+    [
+        "speed",
+        "speed.scaling",
+        "tuning",
+        "gaps",
+        "recipes",
+        *(f"paper.{name}" for name in PAPER),
+    ],
 )
 def test_benchmark_runs_in_quick_mode(name, tmp_path):
     assert re.search(r"\| --- \|\n\|.*\d", run_quick(name, tmp_path))

@@ -81,7 +81,7 @@ class BlockTensor(Tensor):
         read, factors = self._read, dict(factors)
         if 0 not in factors:
             part = matrices_of(read, mode, factors, mode == 0)
-            blocks = self._sized(block_entries(self.shape, factors))
+            blocks = self._sized(block_entries(self.shape, mode, factors))
             return DenseUnfoldings(blocks, part, shape, self.dtype, mode == 0)
         # With the samples summed out, what is left is small enough to hold.
         sample_factor = factors.pop(0)
@@ -168,7 +168,7 @@ class MemoryTensor(BlockTensor):
         slices = self._array.transpose(cut, *(axis for axis in order if axis != cut))
         placed = {order.index(axis): factor for axis, factor in factors.items()}
         return DenseUnfoldings(
-            LocalBlocks(slices, slices.shape, block_entries(self.shape, factors)),
+            LocalBlocks(slices, slices.shape, block_entries(self.shape, mode, factors)),
             matrices_of(self._uncut(order, cut), order.index(mode), placed, n > m),
             shape,
             self.dtype,

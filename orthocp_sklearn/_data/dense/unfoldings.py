@@ -42,14 +42,15 @@ def matrices_of(
     return part
 
 
-def block_entries(shape: Shape, factors: Mapping[int, Array]) -> int:
+def block_entries(shape: Shape, mode: int, factors: Mapping[int, Array]) -> int:
     """Choose the size of the blocks for `matrices_of`.
 
-    A stack of Gram matrices is costly to add up, so its blocks are large, as far as
-    contracting the factors shrinks them.
+    Gram matrices are costly to add up. So the blocks are larger for a long mode, and
+    for a stack as far as contracting the factors shrinks them.
     """
     if not factors:
-        return CACHE_ENTRIES
+        side = min(shape[mode], prod(shape) // shape[mode])
+        return min(max(CACHE_ENTRIES, 8 * side**2), BLOCK_ENTRIES)
     rank = next(iter(factors.values())).shape[1]
     shrinks = prod(shape[mode] for mode in factors) // rank
     return min(2 * CACHE_ENTRIES * max(shrinks, 1), BLOCK_ENTRIES)
