@@ -14,9 +14,8 @@ from ._canvas import grid_of_axes, is_image_shape
 _MOST_CLUSTERS = 500
 _LONGEST_SIDE = 256  # more pixels than this would not show
 _LONGEST_LABEL = 18
-# In cells, each of which holds one picture.
-_LABEL_CELLS = 2.4
-_FILLED = 0.92
+_FILLED = 0.92  # of its cell, by a picture
+_INCHES_A_LETTER = 0.095
 
 
 def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
@@ -46,15 +45,18 @@ def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
     shown = [_spaced(rows, per_row) for rows in clusters.values()]
     pictures = iter(_scaled(_read(array, np.concatenate(shown))))
 
+    captions = [_caption(label, len(rows)) for label, rows in clusters.items()]
+    letters = max(len(line) for caption in captions for line in caption.split("\n"))
+    inches = 0.7 if n_columns == 1 else 0.5  # the width of a cell, which is the unit
+    margin = 0.2 + letters * _INCHES_A_LETTER / inches
     # Very wide or very tall pictures are squeezed, to keep the sheet readable.
     height = float(np.clip(array.shape[1] / array.shape[2], 0.75, 1.5))
-    width, inches = _LABEL_CELLS + per_row, 0.75 if n_columns == 1 else 0.5
-    size = n_columns * width * inches, n_rows * height * inches + 0.1
+    width = margin + per_row
+    size = n_columns * width * inches + 0.1, n_rows * height * inches + 0.1
     (ax,) = grid_of_axes(ax, 1, 1, size)
-    for number, (label, rows) in enumerate(clusters.items()):
+    for number, caption in enumerate(captions):
         column, row = divmod(number, n_rows)
-        left, top = column * width + _LABEL_CELLS, row * height
-        caption = f"{_shortened(label)}\n{len(rows):,} image{'s' * (len(rows) > 1)}"
+        left, top = column * width + margin, row * height
         middle = top + _FILLED * height / 2
         style = {"ha": "right", "va": "center", "parse_math": False, "usetex": False}
         ax.text(left - 0.12, middle, caption, **style)
@@ -88,12 +90,16 @@ def _members(shape: tuple[int, ...], labels: Array) -> dict[Any, Array]:
 
 
 def _spaced(rows: Array, count: int) -> Array:
-    return rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)]
+    """Take the middle row of each of `count` equal parts."""
+    parts = np.array_split(rows, min(count, len(rows)))
+    return np.array([part[len(part) // 2] for part in parts])
 
 
-def _shortened(label: Any) -> str:
+def _caption(label: Any, size: int) -> str:
     text, half = str(label), _LONGEST_LABEL // 2
-    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+    if len(text) > _LONGEST_LABEL:
+        text = f"{text[: half - 1]}…{text[-half:]}"
+    return f"{text}\n{size:,} image{'s' * (size > 1)}"
 
 
 def _read(array: Any, rows: Array) -> Array:
