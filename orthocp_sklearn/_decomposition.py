@@ -31,7 +31,7 @@ class OrthogonalCPResult:
     n_iter : int
         The number of sweeps.
     converged : bool
-        Whether the stopping rule was met.
+        Whether the fit stopped at a local maximum that the arithmetic could resolve.
     """
 
     weights: Array

@@ -57,8 +57,9 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         Make the last t axes of X orthonormal, ``1 <= t <= X.ndim``.
     orthogonal_modes : sequence of int or str, optional
         Or name the orthonormal axes, by number or as dims of a DataArray. At least
-        one must be a feature axis. With neither,
-        every feature axis at least `n_components` long is orthonormal.
+        one must be a feature axis. With neither, every feature axis at least
+        `n_components` long is orthonormal. That suits recovering factors; to cluster
+        images, see `TileAxes`.
     sample_shape : tuple of int, optional
         The shape, in C order, of each row of a flat X. Axis numbers refer to X after
         it is reshaped.
@@ -77,11 +78,11 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         The proximal term, relative to the norm of X.
     tol : float, optional
         By default 1e-5, and 3e-4 where `partial_fit` goes on from earlier samples.
-        "als" stops when the summed relative change of the factors
-        is at most `tol`. "accelerated" stops when four sweeps in a row lower the
-        squared error by at most this share of it, or by less still while only weak
-        components move; a sweep that solves a core is allowed more. With 0, exactly
-        `max_iter` sweeps run, with no warning.
+        "als" stops when the summed relative change of the factors is at most `tol`.
+        "accelerated" stops when four sweeps in a row lower the squared error by at
+        most this share of it, or by less still while only weak components move; a
+        sweep that solves a core is allowed more. With 0, exactly `max_iter` sweeps
+        run, with no warning.
     max_iter : int, default=2000
         The most sweeps per start. With 0, the start is the result.
     random_state : int, RandomState or Generator, optional

@@ -26,6 +26,7 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     tile_shape : sequence of int
         The length of a tile along axes 1, 2 and so on. An axis that it does not divide
         is padded with zeros at its end. Later axes, such as colour, go with the tile.
+        Colour images cluster better with a tile for each channel, as in (8, 8, 1).
 
     Examples
     --------

@@ -28,7 +28,7 @@ def against_pca(bench: Bench, workload: str, seed: int) -> Iterator[Row]:
     ours = partial(model.fit_transform, work.X)
     peak = traced(ours)[1]
     calls = {"ours": ours, "pca": partial(pca.fit_transform, work.flat)}
-    seconds = bench.race(calls, 2 if work.X.size < 4e7 else 1)
+    seconds = bench.race(calls, 5 if work.X.size < 4e7 else 3)
     yield {
         "sweeps": model.n_iter_,
         "seconds": seconds.ours.median(),
@@ -110,7 +110,7 @@ def with_gaps(bench: Bench, workload: str) -> Iterator[Row]:
     calls = {
         n: partial(work.model().fit, np.where(m, np.nan, X)) for n, m in masks.items()
     }
-    seconds = bench.race(calls, 2)
+    seconds = bench.race(calls, 5)
     yield dict(
         seconds.drop(columns="complete").div(seconds.complete, axis=0).apply(spread)
     )

@@ -56,7 +56,7 @@ def cp_libraries(bench: Bench, workload: str, peer: str) -> Iterator[Row]:
     X = layouts[bench.race(trials, 50 if tiny else 1).median().idxmin()]
     fit, fits = prepare(X, work.rank, cap), []
     calls = {"ours": partial(model.fit, work.X), "peer": lambda: fits.append(fit())}
-    seconds = bench.race(calls, 100 if tiny else 2 if peer == "pyttb" else 1)
+    seconds = bench.race(calls, 100 if tiny else 5 if peer == "pyttb" else 1)
     norm = np.linalg.norm(X)
     yield {
         "our seconds": seconds.ours.median(),

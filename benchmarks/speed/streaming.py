@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sklearn.base import clone
 from sklearn.decomposition import IncrementalPCA
 
-from ..harness import Row, timed, traced
+from ..harness import Row, spread, timed, traced
 from .workloads import Bench
 
 N_BATCHES = 10
@@ -26,13 +26,17 @@ def in_batches(bench: Bench, workload: str, center: bool) -> Iterator[Row]:
     """Ten batches, sorted by object. G is that of all the images on the components."""
     work = bench.load(workload)
     model = work.model(center=center)
-    streamed, ours = timed(_feed, model, work.X)
-    theirs = timed(_feed, IncrementalPCA(work.rank), work.flat)[1]
+    streamed = _feed(model, work.X)
+    calls = {
+        "ours": partial(_feed, model, work.X),
+        "theirs": partial(_feed, IncrementalPCA(work.rank), work.flat),
+    }
+    seconds = bench.race(calls, 3)
     G, whole = (np.sum(m.transform(work.X) ** 2) for m in (streamed, model.fit(work.X)))
     yield {
         "G below the batch fit's": 1 - G / whole,
-        "seconds": ours,
-        "IncrementalPCA's time over ours": theirs / ours,
+        "seconds": seconds.ours.median(),
+        "IncrementalPCA's time over ours": spread(seconds.theirs / seconds.ours),
     }
 
 

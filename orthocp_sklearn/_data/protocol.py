@@ -92,6 +92,10 @@ class Tensor(Operand):
         """Return the same tensor, with faster passes fit only to find directions."""
         return self
 
+    def whole(self) -> Array:
+        """Return all the samples. They may be the user's: do not write to them."""
+        return self.combine_samples(np.eye(self.shape[0]))
+
     @abstractmethod
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
         """Multiply by column i of the given factors, and unfold, for each i."""

@@ -55,7 +55,7 @@ def choose_sketch(tensor: Tensor, start: Point) -> tuple[Sketch, int] | None:
     if n_bytes > max(_SMALL_BYTES, 8 * tensor.work / 3) or 4 * n_bytes > total_memory():
         return None
     if rows == n_samples:
-        return LosslessSketch(lambda tensor: tensor.combine_samples(np.eye(rows))), rows
+        return LosslessSketch(lambda tensor: tensor.whole()), rows
     return GrowingSketch(tensor, rank), rows
 
 

@@ -97,7 +97,7 @@ def _pseudo_samples(tensor: Tensor, count: int) -> Array:
         n_features, 2**16
     ):
         _require_room(n_samples + count, n_features)
-        return tensor.combine_samples(np.eye(n_samples))
+        return tensor.whole()
     _require_room(2 * count, n_features)
     rows = np.random.default_rng(0).standard_normal(
         (min(count, n_features), n_features)

@@ -12,8 +12,10 @@ from orthocp_sklearn.plotting import plot_clusters
 
 
 def numbered(count, *shape):
-    """Image i is filled with i."""
-    return np.einsum("n,...->n...", np.arange(count), np.ones(shape))
+    """Image i is filled with i, but for two pixels that fix the scale."""
+    images = np.einsum("n,...->n...", np.arange(count), np.ones(shape))
+    images[:, 0, 0], images[:, 0, 1] = 0, count - 1
+    return images
 
 
 def rows_of(ax, count):
@@ -27,7 +29,7 @@ def rows_of(ax, count):
             if top < text.get_position()[1] < bottom and text.get_position()[0] < left
         ]
         caption = max(beside, key=lambda text: text.get_position()[0]).get_text()
-        rows.setdefault(caption, []).append(round(image.get_array().max() * count))
+        rows.setdefault(caption, []).append(round(image.get_array()[-1].max() * count))
     return rows
 
 

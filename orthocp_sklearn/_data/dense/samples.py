@@ -15,7 +15,7 @@ from ..._checks.limits import require_memory
 from ..._checks.weights import Weights, or_ones
 from ..gaps import require_observed
 from ..levels import Anchors, feature_levels
-from ..memory import CACHE_ENTRIES, require_room_to_fit
+from ..memory import BLOCK_ENTRIES, CACHE_ENTRIES, require_room_to_fit
 from ..precision import DOUBLE, require_finite_sums, safe_scale, working_dtype
 from ..protocol import Basis, Fills, Statistic, Tensor
 from .blocks import Blocks, LocalBlocks, Passes
@@ -56,7 +56,9 @@ class DenseSamples:
         converted = 0 if whole is not None else 4 * prod(shape[1:])
         require_room_to_fit(shape, constraints, tree + converted)
 
-        entries = CACHE_ENTRIES if whole is None else whole.size
+        entries = CACHE_ENTRIES
+        if whole is not None:  # in any other order, a block of samples would be copied
+            entries = BLOCK_ENTRIES if whole.flags.c_contiguous else whole.size
         found = (
             None
             if self.weights

@@ -67,6 +67,9 @@ class BlockTensor(Tensor):
     def combine_samples(self, columns: Array) -> Array:
         return self._combine(_centred(columns, 0) if self._centre_apart else columns)
 
+    def whole(self) -> Array:
+        return np.ascontiguousarray(self._blocks.join(self._read))
+
     def gram(self) -> Array:
         read = self._read
 

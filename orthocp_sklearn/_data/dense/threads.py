@@ -7,8 +7,9 @@ a pass takes them over.
 
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -23,17 +24,33 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-def in_threads(calls: Iterable[Callable[[], Any]]) -> Generator[Any, None, None]:
-    """Yield the result of each call, in order."""
+@contextmanager
+def blas_asleep() -> Iterator[int]:
+    """Hold BLAS to the calling thread, and provide the number of cores that it frees.
+
+    Once woken, its other threads spin for a while, and slow down a pass that follows.
+    """
     if not _in_use.acquire(blocking=False):
-        yield from (call() for call in calls)
+        yield 1
         return
     try:
         count = min((pool["num_threads"] for pool in _blas().info()), default=1)
         if not 1 < count <= _MOST_THREADS:
+            yield 1
+            return
+        with _blas().limit(limits=1):
+            yield count
+    finally:
+        _in_use.release()
+
+
+def in_threads(calls: Iterable[Callable[[], Any]]) -> Generator[Any, None, None]:
+    """Yield the result of each call, in order."""
+    with blas_asleep() as count:
+        if count == 1:
             yield from (call() for call in calls)
             return
-        with _blas().limit(limits=1), ThreadPoolExecutor(count) as pool:
+        with ThreadPoolExecutor(count) as pool:
             running: deque[Future[Any]] = deque()
             for call in calls:
                 if len(running) == count:
@@ -41,5 +58,3 @@ def in_threads(calls: Iterable[Callable[[], Any]]) -> Generator[Any, None, None]
                 running.append(pool.submit(call))
             while running:
                 yield running.popleft().result()
-    finally:
-        _in_use.release()
