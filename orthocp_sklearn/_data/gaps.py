@@ -1,7 +1,6 @@
 """The rules for gaps that dense and sparse data share."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -24,8 +23,7 @@ def condition(
     basis: Basis, products: Array, partial_grams: Array, of_gaps: Array | bool
 ) -> Posterior:
     """Return the posterior, given K'K over each sample's gaps or else over the rest."""
-    gram = reduce(np.multiply, (U.T.astype(np.float64) @ U for U in basis.factors))
-    others, of_gaps = gram - partial_grams, np.reshape(of_gaps, (-1, 1, 1))
+    others, of_gaps = basis.gram() - partial_grams, np.reshape(of_gaps, (-1, 1, 1))
     overlap = np.where(of_gaps, others, partial_grams)
     lost = np.where(of_gaps, partial_grams, others)
     return Posterior.given(products, overlap, lost, basis.explained, basis.noise)

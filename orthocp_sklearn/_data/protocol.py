@@ -132,6 +132,10 @@ class Basis:
     def n_features(self) -> int:
         return prod(self.sample_shape)
 
+    def gram(self) -> Array:
+        """Return K'K, which is the identity only to the rounding of the factors."""
+        return np.prod([U.T.astype(np.float64) @ U for U in self.factors], axis=0)
+
 
 @dataclass(frozen=True)
 class SampleFit:

@@ -73,7 +73,15 @@ def _measure_block(
 
     def fit_complete(rows: Any) -> SampleFit:
         Z = products[rows]
-        return SampleFit(Z, np.full(len(Z), n_features), None, partial(error, rows, Z))
+
+        def quick_error() -> Array:
+            """Subtract squared norms, unless that leaves too few digits."""
+            with np.errstate(over="ignore", invalid="ignore"):
+                squares = np.vecdot(block, block)[rows]
+                left = squares - np.vecdot(2 * Z - Z @ basis.gram(), Z)
+            return left if np.all(left > 1e-3 * squares) else error(rows, Z)
+
+        return SampleFit(Z, np.full(len(Z), n_features), None, quick_error)
 
     def fit_incomplete(rows: Array) -> SampleFit:
         gaps = missing[rows]
