@@ -13,11 +13,11 @@ import xarray
 from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
 
-from orthocp_sklearn import MergeAxes, OrthogonalCP
+from orthocp_sklearn import MergeAxes, OrthogonalCP, TileAxes
 
 from .helpers import normal
 
-FILES = sorted((Path(__file__).parent / "saved").glob("*.pickle"))
+FILES = sorted((Path(__file__).parent / "saved").glob("format_*.pickle"))
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -68,7 +68,13 @@ def test_format_2_goes_on_with_its_stream_and_keeps_its_labels():
     )
 
 
-@pytest.mark.parametrize("step", [OrthogonalCP(), MergeAxes((1,))])
+def test_saved_tiles_keep_their_order_and_the_shape_to_go_back_to():
+    saved = pickle.loads(FILES[0].with_stem("tiles_2").read_bytes())
+    assert_allclose(saved["tiles"].transform(saved["X"]), saved["tiled"])
+    assert_allclose(saved["tiles"].inverse_transform(saved["tiled"]), saved["X"])
+
+
+@pytest.mark.parametrize("step", [OrthogonalCP(), MergeAxes((1,)), TileAxes((2,))])
 def test_a_later_format_is_refused_and_an_unfitted_step_has_none(step):
     assert vars(pickle.loads(pickle.dumps(step))) == step.get_params()
     step.fit(normal(5, 4))._format_version += 1

@@ -120,15 +120,13 @@ def recipe(shape: tuple[int, ...], options: argparse.Namespace) -> Pipeline:
 
 
 def cluster(
-    steps: list, X: NDArray, n_clusters: int, seed: int
+    reducer: Pipeline | PCA, X: NDArray, n_clusters: int, seed: int
 ) -> tuple[NDArray, float]:
     if n_clusters > len(X):
         raise ValueError(f"--clusters can be at most {len(X)}, the number of pictures.")
-    kmeans, start = (
-        KMeans(n_clusters, n_init=10, random_state=seed),
-        time.perf_counter(),
-    )
-    return make_pipeline(*steps, kmeans).fit_predict(X), time.perf_counter() - start
+    kmeans = KMeans(n_clusters, n_init=10, random_state=seed)
+    start = time.perf_counter()
+    return make_pipeline(reducer, kmeans).fit_predict(X), time.perf_counter() - start
 
 
 def check_labels_file(path: Path) -> None:
@@ -141,11 +139,24 @@ def check_labels_file(path: Path) -> None:
                 )
 
 
+def as_text(name: str) -> str:
+    """Put ./ before a name that a spreadsheet could take for a formula or a number."""
+    numeric = name[0].isdigit() and not name[-1].isalpha()
+    return f"./{name}" if numeric or name[0] in "=+-@ \t\r\n" else name
+
+
 def write_labels(path: Path, names: NDArray, labels: NDArray) -> None:
-    """Start odd names with ./, so that a spreadsheet cannot take them for formulas."""
     with path.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file:
-        safe = [name if name[0].isalpha() else f"./{name}" for name in names]
-        csv.writer(file).writerows([HEADER, *zip(safe, labels, strict=True)])
+        rows = zip(map(as_text, names), labels, strict=True)
+        csv.writer(file).writerows([HEADER, *rows])
+
+
+def print_comparison(results: dict[str, list], n_draws: int) -> None:
+    title = f"Mean of {n_draws} runs" * (n_draws > 1)
+    print(f"{title:24}cluster error   seconds   numbers in the components")
+    for method, runs in results.items():
+        error, seconds, size = np.mean(runs, axis=0)
+        print(f"{method:24}{error:13.3f}{seconds:10.2f}{size:28,.0f}")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -160,34 +171,25 @@ def run(options: argparse.Namespace) -> None:
         images, target = data.images[rows], data.target[rows]
         n_clusters = options.clusters or len(set(target))
         model = recipe(images.shape, options)
-        labels, seconds = cluster([model], images, n_clusters, seed)
+        labels, seconds = cluster(model, images, n_clusters, seed)
         rank, known = model[-1].n_components_, target >= 0
         if len(set(target[known])) < 2:
             break
+        error = cluster_error(target[known], labels[known])
+        size = sum(factor.size for factor in model[-1].factors_[1:])
+        results["OrthogonalCP + KMeans"].append((error, seconds, size))
+
         pixels, pca = images.reshape(len(images), -1), PCA(rank, random_state=seed)
-        numbers = sum(factor.size for factor in model[-1].factors_[1:])
-        for method, found, took, size in [
-            ("OrthogonalCP + KMeans", labels, seconds, numbers),
-            (
-                "PCA + KMeans",
-                *cluster([pca], pixels, n_clusters, seed),
-                pca.components_.size,
-            ),
-        ]:
-            results[method].append(
-                (cluster_error(target[known], found[known]), took, size)
-            )
+        theirs, seconds = cluster(pca, pixels, n_clusters, seed)
+        error = cluster_error(target[known], theirs[known])
+        results["PCA + KMeans"].append((error, seconds, pca.components_.size))
 
     print(
         f"{len(images):,} images of shape {images.shape[1:]}, in tiles of "
         f"{model[0].tile_shape}: R = {rank}, {n_clusters} clusters"
     )
     if results:
-        title = f"Mean of {n_draws} runs" * (n_draws > 1)
-        print(f"{title:24}cluster error   seconds   numbers in the components")
-    for method, runs in results.items():
-        error, seconds, size = np.mean(runs, axis=0)
-        print(f"{method:24}{error:13.3f}{seconds:10.2f}{size:28,.0f}")
+        print_comparison(results, n_draws)
     paths = [options.out / name for name in (LABELS, SHEET, options.picture)]
     write_labels(paths[0], data.filenames[rows], labels)
     plot_clusters(images, labels).figure.savefig(paths[1], dpi=120)

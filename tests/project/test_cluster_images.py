@@ -13,7 +13,7 @@ from matplotlib import pyplot as plt
 from PIL import Image
 
 SCRIPT = Path(__file__).parents[2] / "docs" / "examples" / "cluster_images.py"
-ODD_NAMES = ["=1+1.png", 'a,"b" $c$.png', "é.png", "-1"]
+ODD_NAMES = ["=1+1.png", 'a,"b" $c$.png', "7é.png", "007"]
 
 
 @pytest.fixture
@@ -67,7 +67,7 @@ def test_names_stay_text_and_a_second_run_passes_over_the_first(command, tmp_pat
         )
         assert "4 images of shape (12, 8, 3), in tiles of (3, 2, 1): R = 2" in printed
         assert "PCA" not in printed
-        assert set(labels_in("labels.csv")) == {"./=1+1.png", "./-1", *ODD_NAMES[1:3]}
+        assert set(labels_in("labels.csv")) == {"./=1+1.png", "./007", *ODD_NAMES[1:3]}
 
 
 def test_coil_is_drawn_from_without_a_number_of_clusters(command, tmp_path):
