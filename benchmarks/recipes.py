@@ -109,6 +109,7 @@ def compare(
     """Reduce once with each, then run each choice of later steps from every seed."""
     for method, reducer in reducers.items():
         Z, seconds = timed(reducer.fit_transform, X)
+        size = len(pickle.dumps(reducer)) / 1024
         for scaling, name in later:
             for seed in seeds:
                 steps = *SCALINGS[scaling], *CLUSTERERS[name](len(set(labels)), seed)
@@ -122,7 +123,7 @@ def compare(
                     "NMI": normalized_mutual_info_score(labels, found),
                     "accuracy": matched_accuracy(labels, found),
                     "seconds": seconds + more,
-                    "KiB": len(pickle.dumps(reducer)) / 1024,
+                    "KiB": size,
                 }
 
 

@@ -23,7 +23,7 @@ from ._checks.modes import check_constraints, check_streamable
 from ._checks.shapes import check_like_training, check_sample_shape
 from ._checks.weights import check_weights
 from ._data import open_samples, reconstruct
-from ._data.labels import Labels, aligned, labels_of
+from ._data.labels import Labels, aligned, labels_of, without_sample_coordinates
 from ._data.protocol import Basis, Samples
 from ._data.recognition import as_array
 from ._decomposition import to_result
@@ -216,19 +216,13 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         seen: dict[str, Any]
         if going_on:
             samples = self._open_like_training(X, sample_weight)
-            seen = {
-                "_labels": self._labels
-                and ((self._labels[0][0], None), *self._labels[1:])
-            }
+            seen = {"_labels": without_sample_coordinates(self._labels)}
+            before = len(self.weights_), self.orthogonal_modes_, self._mean is not None
         else:
             samples, seen = self._open_afresh(X, sample_weight)
+            before = None
         constraints, center, options = self._check_parameters(samples, seen, going_on)
         past = (self._past_stream(), self._basis()) if going_on else None
-        before = (
-            (len(self.weights_), self.orthogonal_modes_, self._mean is not None)
-            if past
-            else None
-        )
         check_streamable(constraints, center, before)
 
         step = advance(past, samples, constraints, center, options)

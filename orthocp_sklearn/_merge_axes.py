@@ -6,7 +6,7 @@ from typing import Any
 
 from ._algebra.types import Shape
 from ._checks.arguments import check_axes
-from ._reshaping import Reshaping
+from ._reshaping import Reshaping, transposed_back
 
 
 class MergeAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -49,7 +49,7 @@ class MergeAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg
         shape = array.shape[0], *sample_shape
         order = sum(self._split(len(shape)), ())
         unmerged = array.reshape(tuple(shape[axis] for axis in order))
-        return unmerged.transpose(tuple(map(order.index, range(len(shape)))))
+        return transposed_back(unmerged, order)
 
     def _split(self, ndim: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Return the axes that are kept, and those that are merged."""

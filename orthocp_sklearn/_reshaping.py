@@ -87,6 +87,11 @@ class Reshaping(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  #
     def _backward(self, array: Any, sample_shape: Shape) -> Any: ...
 
 
+def transposed_back(array: Any, order: tuple[int, ...]) -> Any:
+    """Undo ``transpose(order)``."""
+    return array.transpose(tuple(map(order.index, range(len(order)))))
+
+
 def _movable(X: Any) -> Any:
     """Return X as an array that can be transposed and reshaped."""
     array = as_array(X, "X")

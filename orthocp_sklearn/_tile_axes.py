@@ -11,7 +11,7 @@ from ._algebra.types import Shape
 from ._checks.arguments import check_shape
 from ._checks.limits import require_memory
 from ._data.libraries import is_dask
-from ._reshaping import Reshaping
+from ._reshaping import Reshaping, transposed_back
 
 
 class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -50,9 +50,8 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
 
     def _backward(self, array: Any, sample_shape: Shape) -> Any:
         n_samples, (counts, tile) = array.shape[0], self._grid(sample_shape)
-        order = _tiles_first(len(tile))
         split = array.reshape((n_samples, *counts, *tile))
-        split = split.transpose(tuple(map(order.index, range(len(order)))))
+        split = transposed_back(split, _tiles_first(len(tile)))
         padded = split.reshape((n_samples, *_covered(counts, tile)))
         return _cropped(padded, (n_samples, *sample_shape))
 

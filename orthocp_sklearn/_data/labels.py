@@ -29,6 +29,11 @@ def labels_of(data: Any) -> Labels | None:
     return tuple((str(dim), _coordinates(data, dim)) for dim in data.dims)
 
 
+def without_sample_coordinates(labels: Labels | None) -> Labels | None:
+    """Return the labels that still hold for other samples."""
+    return labels and ((labels[0][0], None), *labels[1:])
+
+
 def aligned(data: Any, labels: Labels | None) -> Any:
     """Line the feature axes of a labelled array up with `labels`. Nothing is read."""
     if labels is None or not is_labelled(data) or data.ndim != len(labels):

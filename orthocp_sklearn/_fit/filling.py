@@ -36,15 +36,14 @@ def expect(
     """Fill the gaps from `basis`."""
     table, rank = samples.measure(basis, _expectations), basis.rank
     Z, latent, n_observed = table[:, :rank], table[:, rank : 2 * rank], table[:, -1]
+    copies = or_ones(samples.weights, len(Z)).copies
     # An empty sample says nothing, and is given no say.
-    weights = Weights(or_ones(samples.weights, len(Z)).copies * (n_observed > 0), 1.0)
+    weights = Weights(copies * (n_observed > 0), 1.0)
     mass, counted = float(weights.copies.sum()), weights.copies > 0
 
     latent = np.where(counted[:, None], latent, 0) * basis.scale
-    rows, noise = (
-        khatri_rao_rows(basis.factors, anchors.features),
-        sqrt(basis.noise) * basis.scale,
-    )
+    rows = khatri_rao_rows(basis.factors, anchors.features)
+    noise = sqrt(basis.noise) * basis.scale
     bounds = anchors.bound(rows, basis.mean, latent, weights.copies / mass, noise)
     fills = Fills(latent, n_observed < basis.n_features, anchors, *bounds)
     tensor = samples.filled(constraints, basis, fills)
@@ -52,7 +51,6 @@ def expect(
         U = dict(enumerate(basis.factors, 1))
         Z = tensor.product(0, U).contract_others(0, U) * counted[:, None]
     else:
-        copies = or_ones(samples.weights, len(Z)).copies
         Z = Z if basis.mean is None else Z - weights.total(Z) / copies.sum()
         Z = np.where(counted[:, None], Z, 0) * np.sqrt(copies)[:, None]
 

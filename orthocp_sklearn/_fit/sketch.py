@@ -75,6 +75,11 @@ def _gram_root(tensor: Tensor) -> Array:
     return np.ascontiguousarray(rows).reshape(-1, *tensor.shape[1:])
 
 
+def strongest_directions(rows: Array, count: int) -> Array:
+    """Return, as columns, the `count` mixes of the rows that keep the most of them."""
+    return np.linalg.eigh((rows @ rows.T).astype(np.float64))[1][:, -count:]
+
+
 class GrowingSketch:
     """P grows by each sample factor, at the cost of a pass, and sheds the weakest."""
 
@@ -124,6 +129,6 @@ class GrowingSketch:
         if size <= count:
             return
         flat = self._samples[:size].reshape(size, -1)
-        rotation = np.linalg.eigh((flat @ flat.T).astype(np.float64))[1][:, -count:]
+        rotation = strongest_directions(flat, count)
         flat[:count] = rotation.T.astype(flat.dtype) @ flat
         self._basis = self._basis @ rotation

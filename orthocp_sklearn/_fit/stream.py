@@ -12,6 +12,7 @@ from .._algebra.types import Array
 from .._checks.limits import require_memory
 from .._data.precision import safe_scale
 from .._data.protocol import Basis, Tensor
+from .sketch import strongest_directions
 
 _SKETCH_RANKS = 3
 _FEW_SAMPLES = 256  # a batch up to this size is stacked on the sketch as it is
@@ -82,8 +83,7 @@ class Stream:
         if len(flat) <= count:
             return self
         scale = safe_scale(self.norm, flat.dtype)
-        scaled = flat if scale == 1 else flat / scale
-        rotation = np.linalg.eigh(scaled @ scaled.T)[1][:, -count:]
+        rotation = strongest_directions(flat if scale == 1 else flat / scale, count)
         return replace(
             self, sketch=(rotation.T @ flat).reshape(-1, *self.sketch.shape[1:])
         )

@@ -96,17 +96,11 @@ def _solve(
     options: Options,
 ) -> Step:
     sketch = open_samples(stream.sketch, "X")
-    start = (
-        last.factors
-        if last
-        else None
-        if isinstance(options.init, str)
-        else options.init[1:]
-    )
-    if start:
-        options = replace(options, init=_resumed(sketch, start, constraints))
     if last:
-        options = replace(options, n_init=1)
+        start = _resumed(sketch, last.factors, constraints)
+        options = replace(options, init=start, n_init=1)
+    elif not isinstance(options.init, str):
+        options = replace(options, init=_resumed(sketch, options.init[1:], constraints))
     if last and doubted:
         starts = [
             replace(options, max_iter=0, init=init) for init in (options.init, "svd")

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from stat import S_ISDIR, S_ISREG
 from typing import IO, Any
 
 # What file managers and archivers leave behind, besides names that start with a dot.
@@ -94,14 +95,18 @@ def _walk(
     for name in names:
         path = root / prefix / name
         try:
-            size = path.stat().st_size
+            status = path.stat()
         except OSError as error:
             if error.errno != errno.ELOOP:  # the caller may have wanted this one
                 yield File(root, prefix + name, 0, partial(open, path, "rb"))
             continue
-        if path.is_file():
-            yield File(root, prefix + name, size, partial(open, path, "rb"))
-        elif path.is_dir() and enter(name) and (real := path.resolve()) not in around:
+        if S_ISREG(status.st_mode):
+            yield File(root, prefix + name, status.st_size, partial(open, path, "rb"))
+        elif (
+            S_ISDIR(status.st_mode)
+            and enter(name)
+            and (real := path.resolve()) not in around
+        ):
             yield from _walk(root, f"{prefix}{name}/", enter, around | {real})
 
 

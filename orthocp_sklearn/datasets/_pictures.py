@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from math import prod
 from typing import IO, Any
 
 import numpy as np
@@ -94,7 +95,7 @@ def stack_pictures(
 
     def allocate(shape: Shape) -> Array:
         shape = (len(files), *shape, *[3] * color)
-        n_bytes = int(np.prod(shape, dtype=object)) * dtype.itemsize
+        n_bytes = prod(shape) * dtype.itemsize
         require_memory(n_bytes, f"Loading images of shape {shape}", if_large)
         return np.empty(shape, dtype)
 

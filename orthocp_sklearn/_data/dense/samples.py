@@ -59,11 +59,7 @@ class DenseSamples:
         entries = CACHE_ENTRIES
         if whole is not None:  # in any other order, a block of samples would be copied
             entries = BLOCK_ENTRIES if whole.flags.c_contiguous else whole.size
-        found = (
-            None
-            if self.weights
-            else survey(self._blocks.sized(entries), reader, center)
-        )
+        found = survey(self._blocks.sized(entries), reader, center, self.weights)
         if found is None:
             scanned = scan(self._blocks, self.weights)
             if scanned.incomplete.any():
@@ -114,11 +110,7 @@ class DenseSamples:
         fill = Filler(levels, components, gains)
         blocks = self._filled_blocks(fill, fills.incomplete, fills.latent)
         reader, center = Reader(DOUBLE, None, basis.scale), basis.mean is not None
-        found = (
-            None
-            if self.weights
-            else survey(blocks.sized(CACHE_ENTRIES), reader, center)
-        )
+        found = survey(blocks.sized(CACHE_ENTRIES), reader, center, self.weights)
         if found is None:
             mean = scan(blocks, self.weights).mean() if center else None
             found = survey_about(blocks, replace(reader, mean=mean), self.weights)

@@ -41,11 +41,15 @@ class Scan:
         return np.ravel(require_finite_sums(self.sums) / self.counts)
 
 
-def survey(blocks: Passes, reader: Reader, center: bool) -> Survey | None:
+def survey(
+    blocks: Passes, reader: Reader, center: bool, weights: Weights | None
+) -> Survey | None:
     """Find the mean and the norm, mostly in one pass. `reader` has no mean yet.
 
-    Return None if there are gaps or infinities, or if the scale is out of range.
+    Return None if there are weights, gaps or infinities, or the scale is out of range.
     """
+    if weights:
+        return None
     n_samples = blocks.shape[0]
     total, sums = blocks.total(partial(_moments, reader, center), combine=_add)
     typical = sqrt(total / prod(blocks.shape))

@@ -23,25 +23,24 @@ def gap_levels(
         features, columns = np.unique(columns, return_inverse=True)
         shape, columns = (2 * len(features),), 2 * columns
 
+    entry_copies = copies[flat.row]
+
     def by_feature(values: Any) -> Array:
-        return np.bincount(columns, values * copies[flat.row], prod(shape)).reshape(
-            shape
-        )
+        return np.bincount(columns, values * entry_copies, prod(shape)).reshape(shape)
 
     missing = np.isnan(flat.data)
     n_stored = np.bincount(columns, minlength=prod(shape)).reshape(shape)
     # The weight of the zeros that are not stored: exactly none, where there are none.
-    zeros = np.where(
-        n_stored < np.count_nonzero(copies), copies.sum() - by_feature(1), 0
-    )
-    counts = by_feature(~missing) + np.maximum(zeros, 0)
+    unstored = np.maximum(copies.sum() - by_feature(1), 0)
+    zeros = np.where(n_stored < np.count_nonzero(copies), unstored, 0)
+    counts = by_feature(~missing) + zeros
     sums = require_finite_sums(by_feature(np.nan_to_num(flat.data)))
     levels = feature_levels(sums, counts)
     own = levels.ravel()[columns]
 
     def deviations() -> Array:
         stored = by_feature(np.nan_to_num((flat.data - own) / scale) ** 2)
-        return np.sqrt(stored + np.maximum(zeros, 0) * (levels / scale) ** 2) * scale
+        return np.sqrt(stored + zeros * (levels / scale) ** 2) * scale
 
     anchors = Anchors.find(levels, counts, deviations)
     if features is not None:

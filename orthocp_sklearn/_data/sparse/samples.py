@@ -73,12 +73,11 @@ class SparseSamples:
         n_features = self._counted.shape[1]
         entries = 4 * self._counted.nnz * constraints.rank + 4 * center * n_features
         require_room_to_fit(self.shape, constraints, entries)
-        n_counted = np.count_nonzero(or_ones(self.weights, self.shape[0]).copies)
-        require_observed(len(self._gaps) < int(n_counted) * n_features)
+        copies = or_ones(self.weights, self.shape[0]).copies
+        require_observed(len(self._gaps) < int(np.count_nonzero(copies)) * n_features)
         scale = safe_scale(self._peak, DOUBLE)
         if not len(self._gaps):
             return self._tensor(np.empty(0), None, center, scale)
-        copies = or_ones(self.weights, self.shape[0]).copies
         levels = gap_levels(self._counted, self.shape[1:], copies, scale)
         return self._tensor(*levels, center, scale)
 
