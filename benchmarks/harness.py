@@ -27,6 +27,11 @@ class Experiment:
         parser.add_argument(
             "--coil", default=os.environ.get("COIL100_DIR"), help="COIL-100's path"
         )
+        parser.add_argument(
+            "--multiway",
+            default=os.environ.get("MULTIWAY_DIR"),
+            help="the studies' folder",
+        )
         parser.add_argument("--out", type=Path, default=Path("benchmarks/results"))
         parser.add_argument("--instances", type=int, help="random instances per case")
         parser.add_argument("--fresh", action="store_true", help="drop saved results")
@@ -35,6 +40,7 @@ class Experiment:
             parser.error("--instances must be at least 1")
         self.quick: bool = options.quick
         self.coil: str | None = options.coil
+        self.multiway: str | None = options.multiway
         self._instances: int | None = options.instances
         self.folder: Path = options.out / (f"{name}-quick" if self.quick else name)
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -49,6 +55,14 @@ class Experiment:
     def instances(self, full: int) -> range:
         """Number the random instances: `full` of them, unless told otherwise."""
         return range(self._instances or (2 if self.quick else full))
+
+    def study(self, name: str) -> Mapping[str, Any]:
+        """Return the arrays of one of the multiway studies."""
+        if not self.multiway:
+            raise SystemExit(
+                "Give the studies' folder with --multiway or MULTIWAY_DIR."
+            )
+        return np.load(Path(self.multiway) / f"{name}.npz")
 
     def case(self, function: Callable[..., Iterable[Row]], **case: Any) -> list[Row]:
         """Return the rows of `function(**case)`, from disk if it has run before."""

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ._algebra.types import Array
+from ._algebra import Array
 from ._checks.modes import check_constraints
 from ._data import open_samples
 from ._data.labels import dims_of
 from ._fit.options import check_options
-from ._fit.restarts import Fit, best_fit
+from ._fit.run import Fit, check_convergence, decompose
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class OrthogonalCPResult:
     n_iter : int
         The number of sweeps.
     converged : bool
-        Whether the fit stopped at a local maximum that the arithmetic could resolve.
+        Whether the fit met `tol`, with components that the arithmetic could resolve.
     """
 
     weights: Array
@@ -117,4 +117,6 @@ def orthogonal_cp(
         random_state=random_state,
         verbose=verbose,
     )
-    return to_result(best_fit(samples, constraints, False, options), samples.dtype)
+    fit = decompose(samples, constraints, False, options)
+    check_convergence(fit, options, samples.dtype, stacklevel=2)
+    return to_result(fit, samples.dtype)

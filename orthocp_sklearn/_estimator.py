@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from math import sqrt
 from typing import Any, Self
 
 import numpy as np
@@ -13,28 +14,34 @@ from sklearn.base import (
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from ._algebra import Array, Shape
 from ._algebra.constraints import Constraints
 from ._algebra.contractions import khatri_rao
-from ._algebra.types import Array, Shape
-from ._attributes import fitted_state
 from ._checks.arguments import check_flag
 from ._checks.limits import require_memory
-from ._checks.modes import check_constraints, check_streamable
+from ._checks.modes import check_constraints, check_streamable, check_unchanged
 from ._checks.shapes import check_like_training, check_sample_shape
 from ._checks.weights import check_weights
 from ._data import open_samples, reconstruct
-from ._data.labels import Labels, aligned, labels_of, without_sample_coordinates
-from ._data.protocol import Basis, Samples
+from ._data.labels import (
+    Labels,
+    aligned,
+    check_feature_names,
+    feature_names,
+    for_output,
+    labels_of,
+    without_sample_coordinates,
+)
+from ._data.protocol import Samples
 from ._data.recognition import as_array
-from ._decomposition import to_result
-from ._fit.gaussian import mean_score, score_samples
+from ._decomposition import OrthogonalCPResult, to_result
+from ._fit.filling import transform
+from ._fit.likelihood import mean_score, score_samples
+from ._fit.model import Model
 from ._fit.options import SETTINGS, Options, check_options
-from ._fit.restarts import best_fit
-from ._fit.stream import Stream
-from ._fit.streaming import STREAM_TOL, advance, batch_factor
-from ._fit.summary import Summary, summarise
-from ._frames import check_feature_names, feature_names, for_output
-from ._saved import migrated
+from ._fit.run import Fit, check_convergence, decompose, described
+from ._fit.stream import Stream, advance, batch_factor, stream_of
+from ._saved import FORMAT_VERSION, migrated
 
 
 class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -77,12 +84,10 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     epsilon : float, default=1e-8
         The proximal term, relative to the norm of X.
     tol : float, optional
-        By default 1e-5, and 3e-4 where `partial_fit` goes on from earlier samples.
-        "als" stops when the summed relative change of the factors is at most `tol`.
-        "accelerated" stops when four sweeps in a row lower the squared error by at
-        most this share of it, or by less still while only weak components move; a
-        sweep that solves a core is allowed more. With 0, exactly `max_iter` sweeps
-        run, with no warning.
+        The fit stops when its latest sweeps, and those to come, lower the squared error
+        by at most this share of it; "als" keeps the paper's measure, the relative
+        change of the factors. By default it is 1e-4, or 1e-3 where sweeps are costly,
+        and 1e-5 for "als". With 0, exactly `max_iter` sweeps run, with no warning.
     max_iter : int, default=2000
         The most sweeps per start. With 0, the start is the result.
     random_state : int, RandomState or Generator, optional
@@ -102,7 +107,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     n_components_ : int
         The rank.
     n_samples_seen_ : int or float
-        The number of samples fitted, or with weights the sum of those.
+        The number of samples fitted, or with weights the sum of those. A sample that
+        is all gaps does not count.
     orthogonal_modes_ : tuple of int
         The orthonormal axes, ascending.
     mean_ : ndarray of shape (n_features,)
@@ -112,7 +118,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     explained_variance_ : ndarray of shape (n_components,)
         The mean square of each column of ``transform(X)``.
     explained_variance_ratio_ : ndarray of shape (n_components,)
-        The same, as a share of the second moment of the samples about `mean_`.
+        The same, as a share of the second moment of the samples about `mean_`. With
+        gaps, the sum is the share that the projection removes at the observed entries.
     noise_variance_ : float
         The squared error of the projection per sample and left-over dimension.
     reconstruction_err_ : float
@@ -124,7 +131,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     n_iter_ : int
         The number of sweeps from the start that was kept.
     converged_ : bool
-        Whether the fit stopped at a local maximum that the arithmetic could resolve.
+        Whether the fit met `tol`, with components that the arithmetic could resolve.
     n_features_in_ : int
         The number of entries in one sample.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -146,15 +153,10 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     n_features_in_: int
     n_samples_seen_: float
     orthogonal_modes_: tuple[int, ...]
-    _mean: Array | None  # in double precision, whatever the data's
-    _small_mean: bool
     _layout: Shape  # of one sample as it was passed to fit
-    # The variances are kept in units of `_scale`, where squares cannot overflow.
-    _scale: float
-    _explained: Array
-    _noise: float
     _labels: Labels | None  # of X as it was passed to fit
-    _stream: dict[str, Any] | None  # the fields of a `Stream`, after partial_fit
+    _model: dict[str, Any]  # the fields of a `Model`, but for its factors
+    _sketch: Array | None  # that of a `Stream`, after partial_fit
 
     def __init__(
         self,
@@ -197,55 +199,54 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """Return ``fit(X).transform(X)``, mostly with one pass over X fewer."""
-        samples, summary = self._fit(X, sample_weight)
-        basis, known = summary.basis, summary.coordinates
-        Z = (
-            samples.project(basis)
-            if known is None
-            else samples.present(known * basis.scale)
-        )
-        return for_output(self, Z)
+        fit = self._fit(X, sample_weight)
+        if fit.coordinates is None or fit.samples.weights:
+            return for_output(self, transform(fit.samples, self._fitted()))
+        return for_output(self, fit.samples.present(fit.coordinates * fit.tensor.scale))
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Update the model with a batch of samples that will not be seen again.
 
         Between batches it keeps a sketch of 3 * `n_components` dense pseudo-samples.
-        After `fit`, it goes on from the components. `y` is ignored.
+        After `fit`, it goes on from the components. A later batch with no observed
+        entries, or no weight, changes nothing. `y` is ignored.
         """
-        going_on = hasattr(self, "weights_")
+        past = self._stream() if hasattr(self, "weights_") else None
         seen: dict[str, Any]
-        if going_on:
-            samples = self._open_like_training(X, sample_weight)
+        if past:
+            samples = self._open_like_training(X, sample_weight, allow_zero=True)
             seen = {"_labels": without_sample_coordinates(self._labels)}
-            before = len(self.weights_), self.orthogonal_modes_, self._mean is not None
         else:
             samples, seen = self._open_afresh(X, sample_weight)
-            before = None
-        constraints, center, options = self._check_parameters(samples, seen, going_on)
-        past = (self._past_stream(), self._basis()) if going_on else None
-        check_streamable(constraints, center, before)
+        constraints, center, options = self._check_parameters(samples, seen, bool(past))
+        check_streamable(constraints)
 
-        step = advance(past, samples, constraints, center, options)
+        if (step := advance(past, samples, constraints, center, options)) is None:
+            return self
 
-        result = to_result(step.fit, self.weights_.dtype if going_on else samples.dtype)
-        result.factors[0] = batch_factor(step, samples).astype(result.weights.dtype)
-        seen["n_samples_seen_"] = getattr(self, "n_samples_seen_", 0) + _count(samples)
-        state = fitted_state(result, step.summary, constraints)
-        self.__dict__.update(state, **seen, _stream=dict(vars(step.stream)))
+        (stream, fit), dtype = step, self.weights_.dtype if past else samples.dtype
+        stored = min(dtype, samples.dtype, key=lambda dtype: dtype.itemsize)
+        check_convergence(fit, options, stored, stacklevel=2)
+        result, model = to_result(fit, dtype), stream.model
+        result.factors[0] = batch_factor(model, fit).astype(dtype)
+        error = sqrt(model.residual) * sqrt(model.n_samples) * model.scale
+        seen["n_samples_seen_"] = getattr(self, "n_samples_seen_", 0) + _count(fit)
+        state = _attributes(result, model, error, constraints)
+        self.__dict__.update(state, **seen, _sketch=stream.sketch)
         return self
 
     def transform(self, X: Any) -> Any:
         """Project each sample onto the components.
 
-        An incomplete sample gets its expected projection, given its observed entries,
-        under the model of `score_samples`.
+        The gaps of an incomplete sample are filled first: with the feature means, plus
+        what its observed entries say of the components that can be trusted.
 
         Returns
         -------
         array of shape (n_samples, n_components)
             A lazy Dask array if X is one.
         """
-        return for_output(self, self._open_like_training(X).project(self._basis()))
+        return for_output(self, transform(self._open_like_training(X), self._fitted()))
 
     def inverse_transform(self, X: Any) -> Any:
         """Turn (n_samples, n_components) coordinates into samples shaped as in fit."""
@@ -256,7 +257,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
                 f"inverse_transform takes the output of transform, of shape "
                 f"(n_samples, {len(self.weights_)}); got {coordinates.shape}."
             )
-        return reconstruct(coordinates, self._basis(), self._layout)
+        return reconstruct(coordinates, self._fitted(), self._layout)
 
     def score_samples(self, X: Any) -> Array:
         """Return the log-likelihood of each sample's observed entries.
@@ -268,14 +269,14 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         -------
         ndarray of shape (n_samples,)
         """
-        return score_samples(self._open_like_training(X), self._basis())
+        return score_samples(self._open_like_training(X), self._fitted())
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the mean log-likelihood per sample, by weight. `y` is ignored.
 
         On held-out samples it peaks at the right rank, unlike explained variance.
         """
-        return mean_score(self._open_like_training(X, sample_weight), self._basis())
+        return mean_score(self._open_like_training(X, sample_weight), self._fitted())
 
     @property
     def components_(self) -> Array:
@@ -290,9 +291,9 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     @property
     def mean_(self) -> Array:
         check_is_fitted(self)
-        if self._mean is None:  # not stored: sparse samples can be vast
+        if (mean := self._fitted().origin) is None:  # sparse samples can be vast
             return np.broadcast_to(self.weights_.dtype.type(0), self.n_features_in_)
-        return self._mean.astype(self.weights_.dtype, copy=False)
+        return mean.astype(self.weights_.dtype, copy=False)
 
     @property
     def _n_features_out(self) -> int:
@@ -321,23 +322,23 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrated(state))
 
-    def _fit(self, X: Any, sample_weight: Any) -> tuple[Samples, Summary]:
+    def _fit(self, X: Any, sample_weight: Any) -> Fit:
         samples, seen = self._open_afresh(X, sample_weight)
         constraints, center, options = self._check_parameters(samples, seen)
 
-        fit = best_fit(samples, constraints, center, options)
+        fit = decompose(samples, constraints, center, options)
 
-        result = to_result(
-            fit, samples.dtype, samples.weights.unit if samples.weights else 1
-        )
-        summary = summarise(samples, fit, result.factors[1:])
-        state = fitted_state(result, summary, constraints)
+        check_convergence(fit, options, samples.dtype, stacklevel=3)
+        unit = samples.weights.unit if samples.weights else 1
+        result = to_result(fit, samples.dtype, unit)
+        fit = described(fit, result.factors[1:])
+        assert fit.model
+        error = sqrt(max(fit.squared_error, 0)) * sqrt(unit) * fit.tensor.scale
+        state = _attributes(result, fit.model, error, constraints)
         # Only now, so that a fit that raises or is interrupted changes nothing.
         self.__dict__.pop("feature_names_in_", None)
-        self.__dict__.update(
-            state, **seen, n_samples_seen_=_count(samples), _stream=None
-        )
-        return samples, summary
+        self.__dict__.update(state, **seen, n_samples_seen_=_count(fit), _sketch=None)
+        return fit
 
     def _open_afresh(
         self, X: Any, sample_weight: Any
@@ -352,18 +353,20 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         }
         return samples.weighted(check_weights(sample_weight, given.shape[0])), seen
 
-    def _open_like_training(self, X: Any, sample_weight: Any = None) -> Samples:
+    def _open_like_training(
+        self, X: Any, sample_weight: Any = None, allow_zero: bool = False
+    ) -> Samples:
         check_is_fitted(self)
         check_feature_names(self, X)
         samples = open_samples(aligned(X, self._labels), "X")
-        shape, sample_shape = samples.shape, self._basis().sample_shape
+        shape, sample_shape = samples.shape, self._fitted().sample_shape
         check_like_training(shape, sample_shape, self._layout, type(self).__name__)
         return samples.reshaped(sample_shape).weighted(
-            check_weights(sample_weight, shape[0])
+            check_weights(sample_weight, shape[0], allow_zero)
         )
 
     def _check_parameters(
-        self, samples: Samples, seen: dict[str, Any], going_on: bool = False
+        self, samples: Samples, seen: dict[str, Any], resuming: bool = False
     ) -> tuple[Constraints, bool, Options]:
         shape, labels = samples.shape, seen["_labels"] or ()
         constraints = check_constraints(
@@ -375,29 +378,49 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             dims=[dim for dim, _ in labels] if len(labels) == len(shape) else None,
         )
         settings = {name: getattr(self, name) for name in SETTINGS}
-        if going_on:  # from the last factors
+        center = check_flag(self.center, "center")
+        if resuming:  # from the last factors
             settings |= {"init": "svd", "n_init": 1}
-            settings["tol"] = STREAM_TOL if self.tol is None else self.tol
-        options = check_options(shape, constraints, **settings)
-        return constraints, check_flag(self.center, "center"), options
+            asked = check_sample_shape(self.sample_shape, (shape[0], *self._layout))
+            check_unchanged("the sample shape", shape[1:], asked)
+            check_unchanged("the rank", len(self.weights_), constraints.rank)
+            check_unchanged("the axes", self.orthogonal_modes_, constraints.orthogonal)
+            check_unchanged("center", self._model["center"], center)
+        return constraints, center, check_options(shape, constraints, **settings)
 
-    def _past_stream(self) -> Stream:
-        if self._stream:
-            return Stream(**self._stream)
-        coordinates = self.factors_[0] * self.weights_
-        return Stream.of_model(self._basis(), coordinates, self.n_samples_seen_)
+    def _fitted(self) -> Model:
+        return Model(self.factors_[1:], **self._model)
 
-    def _basis(self) -> Basis:
-        return Basis(
-            self.factors_[1:],
-            self._mean,
-            self._small_mean,
-            self._scale,
-            self._explained,
-            self._noise,
-        )
+    def _stream(self) -> Stream:
+        if self._sketch is not None:
+            return Stream(self._fitted(), self._sketch)
+        return stream_of(self._fitted(), self.factors_[0] * self.weights_)
 
 
-def _count(samples: Samples) -> float:
-    weights = samples.weights
-    return float(weights.copies.sum() * weights.unit) if weights else samples.shape[0]
+def _attributes(
+    result: OrthogonalCPResult, model: Model, error: float, constraints: Constraints
+) -> dict[str, Any]:
+    """Return the attributes that come from a fit. They are arrays and plain values."""
+    return {
+        "weights_": result.weights,
+        "factors_": result.factors,
+        "n_components_": constraints.rank,
+        "orthogonal_modes_": constraints.orthogonal,
+        "explained_variance_": model.explained * model.scale * model.scale,
+        "explained_variance_ratio_": model.explained_ratio,
+        "noise_variance_": float(model.noise) * model.scale * model.scale,
+        "reconstruction_err_": error,
+        "objective_history_": result.objective_history,
+        "n_iter_": result.n_iter,
+        "converged_": bool(result.converged),
+        "n_features_in_": model.n_features,
+        "_format_version": FORMAT_VERSION,
+        "_model": {k: v for k, v in vars(model).items() if k != "factors"},
+    }
+
+
+def _count(fit: Fit) -> float:
+    weights = fit.samples.weights
+    if weights is None:
+        return fit.samples.shape[0]
+    return float(weights.copies.sum() * weights.unit)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from math import prod
 from typing import Any
 
-from ._algebra.types import Shape
+from ._algebra import Shape
 from ._checks.arguments import check_axes
 from ._reshaping import Reshaping, transposed_back
 

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
-from ._algebra.types import Shape
+from ._algebra import Shape
 from ._checks.limits import require_memory
 from ._data.labels import Labels, aligned, labels_of
 from ._data.libraries import is_dask, with_numpy_mask

@@ -1,8 +1,11 @@
 """The fitted state that pickles hold: its format, and the way up from older ones."""
 
+from math import sqrt
 from typing import Any
 
-FORMAT_VERSION = 2
+import numpy as np
+
+FORMAT_VERSION = 3
 
 
 def check_format(state: dict[str, Any], kind: str) -> int | None:
@@ -19,13 +22,53 @@ def check_format(state: dict[str, Any], kind: str) -> int | None:
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
     """Bring the state of a pickled `OrthogonalCP` up to the current format."""
-    if check_format(state, "OrthogonalCP") != 1:
+    version = check_format(state, "OrthogonalCP")
+    if version is None:  # it was never fitted
         return state
+    for upgrade in (_from_format_1, _from_format_2)[version - 1 :]:
+        state = upgrade(dict(state))
+    return state | {"_format_version": FORMAT_VERSION}
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     n_samples, rank = state["factors_"][0].shape
-    added = {
+    return state | {
         "n_components_": rank,
         "n_samples_seen_": n_samples,
         "_labels": None,
         "_stream": None,
     }
-    return state | added | {"_format_version": 2}
+
+
+def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Gather five attributes and the stream's sums into the fields of a `Model`."""
+    names = "_mean", "_small_mean", "_scale", "_explained", "_noise", "_stream"
+    mean, _, scale, explained, noise, stream = map(state.pop, names)
+    n_samples, rank = state["n_samples_seen_"], len(explained)
+    residual, prior_mean = noise * (state["n_features_in_"] - rank), np.zeros(rank)
+    if stream:
+        # Its sketch is about `mean`, or about zero, which then serves as the mean.
+        total = (stream["norm"] / scale) ** 2 / n_samples
+        residual = max(total - explained.sum(), 0)
+    elif mean is None:
+        Z = state["factors_"][0].astype(np.float64) * (state["weights_"] / scale)
+        prior_mean = Z.sum(axis=0) / sqrt(len(Z) * n_samples)
+    variances = np.maximum(explained - prior_mean**2, 0)
+    lengths = sum(len(factor) - 1 for factor in state["factors_"][1:])
+    model = {
+        "mean": mean,
+        "center": mean is not None,
+        "scale": scale,
+        "total_variance": float(explained.sum()) + residual,
+        "n_samples": n_samples,
+        "observed": 1.0,
+        "explained": explained,
+        "residual": residual,
+        "noise": noise,
+        "prior_mean": prior_mean,
+        "variances": variances,
+        "axes": np.eye(rank),
+        "left_out": min(float(variances.min()), residual),
+        "chance": noise * (1 + lengths / max(n_samples, len(state["factors_"][0]))),
+    }
+    return state | {"_model": model, "_sketch": stream["sketch"] if stream else None}

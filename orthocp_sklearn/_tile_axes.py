@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ._algebra.types import Shape
+from ._algebra import Shape
 from ._checks.arguments import check_shape
 from ._checks.limits import require_memory
 from ._data.libraries import is_dask

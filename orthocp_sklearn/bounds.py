@@ -8,7 +8,7 @@ from ._checks.arguments import check_flag, check_shape
 from ._checks.modes import check_constraints
 from ._data import open_samples
 from ._data.labels import dims_of
-from ._fit.spectral import leading_energy
+from ._fit.paper.spectral import leading_energy
 
 __all__ = ["guaranteed_ratio", "upper_bound"]
 
@@ -46,12 +46,13 @@ def upper_bound(
     constraints = check_constraints(
         samples.shape, rank, None, orthogonal_modes, dims=dims_of(tensor)
     )
-    data = samples.tensor(constraints, check_flag(center, "center"), double=True)
-    if not data.complete:
+    survey = samples.survey(constraints, check_flag(center, "center"))
+    if survey.n_gaps.any():
         raise ValueError(
             "upper_bound needs a tensor without missing entries. Fill them first, "
             "for example with inverse_transform(transform(X))."
         )
+    data = samples.tensor(constraints, survey, center, double=True)
     sums = (
         leading_energy(data.unfoldings(mode, {}), constraints.rank)
         for mode in constraints.orthogonal

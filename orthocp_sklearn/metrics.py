@@ -1,7 +1,9 @@
 """Errors of clusterings and of factors, and scorers for clustering pipelines."""
 
+from collections.abc import Mapping
 from math import prod
-from typing import Any
+from types import MappingProxyType
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -9,15 +11,17 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.base import clone
 from sklearn.metrics import rand_score, silhouette_score
 from sklearn.metrics.pairwise import nan_euclidean_distances
+from sklearn.utils.metadata_routing import MetadataRequest
 
-from ._algebra.types import Array
+from ._algebra import Array
 from ._checks.limits import require_memory
+from ._checks.weights import check_weights
 from ._data import open_samples
 
 __all__ = ["cluster_error", "cluster_error_scorer", "factor_error", "silhouette_scorer"]
 
 
-def cluster_error(y_true: Any, y_pred: Any) -> float:
+def cluster_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
     """Return the share of pairs of samples on which two clusterings disagree.
 
     This is one minus the Rand index. It falls as the number of clusters grows, so
@@ -26,22 +30,67 @@ def cluster_error(y_true: Any, y_pred: Any) -> float:
     Parameters
     ----------
     y_true, y_pred : array-like of shape (n_samples,)
+    sample_weight : array-like of shape (n_samples,), optional
+        A whole number counts as that many copies of its sample.
 
     Examples
     --------
     >>> cluster_error([0, 0, 1, 1], [5, 5, 5, 7])
     0.5
     """
-    return 1.0 - float(rand_score(y_true, y_pred))
+    error = 1.0 - float(rand_score(y_true, y_pred))  # which also checks the labels
+    if (weights := check_weights(sample_weight, len(y_true))) is None:
+        return error
+    codes = [np.unique(y, return_inverse=True)[1].ravel() for y in (y_true, y_pred)]
+    table = sparse.csr_array((weights.copies, tuple(codes)))
+    together = sum(np.sum(table.sum(axis=axis) ** 2) for axis in (0, 1))
+    n = weights.copies.sum()
+    return (
+        float((together - 2 * table.power(2).sum()) / (n * (n - 1))) if n > 1 else 0.0
+    )
 
 
-def cluster_error_scorer(estimator: Any, X: Any, y_true: Any) -> float:
+class _ClusterErrorScorer:
     """Return minus the `cluster_error` of the estimator's labels for X.
 
     For ``scoring=`` when the labels are known. If the estimator has no `predict`, as
     spectral clustering has none, the labels are those of a clone's `fit_predict`.
+
+    It is an object so that a search with metadata routing can hand it `sample_weight`.
     """
-    return -cluster_error(y_true, _labels(estimator, X))
+
+    __name__ = "cluster_error_scorer"
+    _requests: Mapping[str, Any] = MappingProxyType({"sample_weight": True})
+
+    def __call__(
+        self,
+        estimator: Any,
+        X: Any,
+        y_true: Any,
+        *,
+        sample_weight: Any = None,
+        **kwargs: Any,
+    ) -> float:
+        labels = _labels(estimator, X)
+        return -cluster_error(y_true, labels, sample_weight=sample_weight, **kwargs)
+
+    def set_score_request(self, **requests: Any) -> Self:
+        """Say which metadata to take, as for a scorer of scikit-learn's own."""
+        self._requests = requests
+        return self
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Return the metadata that a routed search is to pass."""
+        request = MetadataRequest(owner=self.__name__)
+        for name, alias in self._requests.items():
+            request.score.add_request(param=name, alias=alias)
+        return request
+
+    def __repr__(self) -> str:
+        return self.__name__
+
+
+cluster_error_scorer = _ClusterErrorScorer()
 
 
 def _labels(estimator: Any, X: Any) -> Array:

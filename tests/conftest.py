@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import matplotlib
 import pytest
@@ -19,3 +20,10 @@ def coil_dir():
     if not os.environ.get("COIL100_DIR"):
         pytest.skip("set COIL100_DIR to the folder of COIL-100 images")
     return os.environ["COIL100_DIR"]
+
+
+@pytest.fixture(scope="session")
+def multiway_dir():
+    if not os.environ.get("MULTIWAY_DIR"):
+        pytest.skip("set MULTIWAY_DIR to the folder of multiway studies")
+    return Path(os.environ["MULTIWAY_DIR"])

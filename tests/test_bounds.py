@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from orthocp_sklearn import orthogonal_cp
-from orthocp_sklearn._fit import spectral
+from orthocp_sklearn._fit.paper import spectral
 from orthocp_sklearn.bounds import guaranteed_ratio, upper_bound
 
 from . import literal

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 import dask.array as da
 import numpy as np
 import pytest
+import sklearn
 from scipy import sparse
 from sklearn.cluster import AgglomerativeClustering, KMeans
 from sklearn.metrics import silhouette_score
@@ -120,3 +121,25 @@ def test_scorers_use_fit_predict_where_there_is_no_predict():
     expected = silhouette_score(X.reshape(80, -1), LABELS)
     assert silhouette_scorer(fitted, X) == pytest.approx(expected)
     assert fitted[0].n_samples_seen_ == 40
+
+
+def test_a_whole_weight_counts_as_copies_in_the_cluster_error():
+    a, b, copies = np.random.default_rng(0).integers(0, 3, (3, 25))
+    expected = cluster_error(a.repeat(copies), b.repeat(copies))
+    assert cluster_error(a, b, sample_weight=copies) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_cluster_error_scorer_takes_weights_in_a_search(routing):
+    flat, weights = X.reshape(80, -1), np.arange(80) % 3 + 1
+    y, kmeans = np.arange(80) // 27, KMeans(4, n_init=3, random_state=0)
+    folds = [(np.arange(80), np.arange(80))]
+    with sklearn.config_context(enable_metadata_routing=routing):
+        if routing:
+            kmeans.set_fit_request(sample_weight=True)
+        search = GridSearchCV(kmeans, {}, scoring=cluster_error_scorer, cv=folds)
+        search.fit(flat, y, sample_weight=weights)
+    assert search.best_score_ == -cluster_error(y, LABELS, sample_weight=weights)
+    assert (
+        cluster_error_scorer(search, flat, y, sample_weight=None) != search.best_score_
+    )

@@ -126,8 +126,9 @@ def test_weights_make_no_copy_of_the_data():
     ],
 )
 def test_bad_weights_are_named(weights, cause, method):
+    model = OrthogonalCP().fit(DIGITS) if method == "score" else OrthogonalCP()
     with pytest.raises(ValueError, match=f"sample_weight.*{cause}"):
-        getattr(OrthogonalCP().fit(DIGITS), method)(DIGITS, sample_weight=weights)
+        getattr(model, method)(DIGITS, sample_weight=weights)
 
 
 @pytest.mark.parametrize("routing", [False, True])
@@ -152,3 +153,10 @@ def test_weights_pass_through_pipelines_and_searches(routing):
     assert_alike(search.best_estimator_, expected)
     score = fold.score(DIGITS[test], sample_weight=weights[test])
     assert search.cv_results_["split0_test_score"] == pytest.approx([score])
+
+
+def test_a_large_mean_of_the_sparse_samples_that_count_does_not_cancel():
+    X, weights = 1e8 + normal(90, 5, 4), np.arange(90) < 40
+    model = OrthogonalCP(2, center=True).fit(sparse.coo_array(X), sample_weight=weights)
+    assert_alike(model, OrthogonalCP(2, center=True).fit(X[:40]))
+    assert model.noise_variance_ == pytest.approx(0.866, abs=2e-3)

@@ -8,12 +8,14 @@ import pickle
 from pathlib import Path
 
 import joblib
+import numpy as np
 import pytest
 import xarray
 from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
 
 from orthocp_sklearn import MergeAxes, OrthogonalCP, TileAxes
+from orthocp_sklearn._saved import FORMAT_VERSION
 
 from .helpers import normal
 
@@ -45,10 +47,10 @@ def load(version):
     return pickle.loads(FILES[0].with_stem(f"format_{version}").read_bytes())
 
 
-def test_format_1_gains_what_format_2_added():
+def test_format_1_gains_what_later_formats_added():
     saved = load(1)
     model, merge, X = saved["model"], saved["merge"], saved["X"]
-    assert model._format_version == 2
+    assert model._format_version == FORMAT_VERSION
     assert (model.n_components_, model.n_samples_seen_) == (3, 10)
     merged = merge.transform(X)
     with pytest.raises(NotFittedError, match="fit on one sample"):
@@ -57,8 +59,9 @@ def test_format_1_gains_what_format_2_added():
     assert model.partial_fit(merged).n_samples_seen_ == 20
 
 
-def test_format_2_goes_on_with_its_stream_and_keeps_its_labels():
-    saved = load(2)
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_saved_stream_goes_on_and_keeps_its_labels(version):
+    saved = load(version)
     merged, stream = saved["merge"].transform(saved["X"]), saved["stream"]
     assert_allclose(saved["merge"].inverse_transform(merged), saved["X"])
     swapped = xarray.DataArray(saved["X"], dims=list("nhwc")).T
@@ -66,6 +69,23 @@ def test_format_2_goes_on_with_its_stream_and_keeps_its_labels():
     assert_allclose(
         stream.partial_fit(swapped).weights_, saved["next weights"], rtol=1e-3
     )
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_every_kind_of_saved_fit_scores_fills_and_goes_on(version):
+    """Centred or not; fitted or streamed; and plain, gappy or weighted."""
+    saved = pickle.loads(FILES[0].with_stem(f"kinds_{version}").read_bytes())
+    X, gappy = saved["X"], saved["gappy"]
+    for model, then in saved["fits"]:
+        assert_allclose(model.transform(X), then["Z"], atol=1e-10)
+        assert_allclose(model.score_samples(gappy), then["scores"])
+        assert_allclose(model.mean_, then["mean"])
+        by_means = np.where(np.isnan(gappy), X.mean(axis=0), gappy)
+        errors = [
+            np.linalg.norm(model.transform(A) - then["Z"]) for A in (gappy, by_means)
+        ]
+        assert errors[0] < errors[1]
+        assert_allclose(model.partial_fit(X).weights_, then["next weights"], rtol=0.01)
 
 
 def test_saved_tiles_keep_their_order_and_the_shape_to_go_back_to():
@@ -78,5 +98,7 @@ def test_saved_tiles_keep_their_order_and_the_shape_to_go_back_to():
 def test_a_later_format_is_refused_and_an_unfitted_step_has_none(step):
     assert vars(pickle.loads(pickle.dumps(step))) == step.get_params()
     step.fit(normal(5, 4))._format_version += 1
-    with pytest.raises(ValueError, match="format 3, by a later release.*Upgrade"):
+    with pytest.raises(
+        ValueError, match=f"format {FORMAT_VERSION + 1}, by a later release.*Upgrade"
+    ):
         pickle.loads(pickle.dumps(step))

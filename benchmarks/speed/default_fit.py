@@ -43,7 +43,9 @@ def without_cores(bench: Bench, workload: str, seed: int) -> Iterator[Row]:
     model, ordinary = work.model(), work.model()
 
     def fit_ordinary() -> None:
-        with mock.patch("orthocp_sklearn._fit.solvers.sketch_for", return_value=None):
+        with mock.patch(
+            "orthocp_sklearn._fit.accelerated.solver.sketch_for", return_value=None
+        ):
             ordinary.fit(work.X)
 
     calls = {"ours": partial(model.fit, work.X), "ordinary": fit_ordinary}

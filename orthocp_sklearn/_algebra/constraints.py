@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from . import Array
 from .contractions import column_dots
-from .types import Array
 
 
 def polar(matrix: Array) -> Array:

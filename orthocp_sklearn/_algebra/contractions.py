@@ -13,7 +13,7 @@ import tensorly
 from numpy.typing import DTypeLike
 from tensorly.tenalg import core_tenalg, einsum_tenalg
 
-from .types import Array, Shape
+from . import Array, Shape
 
 # A matrix below this size is multiplied in less time than tensorly takes to unfold it.
 _TINY = 2**15

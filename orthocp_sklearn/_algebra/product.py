@@ -6,8 +6,8 @@ from math import prod
 
 import numpy as np
 
+from . import Array, Shape
 from .contractions import contract_stack, khatri_rao, mode_stack
-from .types import Array, Shape
 
 
 @dataclass(frozen=True)

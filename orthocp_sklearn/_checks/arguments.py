@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator, RandomState
 from sklearn.utils import check_random_state
 
-from .._algebra.types import Shape
+from .._algebra import Shape
 
 
 def _is_integer(value: Any) -> bool:

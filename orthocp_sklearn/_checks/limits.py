@@ -1,4 +1,4 @@
-"""Refusals of requests that cannot be met, made before any work is done."""
+"""How much memory the work may take, and refusals made before any of it is done."""
 
 import importlib
 import os
@@ -8,6 +8,11 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
+
+from .._algebra import Shape
+
+BLOCK_ENTRIES = 2**21  # how much of X is converted at a time: 16 MiB in float64
+CACHE_ENTRIES = 2**19  # or, where small parts cost nothing, what stays in the cache
 
 _GROUPS = Path("/sys/fs/cgroup")
 _PROCESS = Path("/proc/self")
@@ -64,6 +69,15 @@ def require_memory(n_bytes: int, purpose: str, way_out: str) -> None:
             f"{purpose} needs about {n_bytes / 2**30:,.1f} GiB of memory, and this "
             f"process can have {total / 2**30:,.1f} GiB. {way_out}"
         )
+
+
+def require_room_to_fit(shape: Shape, rank: int, entries: int) -> None:
+    """Raise unless the solver's copies of the factors and `entries` more will fit."""
+    require_memory(
+        8 * (8 * sum(shape) * rank + entries),
+        f"A fit of rank {rank} to data of shape {shape}",
+        "Lower the rank, or fit fewer or smaller samples.",
+    )
 
 
 def require_module(name: str, package: str, extra: str) -> ModuleType:

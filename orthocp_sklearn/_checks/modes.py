@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._algebra import Shape
 from .._algebra.constraints import Constraints
-from .._algebra.types import Shape
 from .arguments import check_axes, check_integer
 
 
@@ -62,20 +62,19 @@ def check_constraints(
     return Constraints(rank, ndim, tuple(modes))
 
 
-def check_streamable(
-    constraints: Constraints,
-    center: bool,
-    before: tuple[int, tuple[int, ...], bool] | None,
-) -> None:
-    """Refuse a model that cannot take batches, or is not the one that took the last."""
+def check_streamable(constraints: Constraints) -> None:
+    """Refuse a model that cannot take batches."""
     if 0 in constraints.orthogonal:
         raise ValueError(
             "partial_fit cannot keep the sample axis orthonormal, since it forgets the "
             "earlier samples. Constrain feature axes only, or use fit."
         )
-    now = constraints.rank, constraints.orthogonal, center
-    if before not in (None, now):
+
+
+def check_unchanged(name: str, before: Any, now: Any) -> None:
+    """Refuse a setting that differs from that of the earlier batches."""
+    if now != before:
         raise ValueError(
-            f"The rank, orthonormal axes and centring were {before} for the earlier "
-            f"samples, and are now {now}. Set them back, or start again from a clone."
+            f"The parameters gave {name} {before} for the earlier samples, and now "
+            f"give {now}. Set them back, or start again from a clone."
         )

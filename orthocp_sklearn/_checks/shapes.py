@@ -3,7 +3,7 @@
 from math import prod
 from typing import Any
 
-from .._algebra.types import Shape
+from .._algebra import Shape
 from .arguments import check_shape
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.types import Array
+from .._algebra import Array
 
 _MOST_COPIES = 2.0**40
 
@@ -27,8 +27,10 @@ class Weights:
         return self.copies[counted] @ values[counted]
 
 
-def check_weights(sample_weight: Any, n_samples: int) -> Weights | None:
-    """Accept None, one number, or a number per sample."""
+def check_weights(
+    sample_weight: Any, n_samples: int, allow_zero: bool = False
+) -> Weights | None:
+    """Accept None, one number, or a number per sample; all zero only if allowed."""
     if sample_weight is None:
         return None
     try:
@@ -53,6 +55,8 @@ def check_weights(sample_weight: Any, n_samples: int) -> Weights | None:
                 f"{bad.argmax()}. To leave a sample out, give it a weight of 0."
             )
     if not values.any():
+        if allow_zero:
+            return Weights(np.array(values), 1.0)
         raise ValueError(
             "sample_weight is zero throughout. Give some sample a positive one."
         )

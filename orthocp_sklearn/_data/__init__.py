@@ -4,17 +4,19 @@ from functools import partial
 from math import prod
 from typing import Any
 
+import numpy as np
 from scipy.sparse import issparse
 
-from .._algebra.types import Shape
+from .._algebra import Array, Shape
+from .._algebra.components import Components
 from .._checks.limits import require_memory
 from .dense.blocks import Blocks, LocalBlocks
-from .dense.components import Components
 from .dense.projection import expand_block
 from .dense.samples import DenseSamples
+from .dense.tensor import MemoryTensor
 from .libraries import is_dask
 from .precision import working_dtype
-from .protocol import Basis, Samples
+from .protocol import Basis, Samples, Tensor
 from .recognition import as_array
 from .sparse.samples import SparseSamples
 
@@ -23,6 +25,11 @@ def open_samples(data: Any, name: str) -> Samples:
     """Validate the user's array, called `name` in errors, and pick its handler."""
     array = as_array(data, name)
     return SparseSamples(array) if issparse(array) else DenseSamples(_blocks(array))
+
+
+def as_tensor(array: Array, split: int = 1) -> Tensor:
+    """Wrap a small float array that the package made itself, as it is."""
+    return MemoryTensor(np.ascontiguousarray(array), split)
 
 
 def reconstruct(coordinates: Any, basis: Basis, layout: Shape) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.types import Array, Shape
+from .._algebra import Array, Shape
 
 
 def is_instance(value: Any, module: str, class_name: str) -> bool:
@@ -71,8 +71,9 @@ def behind_labels(data: Any) -> Any:
     variable = getattr(data, "variable", data)
     if variable.chunks or not variable.encoding or variable.ndim < 2:
         return variable.data
-    # Only an array that is already loaded gives the same memory twice.
-    if np.shares_memory(variable[:1].values, variable[:1].values):
+    # A file gives NumPy arrays, and never the same memory twice.
+    first = variable[:1].data
+    if not isinstance(first, np.ndarray) or np.shares_memory(first, variable[:1].data):
         return variable.data
     chunk = variable.encoding.get("preferred_chunks", {}).get(variable.dims[0], 1)
     return Decoded(lambda rows: variable[rows].values, variable.shape, chunk)

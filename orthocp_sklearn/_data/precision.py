@@ -5,11 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.types import Array
-
 DOUBLE = np.dtype(np.float64)
-# A mean with at most so many times the squares of the rest can be taken off afterwards.
-SMALL_MEAN = 100
+MOST_CANCELLED = 100  # a difference of squares may lose two digits
 
 
 def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -36,10 +33,6 @@ def safe_scale(peak: float, dtype: np.dtype[Any]) -> float:
     return 2.0 ** (frexp(peak)[1] - 1)
 
 
-def require_finite_sums(sums: Array) -> Array:
-    """Return the sums of the features, or raise if they overflowed."""
-    if not np.isfinite(sums).all():
-        raise ValueError(
-            "The data is so large that its sum overflows. Divide it by a constant."
-        )
-    return sums
+def cancels(removed: Any, left: Any) -> bool:
+    """Return whether taking `removed` off a sum of squares leaves too few digits."""
+    return not np.all(removed / MOST_CANCELLED <= left)

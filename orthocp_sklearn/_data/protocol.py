@@ -8,11 +8,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._algebra import Array, Shape
+from .._algebra.components import Components
 from .._algebra.constraints import Constraints
-from .._algebra.posterior import Posterior
-from .._algebra.types import Array, Shape
+from .._checks.limits import BLOCK_ENTRIES
 from .._checks.weights import Weights
-from .levels import Anchors
+from .precision import cancels
 
 
 class Unfoldings(Protocol):
@@ -57,11 +58,26 @@ class Partial(Protocol):
         """Return the unfolding times the Khatri-Rao product of all other factors."""
 
 
-class Operand(ABC):
-    """All that a sweep needs of a tensor."""
+class Tensor(ABC):
+    """The tensor to be fitted, (X - mean) / scale, with something in any gaps.
 
+    With weights, each sample is also multiplied by the root of its copies.
+    """
+
+    shape: Shape
     dtype: np.dtype[Any]  # whose rounding the products carry
     squared_norm: float
+    n_entries: int  # the cost of a pass, as a number of dense entries
+    mean: Array | None  # flat
+    scale: float  # a power of two that keeps squares within range
+
+    def approximate(self) -> "Tensor":
+        """Return the same tensor, with faster passes fit only to find directions."""
+        return self
+
+    def whole(self) -> Array:
+        """Return all the samples. They may be the user's: do not write to them."""
+        return self.combine_samples(np.eye(self.shape[0]))
 
     @abstractmethod
     def product(self, mode: int, factors: Mapping[int, Array]) -> Partial:
@@ -70,31 +86,10 @@ class Operand(ABC):
         The modes fall into two halves, so a sweep needs two products.
         """
 
-
-class Tensor(Operand):
-    """The tensor to be fitted, (X - mean) / scale, with something in any gaps.
-
-    With weights, each sample is also multiplied by the root of its copies.
-    """
-
-    shape: Shape
-    work: int  # the cost of a pass, as a number of dense entries
-    mean: Array | None  # flat
-    small_mean: bool  # see `Basis`
-    scale: float  # a power of two that keeps squares within range
-    anchors: Anchors | None  # None if X has no gaps to fill
-
-    @property
-    def complete(self) -> bool:
-        return self.anchors is None
-
-    def rough(self) -> "Tensor":
-        """Return the same tensor, with faster passes fit only to find directions."""
-        return self
-
-    def whole(self) -> Array:
-        """Return all the samples. They may be the user's: do not write to them."""
-        return self.combine_samples(np.eye(self.shape[0]))
+    def project(self, factors: Sequence[Array]) -> Array:
+        """Return the samples times the components that these feature factors make."""
+        U = dict(enumerate(factors, 1))
+        return self.product(0, U).contract_others(0, U)
 
     @abstractmethod
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
@@ -105,20 +100,38 @@ class Tensor(Operand):
         """Return a dense pseudo-sample for each column of weights, in one pass."""
 
     @abstractmethod
+    def sketched(self, columns: Array) -> "Tensor":
+        """Return those pseudo-samples as a tensor, without making sparse ones dense."""
+
+    @abstractmethod
+    def dot(self, samples: Array) -> Array:
+        """Return the inner product of each sample with each of some dense ones."""
+
+    @abstractmethod
     def gram(self) -> Array:
         """Return X'X for the flattened samples, in double precision and one pass."""
 
 
 @dataclass(frozen=True)
+class Survey:
+    """Sums over the observed entries of X / scale, by the weights of the samples."""
+
+    scale: float
+    squared_norm: float
+    sums: Array | None  # of each feature, flat; None if sparse samples are too large
+    counts: Array | float  # of each feature, or one number if it is the same for all
+    n_gaps: Array  # of each sample; 0 if it has no weight
+
+
+@dataclass(frozen=True)
 class Basis:
-    """A fitted model: an affine subspace, and the Gaussian variances about it."""
+    """Components K, and the mean that samples are measured from."""
 
     factors: Sequence[Array]  # of the feature axes
-    mean: Array | None
-    small_mean: bool  # whether subtracting it after a product loses under a digit
+    mean: Array | None  # flat, in the data's own units
+    center: bool  # whether the mean is taken off a sample before it is projected
     scale: float
-    explained: Array  # along each component, in units of the scale squared
-    noise: float  # in every other direction
+    total_variance: float  # the mean squared norm of what is projected, over scale**2
 
     @property
     def rank(self) -> int:
@@ -132,41 +145,82 @@ class Basis:
     def n_features(self) -> int:
         return prod(self.sample_shape)
 
+    @property
+    def origin(self) -> Array | None:
+        """The sample whose coordinates are zero; None if it is zero itself."""
+        return self.mean if self.center else None
+
     def gram(self) -> Array:
         """Return K'K, which is the identity only to the rounding of the factors."""
         return np.prod([U.T.astype(np.float64) @ U for U in self.factors], axis=0)
 
+    def project(self, sample: Array) -> Array:
+        """Return K' times one flat sample."""
+        return Components(self.factors, 1, np.float64).project(sample)[0]
 
-@dataclass(frozen=True)
-class SampleFit:
-    """Some samples against a basis K, in units of its scale."""
-
-    coordinates: Array  # (n, R): the projection, or with gaps its expectation
-    n_observed: Array  # (n,)
-    posterior: Posterior | None  # None if the samples are complete
-    # Computes the squared error, on the observed entries, of K times the coordinates;
-    # or with gaps, of K times the posterior's latent.
-    error: Callable[[], Array]
+    def expand(self, coordinates: Array) -> Array:
+        """Return K times one row of coordinates, as a flat sample."""
+        return Components(self.factors, 1, np.float64).expand(coordinates[None]).ravel()
 
 
-# Takes a `SampleFit` and its rows of any per-sample arrays. Gives a row per sample.
+class Observed(ABC):
+    """The observed entries of n samples, less the mean of a basis and over its scale.
+
+    Either all of the samples are complete, or none is.
+    """
+
+    complete: bool
+    products: Array  # (n, R): K' times each sample, with zeros in its gaps
+    squared_norms: Array  # (n,)
+    n_gaps: Array  # (n,)
+
+    @property
+    @abstractmethod
+    def overlaps(self) -> Array:
+        """K'K over the observed entries: (n, R, R), or (R, R) if they are complete."""
+
+    @abstractmethod
+    def squared_slice_gaps(self, mode: int) -> Array:
+        """Count the gaps in each slice along a feature mode, and sum the squares."""
+
+    @abstractmethod
+    def summed_errors(self, coordinates: Array) -> Array:
+        """Return `errors`, found entry by entry. That needs no `overlaps`."""
+
+    def errors(self, coordinates: Array) -> Array:
+        """Return the squared error of K times the coordinates, for each sample."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            overlapped = (coordinates[:, None] @ self.overlaps)[:, 0]
+            removed = np.vecdot(2 * self.products - overlapped, coordinates)
+            errors = self.squared_norms - removed
+        return self.summed_errors(coordinates) if cancels(removed, errors) else errors
+
+
+# Takes an `Observed` and its rows of any per-sample arrays. Gives a row per sample.
 Statistic = Callable[..., Array]
 
 
-@dataclass(frozen=True)
-class Fills:
-    """A gap gets the mean plus K s, or at an anchor the mean plus gain K s + shift."""
-
-    latent: Array  # s: (N, R), in the data's own units
-    incomplete: Array  # a flag per sample
-    anchors: Anchors
-    gains: Array  # one per anchor
-    shifts: Array
-
-    @property
-    def bounded(self) -> bool:
-        """Whether any anchor changes anything."""
-        return bool(self.shifts.any() or np.any(self.gains != 1))
+def in_batches(
+    statistic: Statistic,
+    per_sample: Sequence[Array],
+    observe: Callable[[Any], Observed],
+    incomplete: Array,
+    rank: int,
+) -> Array:
+    """Apply a statistic to the complete samples, and to the others a few at a time."""
+    if not incomplete.any():
+        return statistic(observe(slice(None)), *per_sample)
+    step, flagged = max(1, BLOCK_ENTRIES // (8 * rank**2)), np.flatnonzero(incomplete)
+    batches = [
+        np.flatnonzero(~incomplete),
+        *np.split(flagged, range(step, len(flagged), step)),
+    ]
+    parts = [
+        statistic(observe(rows), *(array[rows] for array in per_sample))
+        for rows in batches
+        if len(rows)
+    ]
+    return np.concatenate(parts)[np.argsort(np.concatenate(batches))]
 
 
 class Samples(Protocol):
@@ -174,7 +228,7 @@ class Samples(Protocol):
 
     shape: Shape
     dtype: np.dtype[Any]  # of the results
-    weights: Weights | None  # of the samples in `tensor` and `filled`
+    weights: Weights | None  # of the samples in `survey`, `tensor` and `filled`
 
     def reshaped(self, sample_shape: Shape) -> "Samples":
         """Give each sample another shape, without touching the data."""
@@ -182,28 +236,40 @@ class Samples(Protocol):
     def weighted(self, weights: Weights | None) -> "Samples":
         """Give the samples weights, without touching the data."""
 
+    def survey(self, constraints: Constraints, center: bool) -> Survey:
+        """Check that a fit has room, and look the data over."""
+
     def tensor(
-        self, constraints: Constraints, center: bool, double: bool = False
+        self,
+        constraints: Constraints,
+        survey: Survey,
+        center: bool,
+        fills: Array | None = None,
+        double: bool = False,
     ) -> Tensor:
-        """Check that a fit has room, look the data over, and prepare it.
+        """Prepare the data for a fit, with each gap at its feature's entry of `fills`.
 
-        Gaps get their feature's level. With `double`, float32 is read as float64.
+        Without `fills`, gaps are zero. With `double`, float32 is read as float64.
         """
 
-    def filled(self, constraints: Constraints, basis: Basis, fills: Fills) -> Tensor:
-        """Fill the gaps from a model.
+    def filled(self, basis: Basis, latent: Array | None) -> Tensor:
+        """Return the samples less the origin of a basis, and over its scale.
 
-        The tensor is in the scale of the basis. If that has a mean, it has its own.
+        The gaps of each hold the mean plus K times its row of `latent`, which is in
+        units of the scale. The result offers everything but `unfoldings`.
         """
 
-    def project(self, basis: Basis) -> Any:
-        """Return the coordinates of each sample, in the data's own units."""
+    def project(self, basis: Basis, with_gaps: Statistic) -> Any:
+        """Return the coordinates of each sample, in the data's own units.
+
+        `with_gaps` gives those of incomplete samples, in units of the scale.
+        """
 
     def present(self, coordinates: Array) -> Any:
         """Give coordinates that are already known the form that `project` returns."""
 
     def measure(self, basis: Basis, statistic: Statistic, *per_sample: Array) -> Array:
-        """Fit each sample to the basis, and return a statistic of each fit."""
+        """Return a statistic of each sample's observed entries."""
 
     def flattened(self) -> Any:
         """Return a new float64 matrix, dense or CSR, with NaN in the gaps."""

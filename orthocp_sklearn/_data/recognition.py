@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
-from .._algebra.types import Array
+from .._algebra import Array
 from .labels import is_labelled
 from .libraries import (
     Decoded,

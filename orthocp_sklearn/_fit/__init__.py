@@ -1,1 +1,1 @@
-"""The algorithms. They see the data only through `_data.protocol`."""
+"""The algorithms. They see the data only through `_data.protocol`. Start at `run`."""

@@ -1,135 +1,164 @@
-"""The E step: the expected values of the gaps, and the variances that follow."""
+"""The rule for gaps: trust a component as far as it stands above what is left out.
 
-from dataclasses import dataclass, replace
-from math import prod, sqrt
+A gap gets its feature's mean plus K s. Here s is the ridge regression of the sample's
+observed entries on the components, and the penalty on component r is
+
+    (left_out * pattern + chance) / variances[r].
+
+On exact data the penalty vanishes. With no signal, the fills stay at the means.
+"""
+
+from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy.linalg import norm
+from scipy.optimize import brentq
 
-from .._algebra.constraints import Constraints
-from .._algebra.contractions import column_dots, khatri_rao_rows
-from .._algebra.product import Product
-from .._algebra.types import Array
-from .._checks.weights import Weights, or_ones
-from .._data.levels import Anchors
-from .._data.protocol import Basis, Fills, SampleFit, Samples, Tensor
-from .gaussian import Variances
-from .sweeps import Point, Problem
+from .._algebra import Array, Shape
+from .._data.protocol import Observed, Samples
+from .model import Model
+
+_LEAST_PENALTY = 1e-13  # any less is lost in the rounding of an overlap
 
 
-@dataclass(frozen=True)
-class Expectation:
-    """X with its gaps filled from a model, and sums over its samples by weight."""
-
-    tensor: Tensor
-    coordinates: Array  # of the tensor's samples
-    along: Array  # what doubt about the fills adds to the squares of each coordinate
-    outside: float  # and to the squares outside the components, without the noise
-    left_over: float  # the observed dimensions outside the components
-    energy: float  # about the sum of squares of the fills, and of the levels there
-    mass: float  # of the samples that have any entry
-    observed: float  # the share of their entries
+def transform(samples: Samples, model: Model) -> Any:
+    """Return the projection of each sample, with its gaps filled."""
+    return samples.project(model, partial(_coordinates, model, mean_offset(model)))
 
 
-def expect(
-    samples: Samples, anchors: Anchors, constraints: Constraints, basis: Basis
-) -> Expectation:
-    """Fill the gaps from `basis`."""
-    table, rank = samples.measure(basis, _expectations), basis.rank
-    Z, latent, n_observed = table[:, :rank], table[:, rank : 2 * rank], table[:, -1]
-    copies = or_ones(samples.weights, len(Z)).copies
-    # An empty sample says nothing, and is given no say.
-    weights = Weights(copies * (n_observed > 0), 1.0)
-    mass, counted = float(weights.copies.sum()), weights.copies > 0
+def _coordinates(model: Model, offset: Array, observed: Observed) -> Array:
+    return regress(model, observed)[1] + offset
 
-    latent = np.where(counted[:, None], latent, 0) * basis.scale
-    rows = khatri_rao_rows(basis.factors, anchors.features)
-    noise = sqrt(basis.noise) * basis.scale
-    bounds = anchors.bound(rows, basis.mean, latent, weights.copies / mass, noise)
-    fills = Fills(latent, n_observed < basis.n_features, anchors, *bounds)
-    tensor = samples.filled(constraints, basis, fills)
-    if fills.bounded:  # so the expected projections are not quite the tensor's
-        U = dict(enumerate(basis.factors, 1))
-        Z = tensor.product(0, U).contract_others(0, U) * counted[:, None]
-    else:
-        Z = Z if basis.mean is None else Z - weights.total(Z) / copies.sum()
-        Z = np.where(counted[:, None], Z, 0) * np.sqrt(copies)[:, None]
 
-    *along, outside, in_gaps, left_over, n_entries = weights.total(table[:, 2 * rank :])
-    observed = n_entries / (mass * basis.n_features)
-    energy = in_gaps + (1 - observed) * tensor.squared_norm
-    return Expectation(
-        tensor, Z, np.array(along), outside, left_over, energy, mass, observed
+def mean_offset(model: Model) -> Array:
+    """Return the coordinates of the model's mean: zero, unless it is not centred."""
+    if model.center or model.mean is None:
+        return np.zeros(model.rank)
+    return model.project(model.mean / model.scale)
+
+
+def regress(model: Model, observed: Observed) -> tuple[Array, Array]:
+    """Return s for each sample, and its coordinates about the mean once filled."""
+    products, overlaps, prior = observed.products, observed.overlaps, model.prior_mean
+    left_out = model.left_out / np.mean(model.observed)  # had there been no gaps
+    penalties = left_out * _pattern(model, observed) + model.chance
+    axes = model.axes
+    root, system = ridge_system(
+        axes.T @ overlaps @ axes, model.variances, penalties[:, None]
+    )
+    right = root * ((products - overlaps @ prior) @ axes)
+    if observed.complete:  # they share one system
+        return prior + root * np.linalg.solve(system[0], right.T).T @ axes.T, products
+    latent = prior + root * np.linalg.solve(system, right[..., None])[..., 0] @ axes.T
+    return latent, products + ((model.gram() - overlaps) @ latent[..., None])[..., 0]
+
+
+def ridge_system(
+    overlaps: Array, variances: Array, penalty: Any
+) -> tuple[Array, Array]:
+    """Return d and d (overlaps + diag(penalty / variances)) d, for a diagonal d.
+
+    In this scaling a variance may be zero, and a complete sample gets the identity.
+    """
+    total = variances + penalty
+    share = np.divide(penalty, total, out=np.ones_like(total), where=total > 0)
+    share = np.maximum(share, _LEAST_PENALTY)
+    root = np.sqrt(1 - share)
+    scaled = root[..., :, None] * overlaps * root[..., None, :]
+    return root, scaled + share[..., None] * np.eye(len(variances))
+
+
+def _pattern(model: Model, observed: Observed) -> Array:
+    """Return 1 for gaps that follow a pattern, and nearly 0 for scattered ones.
+
+    Only a pattern lets left-out structure pass for a component. This is the largest
+    correlation ratio of a sample's gaps with the slices along one axis, or of the
+    training samples' gaps with the features.
+    """
+    if observed.complete:
+        return np.ones(1)
+    n_features = float(model.n_features)
+    share = observed.n_gaps / n_features
+    squares = [
+        observed.squared_slice_gaps(mode) * length / n_features**2
+        for mode, length in enumerate(model.sample_shape, 1)
+    ]
+    return np.maximum(
+        _correlation_ratio(np.max(squares, axis=0) - share**2, share),
+        _correlation_ratio(np.var(model.observed), np.mean(model.observed)),
     )
 
 
-@dataclass(frozen=True)
-class Filling:
-    """An expectation, its model's factors as a point on it, and the next variances."""
-
-    expected: Expectation
-    point: Point
-    variances: Variances
-
-    @property
-    def tensor(self) -> Tensor:
-        return self.expected.tensor
-
-    def basis(self) -> Basis:
-        """Return the model that the filled data suggests, at the same factors."""
-        return self.variances.about(self.point.factors[1:], self.tensor)
+def _correlation_ratio(between: Any, share: Any) -> Array:
+    """Compare the variance between groups with that of flags, `share` of them set."""
+    total = share * (1 - share)
+    return np.sqrt(np.clip(between / np.where(total, total, 1), 0, 1))
 
 
-def first_basis(samples: Samples, tensor: Tensor, point: Point) -> Basis:
-    """Guess a model from a point on the tensor whose gaps hold the features' levels."""
-    mass = or_ones(samples.weights, samples.shape[0]).copies.sum()
-    n_features = prod(samples.shape[1:])
-    left_over = mass * max(n_features - len(point.weights), 1)
-    noise = max(tensor.squared_norm - point.objective, 0) / left_over
-    variances = Variances.of(point.weights**2 / mass, noise, n_features)
-    return variances.about(point.factors[1:], tensor)
+def chance_variance(
+    variances: Array, residual: float, n_free: float, n_parameters: float
+) -> float:
+    """Return the variance that a component with `n_parameters` can find in noise.
+
+    `residual` is what the components leave of a sample. The counts are per sample too,
+    and `n_free` is that of the observed entries less that of the feature means. Each
+    component uses up more of them as far as it stands above chance, and the noise
+    variance is the residual over those that are left.
+    """
+    if n_free <= 0:
+        return float(variances.sum())
+
+    def excess(log_chance: float) -> float:
+        chance = np.exp(log_chance)
+        used = np.sum(variances / (variances + chance)) + residual / chance
+        return n_free / n_parameters - used
+
+    if not (most := 2 * (residual + variances.sum()) * n_parameters / n_free):
+        return 0.0
+    bounds = np.log(most) + 2 * np.log(np.finfo(np.float64).eps), np.log(most)
+    return float(np.exp(brentq(excess, *bounds))) if excess(bounds[0]) < 0 else 0.0
 
 
-def fill(
-    samples: Samples, anchors: Anchors, problem: Problem, basis: Basis, weights: Array
-) -> Filling:
-    """Fill the gaps from `basis`. `weights` are those that its factors last had."""
-    constraints = problem.constraints
-    expected = expect(samples, anchors, constraints, basis)
-    tensor, Z, plenty = expected.tensor, expected.coordinates, expected.left_over
-    unfitted = Point(weights, [Z, *basis.factors], Product(Z.T, (0,)))
-    point = replace(problem, tensor=tensor).refit_samples(unfitted)
-    # With axis 0 alone orthonormal, the columns of Z overlap, and the weights do not.
-    squares = point.weights**2 if constraints.orthogonal == (0,) else column_dots(Z, Z)
+def largest_left_out(gram: Array, coordinates: Array) -> float:
+    """Return the largest squared singular value of what components leave of some rows.
 
-    residual = max(tensor.squared_norm - squares.sum() + expected.outside, 0)
-    # The fitted model takes degrees of freedom from the residual. Complete data has
-    # plenty, and ignores that, so it is phased in with the share that is missing.
-    taken = min(
-        (1 - expected.observed) * _n_parameters(constraints, basis), 0.95 * plenty
-    )
-    # The fixed point is residual / (plenty - taken). This form cannot overshoot it.
-    noise = (residual + taken * basis.noise) / plenty if plenty > 1e-6 else 0.0
-    n_entries = expected.observed * expected.mass * basis.n_features
-    noise = min(noise, tensor.squared_norm / n_entries)
-    explained = (squares + expected.along) / expected.mass
-    return Filling(expected, point, Variances.of(explained, noise, basis.n_features))
+    The arguments are the Gram matrix of the rows, and their coordinates.
+    """
+    return float(np.linalg.eigvalsh(gram - coordinates @ coordinates.T).max(initial=0))
 
 
-def _expectations(fit: SampleFit) -> Array:
-    Z, posterior = fit.coordinates, fit.posterior
-    if posterior:
-        latent, (along, outside) = posterior.latent, posterior.uncertainty()
-        inside = np.einsum("nii->n", posterior.overlap)
-        in_gaps = np.einsum("ni,nij,nj->n", latent, posterior.lost, latent)
-    else:
-        latent, along, inside = Z, 0 * Z, Z.shape[1]
-        outside = in_gaps = np.zeros(len(Z))
-    counts = fit.n_observed - inside, fit.n_observed
-    return np.column_stack([Z, latent, along, outside, in_gaps, *counts])
+def with_neighbours(means: Array, known: Array, sample_shape: Shape) -> Array:
+    """Give each feature whose mean is not known the level of its neighbours.
+
+    If neighbours say less of the known means than their overall level does, as in most
+    tables, it gets that level.
+    """
+    if np.all(known):
+        return means
+    known = known.reshape(sample_shape)
+    levels = np.where(known, means.reshape(sample_shape), 0)
+    around, reached = _neighbours(levels, known)
+    overall, tested = levels[known].mean(), known & reached
+    if not norm((levels - around)[tested]) < norm(levels[tested] - overall):
+        return np.where(known, levels, overall).ravel()
+    while not known.all():
+        levels, known = np.where(known, levels, around), known | reached
+        around, reached = _neighbours(levels, known)
+    return levels.ravel()
 
 
-def _n_parameters(constraints: Constraints, basis: Basis) -> float:
-    rank, n_orthogonal = basis.rank, len(set(constraints.orthogonal) - {0})
-    directions = rank * sum(length - 1 for length in basis.sample_shape)
-    mean = 0 if basis.mean is None else basis.n_features
-    return directions - n_orthogonal * rank * (rank - 1) / 2 + mean
+def _neighbours(levels: Array, known: Array) -> tuple[Array, Array]:
+    """Return the mean level of each feature's known neighbours, and whether it has any.
+
+    Those along long axes count for more, since a short axis tends to hold channels
+    rather than places.
+    """
+    total, weight = np.zeros((2, *levels.shape))
+    for axis, length in enumerate(levels.shape):
+        before = (slice(None),) * axis
+        low, high = (*before, slice(None, -1)), (*before, slice(1, None))
+        for here, there in (low, high), (high, low):
+            total[here] += length * levels[there]
+            weight[here] += length * known[there]
+    return total / np.maximum(weight, 1), weight > 0

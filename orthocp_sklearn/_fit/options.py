@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from .._algebra import Array, Shape
 from .._algebra.constraints import Constraints, unit_columns
-from .._algebra.types import Array, Shape
 from .._checks.arguments import check_generator, check_integer, check_non_negative
-from .solvers import SOLVERS
-from .starts import STARTS
-from .stopping import DEFAULT_TOL
+from .paper.starts import STARTS
+
+SOLVERS = ("accelerated", "als")
 
 # The parameters that `check_options` takes by name.
 SETTINGS = (
@@ -34,10 +34,15 @@ class Options:
     n_init: int
     solver: str
     epsilon: float
-    tol: float
+    tol: float | None  # None leaves it to the solver
     max_iter: int
     generator: Generator
     verbose: bool
+
+    @property
+    def converging(self) -> bool:
+        """Whether the user asked for convergence, and not for so many sweeps."""
+        return self.max_iter > 0 and self.tol != 0
 
 
 def check_options(
@@ -70,7 +75,7 @@ def check_options(
         n_init=n_init,
         solver=solver,
         epsilon=check_non_negative(epsilon, "epsilon"),
-        tol=DEFAULT_TOL if tol is None else check_non_negative(tol, "tol"),
+        tol=None if tol is None else check_non_negative(tol, "tol"),
         max_iter=check_integer(max_iter, "max_iter", 0),
         generator=check_generator(random_state),
         verbose=bool(verbose),

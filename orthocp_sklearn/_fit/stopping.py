@@ -1,6 +1,5 @@
-"""When to stop: each solver's measure of progress, and the loop that applies it."""
+"""When to stop: the measure that `tol` bounds, and the loop that applies it."""
 
-from collections import deque
 from collections.abc import Callable, Iterable
 from itertools import islice
 from math import inf, sqrt
@@ -9,19 +8,76 @@ from typing import Any
 import numpy as np
 
 from .._algebra.contractions import squared_norm
-from .._data.protocol import Operand
-from .sweeps import Point
+from .._data.protocol import Tensor
+from .paper.sweeps import Point
 
-DEFAULT_TOL = 1e-5
-CORE_ALLOWANCE = 300
+# What tol=None stands for. The dearer a sweep, the less a last small gain is worth.
+PAPER_TOL = 1e-5  # solver="als"
+DEFAULT_TOL = 1e-4
+COARSE_TOL = 1e-3  # a sweep solves a core, or another batch will follow
+# A sweep refills gaps. This is multiplied by the square of the observed share, since a
+# sweep covers only that share of the way.
+GAPS_TOL = 1e-2
+# Momentum makes single gains erratic, so they are compared in groups of up to this.
+_GROUP = 4
+# Where G is flat, rounding can push surplus components about for ever. So a run also
+# ends when this many sweeps together gain no more than rounding.
+_STALLED_SWEEPS = 25
+# A difference of squared norms has digits to judge gains by at so many roundings.
+_LEAST_ERROR = 1000
 
 # Takes the points before and after a sweep. The result is compared with tol.
 Measure = Callable[[Point, Point], float]
 
-# Where G is flat, rounding can push surplus components about for ever. So either
-# solver also stops when this many sweeps together gain no more than rounding.
-_STALLED_SWEEPS = 25
-_LEAST_YARDSTICK = 1000  # times the rounding of G
+
+def factor_change(old: Point, new: Point) -> float:
+    """The paper's measure: the summed relative change of the factors."""
+    pairs = zip(new.factors, old.factors, strict=True)
+    return sum(sqrt(squared_norm(a - b) / len(new.weights)) for a, b in pairs)
+
+
+class RemainingGain:
+    """The default measure: the latest gains and those to come, over the squared error.
+
+    Those to come are the rest of a geometric series, so there is no end while gains
+    rise. If G is smaller than the error, it takes the error's place.
+    """
+
+    def __init__(self, tensor: Tensor) -> None:
+        self._tensor = tensor
+        self._gains: list[float] = []
+
+    def __call__(self, old: Point, new: Point) -> float:
+        error = self._tensor.squared_norm - new.objective
+        error = max(min(error, new.objective), _LEAST_ERROR * rounding(self._tensor))
+        return self.after(gain(self._tensor, old, new), error)
+
+    def after(self, gained: float, error: float) -> float:
+        """Take note of one more gain, and return the measure."""
+        self._gains.append(gained)
+        size = min(_GROUP, len(self._gains) // 2)
+        latest = sum(self._gains[-size:])
+        earlier = sum(self._gains[-2 * size : -size]) if size else inf
+        if not gained:
+            return 0.0
+        if latest >= earlier:
+            return inf
+        return latest / (1 - latest / earlier) / max(error, rounding(self._tensor))
+
+
+def rounding(tensor: Tensor) -> float:
+    """Return the rounding error of G."""
+    return 8 * float(np.finfo(tensor.dtype).eps) * tensor.squared_norm
+
+
+def gain(tensor: Tensor, old: Point, new: Point) -> float:
+    """Return the rise in G, from the weights that moved by more than their rounding.
+
+    G itself would lose the gains of weak components in the rounding of strong ones.
+    """
+    before, after = np.abs(old.weights), np.abs(new.weights)
+    moved = np.abs(after - before) * sqrt(tensor.squared_norm) > rounding(tensor)
+    return abs(float((after - before) @ ((after + before) * moved)))
 
 
 class Run:
@@ -31,26 +87,23 @@ class Run:
         self, point: Point, max_iter: int, tick: Callable[[], Any] = lambda: None
     ) -> None:
         self.point, self.history = point, [point.objective]
-        self.progress = inf  # the last measure that was compared with tol
+        self.measured, self.tol = inf, 0.0  # the last two values that were compared
         self.converged = False
         self.max_iter, self._tick = max_iter, tick
 
     def follow(
-        self, tensor: Operand, steps: Iterable[Point], measure: Measure, tol: float
+        self, tensor: Tensor, steps: Iterable[Point], measure: Measure, tol: float
     ) -> bool:
         """Take steps until they end, `max_iter` is used up, or they have converged.
 
         Return whether they have, which is never if `tol` is 0.
         """
-        noise = 2 * float(np.finfo(tensor.dtype).eps) * tensor.squared_norm
-        self.converged, first = False, len(self.history) - 1
+        self.converged, self.tol, first = False, tol, len(self.history) - 1
         for point in islice(steps, self.max_iter - first):
-            measured, self.point = measure(self.point, point), point
+            self.measured, self.point = measure(self.point, point), point
             self.history.append(point.objective)
             self._tick()
-            if measured < inf:
-                self.progress = measured
-            if tol and (measured <= tol or self._stalled(first, noise)):
+            if tol and (self.measured <= tol or self._stalled(tensor, first)):
                 self.converged = True
                 break
         return self.converged
@@ -67,85 +120,7 @@ class Run:
             self.history.append(point.objective)
             self._tick()
 
-    def _stalled(self, first: int, noise: float) -> bool:
+    def _stalled(self, tensor: Tensor, first: int) -> bool:
         since = len(self.history) - 1 - _STALLED_SWEEPS
-        return since >= first and abs(self.history[-1] - self.history[since]) <= noise
-
-
-def factor_change(old: Point, new: Point) -> float:
-    """The paper's measure: the summed relative change of the factors."""
-    pairs = zip(new.factors, old.factors, strict=True)
-    return sum(sqrt(squared_norm(a - b) / len(new.weights)) for a, b in pairs)
-
-
-class RecentGains:
-    """The measure under momentum: the largest of the last four relative gains.
-
-    After a discarded sweep it is infinite. So it is while gains rise, as after a
-    restart or near a saddle point, however small they are. A gain a hundred times
-    below the bound needs no others to confirm it.
-    """
-
-    on_core = False
-
-    def __init__(self, tensor: Operand) -> None:
-        self._tensor = tensor
-        self._gains: deque[float] = deque(maxlen=4)
-
-    def __call__(self, old: Point, new: Point) -> float:
-        if new is old and not self.on_core:
-            return inf
-        return self.judge(relative_gain(self._tensor, old, new, self.on_core))
-
-    def judge(self, gain: float) -> float:
-        """Take note of the latest relative gain, and return the measure."""
-        last = self._gains[-1] if self._gains else None
-        self._gains.append(gain)
-        if last is None:
-            return gain
-        return inf if gain > last else self._falling(gain, last)
-
-    def _falling(self, gain: float, last: float) -> float:
-        return min(max(self._gains), 100 * gain)
-
-
-class CoreGains(RecentGains):
-    """The measure for sweeps that each solve a core: the gain that is still to come.
-
-    Such a sweep does the work of tens of others, so where the gains shrink fast the
-    last may be up to 300 times `tol`. Where they shrink slowly it gets less allowance.
-    """
-
-    on_core = True
-
-    def _falling(self, gain: float, last: float) -> float:
-        # The rest of a geometric series, over its last term.
-        tail = gain / (last - gain) if gain < last else inf
-        return gain * min(max(tail / 50, 1 / CORE_ALLOWANCE), 1)
-
-
-def relative_gain(
-    tensor: Operand, old: Point, new: Point, on_core: bool = False
-) -> float:
-    """Measure a gain in G against the squared error, or against what is moving.
-
-    A weak component can be far from settled while its gains vanish beside the error,
-    so the second yardstick is the mean squared weight of the components that moved.
-    Both are tighter for a sweep on a core, whose gain is then given an allowance.
-    """
-    norm = sqrt(tensor.squared_norm)
-    rounding = 8 * float(np.finfo(tensor.dtype).eps) * norm  # of one weight
-    moved = np.abs(np.abs(new.weights) - np.abs(old.weights)) > rounding
-    if not moved.any():
-        return 0.0
-    before, after = old.weights[moved] ** 2, new.weights[moved] ** 2
-    changes, gain = after - before, new.objective - old.objective
-    if gain <= rounding * norm:  # G no longer resolves it, but the weights do
-        gain = abs(float(changes.sum()))
-    sizes = np.abs(changes)
-    moving = float(np.maximum(before, after) @ sizes / sizes.sum())
-    error = tensor.squared_norm - new.objective
-    if on_core:
-        error = min(error, new.objective / 10)
-        moving *= sizes.sum() / sizes.max() / 5  # for about how many moved
-    return gain / max(min(error, 100 * moving), _LEAST_YARDSTICK * rounding * norm)
+        change = self.history[-1] - self.history[max(since, 0)]
+        return since >= first and abs(change) <= rounding(tensor)

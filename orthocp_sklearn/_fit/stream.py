@@ -1,117 +1,315 @@
-"""All that is kept of the samples of a stream: their mean, norm and a small sketch."""
+"""One step of `partial_fit`: add a batch to a small sketch, and fit the sketch.
 
+The sketch is a few pseudo-samples, in the data's own units, with nearly the second
+moments of all the samples so far about the running means of their features.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import hypot, prod, sqrt
+from math import frexp, hypot, prod, sqrt
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from .._algebra.contractions import khatri_rao
-from .._algebra.types import Array
+from .._algebra import Array
+from .._algebra.constraints import Constraints, unit_columns
+from .._algebra.contractions import khatri_rao, squared_norm
 from .._checks.limits import require_memory
-from .._data.precision import safe_scale
-from .._data.protocol import Basis, Tensor
-from .sketch import strongest_directions
+from .._checks.weights import or_ones
+from .._data import as_tensor, open_samples
+from .._data.precision import DOUBLE, safe_scale
+from .._data.protocol import Samples, Survey, Tensor
+from .accelerated.sketch import strongest_directions
+from .filling import chance_variance, largest_left_out, transform, with_neighbours
+from .gaps import Filling, without_empty
+from .model import Model, floored, n_parameters, prior_of
+from .options import Options
+from .run import Fit, decompose, require_observed
+from .stopping import COARSE_TOL
 
-_SKETCH_RANKS = 3
-_FEW_SAMPLES = 256  # a batch up to this size is stacked on the sketch as it is
+_ROWS_PER_COMPONENT = 3  # with fewer, sorted batches of images lose over 0.1% of G
+_POWER_STEPS = 3  # to find the strongest directions of a batch too large to stack
 
 
 @dataclass(frozen=True)
 class Stream:
-    """Sums over samples by weight. Squares are held as roots, in the data's units."""
+    """All that is kept between batches."""
 
-    sketch: Array  # pseudo-samples with nearly the second moments about the mean
-    mean: Array | None  # flat
-    mass: float
-    norm: float  # about the mean
-    left_over: float  # the observed dimensions outside the components
-    doubt: Array  # of the fills: along each component, then outside them
+    model: Model
+    sketch: Array
 
-    @classmethod
-    def of_batch(cls, tensor: Tensor, rank: int, mass: float, unit: float) -> "Stream":
-        """Summarise a tensor whose samples have weights of `mass * unit` in all."""
-        scale, left_over = tensor.scale * sqrt(unit), prod(tensor.shape[1:]) - rank
-        return cls(
-            _pseudo_samples(tensor, _SKETCH_RANKS * rank) * scale,
-            tensor.mean,
-            mass * unit,
-            sqrt(max(tensor.squared_norm, 0)) * scale,
-            mass * unit * left_over,
-            np.zeros(rank + 1),
-        )
 
-    @classmethod
-    def of_model(cls, basis: Basis, coordinates: Array, mass: float) -> "Stream":
-        """Stand in for the samples of a fit, of which only the projections are left."""
-        _require_room(_SKETCH_RANKS * basis.rank, basis.n_features)
-        root: Any = np.linalg.qr(coordinates.astype(np.float64), mode="r")
-        sketch = root @ khatri_rao(basis.factors, np.float64)
-        squares = np.sum((root / basis.scale) ** 2, axis=0)
-        doubt = np.maximum(mass * basis.explained - squares, 0)
-        left_over = mass * (basis.n_features - basis.rank)
-        return cls(
-            sketch.reshape(-1, *basis.sample_shape),
-            basis.mean,
-            mass,
-            sqrt(squares.sum() + basis.noise * left_over) * basis.scale,
-            left_over,
-            np.sqrt([*doubt, 0]) * basis.scale,
-        )
+def stream_of(model: Model, coordinates: Array) -> Stream:
+    """Stand in for the samples of a fit, of which only the projections are left."""
+    _require_room(model.rank, model.n_features)
+    Z = coordinates.astype(np.float64) / model.scale / sqrt(model.n_samples)
+    mean = (
+        0 * Z[0] if model.center else model.project(model.feature_means() / model.scale)
+    )
+    values, vectors = np.linalg.eigh(Z.T @ Z - np.outer(mean, mean))
+    root = (vectors * np.sqrt(np.maximum(values, 0))).T * model.scale
+    sketch = sqrt(model.n_samples) * root @ khatri_rao(model.factors, np.float64)
+    return Stream(model, sketch.reshape(-1, *model.sample_shape))
 
-    def joined(self, other: "Stream") -> "Stream":
-        """Return the summary of the samples of both."""
-        mass, mean = self.mass + other.mass, None
-        parts, norms = [self.sketch, other.sketch], [self.norm, other.norm]
-        if self.mean is not None and other.mean is not None:
-            step, share = other.mean - self.mean, other.mass / mass
-            mean, between = self.mean + share * step, sqrt(self.mass * share) * step
-            parts.append(between.reshape(1, *self.sketch.shape[1:]))
-            norms.append(linalg.norm(between))
-        doubt, left_over = (
-            np.hypot(self.doubt, other.doubt),
-            self.left_over + other.left_over,
-        )
-        return Stream(
-            np.concatenate(parts), mean, mass, hypot(*norms), left_over, doubt
-        )
 
-    def trimmed(self, rank: int) -> "Stream":
-        """Keep only the strongest directions of the sketch."""
-        count, flat = _SKETCH_RANKS * rank, self.sketch.reshape(len(self.sketch), -1)
-        if len(flat) <= count:
-            return self
-        scale = safe_scale(self.norm, flat.dtype)
-        rotation = strongest_directions(flat if scale == 1 else flat / scale, count)
-        return replace(
-            self, sketch=(rotation.T @ flat).reshape(-1, *self.sketch.shape[1:])
+def advance(
+    past: Stream | None,
+    samples: Samples,
+    constraints: Constraints,
+    center: bool,
+    options: Options,
+) -> tuple[Stream, Fit] | None:
+    """Return the stream after a batch, and the fit of its sketch. `past` is unchanged.
+
+    Return None if the batch has no entries to add.
+    """
+    _require_room(constraints.rank, prod(samples.shape[1:]))
+    survey = samples.survey(constraints, True)
+    kept = without_empty(samples, survey) if past else require_observed(samples, survey)
+    if kept is None:
+        return None
+    samples, survey = kept
+    start = options if past is None else None
+    if past is None:
+        past = _first(samples, survey, constraints, center, options)
+    elif options.tol is None:
+        options = replace(options, tol=COARSE_TOL)
+    model, sketch = _with_batch(past, samples, survey)
+
+    rows = sketch
+    if not center:
+        mean_row = sqrt(model.n_samples) * model.feature_means()
+        rows = np.concatenate([sketch, mean_row.reshape(1, *model.sample_shape)])
+    # The early factors come from few samples, so at each doubling they get a rival.
+    doubled = frexp(model.n_samples)[1] > frexp(past.model.n_samples)[1]
+    if start is None:
+        init = _best_start(rows, model.factors, doubled, constraints, options)
+        options = replace(options, init=init, n_init=1)
+    elif not isinstance(options.init, str):
+        init = _best_start(rows, options.init[1:], False, constraints, options)
+        options = replace(options, init=init)
+    fit = decompose(open_samples(rows, "X"), constraints, False, options)
+
+    n_copies = model.n_samples / or_ones(samples.weights, 1).unit
+    model = _refitted(model, sketch, fit, center, n_copies)
+    return Stream(model, sketch), replace(fit, samples=samples)
+
+
+def batch_factor(model: Model, fit: Fit) -> Array:
+    """Return a batch's rows of the sample factor of the whole stream."""
+    weights = or_ones(fit.samples.weights, fit.samples.shape[0])
+    roots = np.sqrt(weights.copies * weights.unit)[:, None]
+    Z = np.where(roots, np.asarray(transform(fit.samples, model)), 0) * roots
+    lengths = fit.run.point.weights * fit.tensor.scale
+    return np.divide(Z, lengths, out=np.zeros_like(Z), where=lengths > 0)
+
+
+def _first(
+    samples: Samples,
+    survey: Survey,
+    constraints: Constraints,
+    center: bool,
+    options: Options,
+) -> Stream:
+    """Return a stream of no samples. If the first batch has gaps, it can fill them."""
+    shape, zeros = samples.shape[1:], np.zeros(constraints.rank)
+    model = Model(
+        [np.zeros((length, constraints.rank)) for length in shape],
+        *(
+            None,
+            center,
+            survey.scale,
+            0,
+            0,
+            1,
+            zeros,
+            0,
+            0,
+            zeros,
+            zeros,
+            np.eye(len(zeros)),
+            0,
+            0,
+        ),
+    )
+    if survey.n_gaps.any():
+        model = decompose(samples, constraints, center, options).model or model
+    return Stream(replace(model, n_samples=0), np.empty((0, *shape)))
+
+
+def _with_batch(past: Stream, samples: Samples, survey: Survey) -> tuple[Model, Array]:
+    """Return the sketch with the batch in it, and a centred model of the new sums.
+
+    The model still has the old components. Its `explained` is zero, so that `residual`
+    is all that there is to explain.
+    """
+    weights = or_ones(samples.weights, samples.shape[0])
+    n_old, n_new = past.model.n_samples, weights.copies.sum() * weights.unit
+    n_samples, old = n_old + n_new, _centred(past.model)
+    before = n_old / n_samples * old.observed
+    added = survey.counts * weights.unit / n_samples
+    known = np.asarray(before + added) > 0
+    sums = survey.sums * (weights.unit / n_samples * survey.scale)
+    mean = old.mean + (sums - added * old.mean) / np.where(known, before + added, 1)
+    mean = with_neighbours(mean, known, old.sample_shape)
+    shift = np.sqrt(before) * (old.mean - mean)
+
+    peak = max(sqrt(old.residual) * old.scale, linalg.norm(mean))
+    peak = max(peak, sqrt(survey.squared_norm / weights.copies.sum()) * survey.scale)
+    old = _rescaled(replace(old, mean=mean), safe_scale(peak, DOUBLE))
+    filling = Filling.of(samples, old) if survey.n_gaps.any() else None
+    batch = samples.filled(old, filling.latent if filling else None)
+    total: Any
+    to_explain: Any
+    if filling:
+        total = weights.total(filling.squared_norms)
+        to_explain = weights.total(
+            filling.errors + (filling.coordinates**2).sum(axis=1)
         )
+    else:
+        total = to_explain = batch.squared_norm
+
+    def averaged(earlier: float, of_batch: float) -> float:
+        moved = squared_norm(shift / old.scale)
+        return (n_old * earlier + weights.unit * of_batch) / n_samples + moved
+
+    model = replace(
+        old,
+        n_samples=n_samples,
+        observed=before + added,
+        total_variance=averaged(old.total_variance, total),
+        residual=averaged(old.residual, to_explain),
+        left_out=old.left_out * n_old / n_samples,
+    )
+    n_rows = _ROWS_PER_COMPONENT * old.rank
+    rows = _pseudo_samples(batch, n_rows) * (old.scale * sqrt(weights.unit))
+    shift_row = sqrt(n_samples) * shift.reshape(1, *old.sample_shape)
+    return model, _trimmed(np.concatenate([past.sketch, rows, shift_row]), n_rows)
+
+
+def _centred(model: Model) -> Model:
+    """Express a model's sums about the feature means, with nothing yet explained."""
+    means, total = model.feature_means(), model.total_variance
+    to_explain = float(model.explained.sum()) + model.residual
+    if not model.center:
+        in_total, in_rest = _squares_of_means(model, means)
+        total, to_explain = max(total - in_total, 0), max(to_explain - in_rest, 0)
+    return replace(
+        model,
+        mean=means,
+        center=True,
+        total_variance=total,
+        explained=0 * model.explained,
+        residual=to_explain,
+        prior_mean=0 * model.prior_mean,
+    )
+
+
+def _squares_of_means(model: Model, means: Array) -> tuple[float, float]:
+    """Return what the means add to the total, and to explained plus residual."""
+    means = means / model.scale
+    coordinates = model.project(means)
+    left = means - model.expand(coordinates)
+    in_rest = squared_norm(coordinates) + np.sum(model.observed * left**2)
+    return float(np.sum(model.observed * means**2)), float(in_rest)
+
+
+def _rescaled(model: Model, scale: float) -> Model:
+    if scale == model.scale:
+        return model
+    names = "total_variance", "residual", "variances", "left_out", "chance"
+    values = {n: (np.sqrt(getattr(model, n)) * model.scale / scale) ** 2 for n in names}
+    return replace(model, scale=scale, **values)
+
+
+def _refitted(
+    model: Model, sketch: Array, fit: Fit, center: bool, n_copies: float
+) -> Model:
+    """Give the result of `_with_batch` the components fitted to its sketch."""
+    point, unit = fit.run.point, model.scale * sqrt(model.n_samples)
+    rows = (sketch / unit).reshape(len(sketch), -1)
+    Z = as_tensor(rows.reshape(sketch.shape)).project(point.factors[1:])
+    prior, observed = prior_of(Z, model.sample_shape), float(np.mean(model.observed))
+    residual = max(model.residual - squared_norm(Z), 0)
+    n_means = np.count_nonzero(np.broadcast_to(model.observed, model.n_features))
+    model = replace(
+        model,
+        factors=point.factors[1:],
+        center=center,
+        **prior,
+        left_out=min(max(largest_left_out(rows @ rows.T, Z), model.left_out), residual),
+        chance=chance_variance(
+            prior["variances"],
+            residual,
+            observed * model.n_features - n_means / n_copies,
+            n_parameters(model.sample_shape, n_copies),
+        ),
+    )
+    explained, total = (
+        (point.weights * fit.tensor.scale / unit) ** 2,
+        model.total_variance,
+    )
+    if not center:
+        in_total, in_rest = _squares_of_means(model, model.feature_means())
+        total += in_total
+        residual = max(model.residual + in_rest - explained.sum(), 0)
+    left_over = observed * (model.n_features - model.rank)
+    return replace(
+        model,
+        total_variance=total,
+        explained=explained,
+        residual=residual,
+        noise=floored(
+            residual / left_over if left_over else 0, total, model.n_features
+        ),
+    )
+
+
+def _best_start(
+    rows: Array,
+    factors: Sequence[Array],
+    rival: bool,
+    constraints: Constraints,
+    options: Options,
+) -> list[Array]:
+    """Start from the factors; or with `rival`, from Algorithm 1 if it is higher."""
+    U = [constraints.project(j, U.astype(np.float64)) for j, U in enumerate(factors, 1)]
+    Z = as_tensor(rows).project(U)
+    length = linalg.norm(Z.ravel())
+    if rival:
+        start = replace(options, init="svd", n_init=1, max_iter=0, verbose=False)
+        fit = decompose(open_samples(rows, "X"), constraints, False, start)
+        if hypot(*fit.run.point.weights) * fit.tensor.scale > length:
+            return fit.run.point.factors
+    return [unit_columns(Z / (length or 1)), *U]
 
 
 def _pseudo_samples(tensor: Tensor, count: int) -> Array:
     """Return the samples if they are few, and otherwise their strongest directions."""
-    n_samples, n_features = tensor.shape[0], prod(tensor.shape[1:])
-    count += 10
-    if n_samples <= count or n_samples * n_features <= _FEW_SAMPLES * min(
-        n_features, 2**16
-    ):
-        _require_room(n_samples + count, n_features)
+    n_samples, n_features, count = tensor.shape[0], prod(tensor.shape[1:]), 2 * count
+    if n_samples <= count:
         return tensor.whole()
-    _require_room(2 * count, n_features)
-    rows = np.random.default_rng(0).standard_normal(
-        (min(count, n_features), n_features)
-    )
-    matrix = tensor.unfoldings(0, {})
-    for _ in range(3):  # rounds of subspace iteration
-        basis = np.linalg.qr(matrix.dot(rows.reshape(1, len(rows), -1).mT)[0]).Q
-        rows = tensor.combine_samples(basis)
+    shape = min(count, n_features), *tensor.shape[1:]
+    rows = np.random.default_rng(0).standard_normal(shape)
+    for _ in range(_POWER_STEPS):
+        rows = tensor.combine_samples(np.linalg.qr(tensor.dot(rows)).Q)
     return rows
 
 
-def _require_room(n_rows: int, n_features: int) -> None:
+def _trimmed(sketch: Array, count: int) -> Array:
+    """Keep only the strongest directions of a sketch."""
+    flat = sketch.reshape(len(sketch), -1)
+    if len(flat) <= count:
+        return sketch
+    scale = safe_scale(linalg.norm(flat.ravel(), check_finite=False), DOUBLE)
+    rotation = strongest_directions(flat if scale == 1 else flat / scale, count)
+    return (rotation.T @ flat).reshape(-1, *sketch.shape[1:])
+
+
+def _require_room(rank: int, n_features: int) -> None:
     require_memory(
-        32 * n_rows * n_features,
+        64 * _ROWS_PER_COMPONENT * rank * n_features,
         f"partial_fit's dense sketch of samples with {n_features:,} features",
         "Lower the rank, or use fit, which keeps no sketch.",
     )

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from sklearn.utils import Bunch
 
-from .._algebra.types import Array
+from .._algebra import Array
 from .._checks.arguments import check_shape
 from ._files import Limits, files_in
 from ._pictures import check_output, pillow, stack_pictures

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from tqdm import tqdm
 
-from .._algebra.types import Array, Shape
+from .._algebra import Array, Shape
 from .._checks.arguments import check_flag
 from .._checks.limits import require_memory, require_module
 from ._files import File, Limits

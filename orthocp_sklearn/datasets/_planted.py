@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._algebra import Array
+from .._algebra.components import Components
 from .._algebra.constraints import unit_columns
-from .._algebra.types import Array
 from .._checks.arguments import check_generator, check_non_negative, check_shape
 from .._checks.limits import require_memory
 from .._checks.modes import check_constraints
-from .._data.dense.components import Components
 from .._data.precision import safe_scale
 
 

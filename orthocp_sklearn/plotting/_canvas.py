@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.types import Array, Shape
+from .._algebra import Array, Shape
 from .._checks.limits import require_module
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._algebra.types import Array
+from .._algebra import Array
 from .._data.libraries import is_dask, with_numpy_mask
 from .._data.recognition import as_array
 from ._canvas import grid_of_axes, is_image_shape

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._algebra import Array, Shape
 from .._algebra.contractions import khatri_rao
-from .._algebra.types import Array, Shape
 from .._checks.arguments import check_integer, check_shape
 from .._reshaping import Reshaping
 from ._canvas import grid_of_axes, is_image_shape

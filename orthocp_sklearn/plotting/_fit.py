@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.types import Array
+from .._algebra import Array
 from .._checks.arguments import check_axes
 from .._decomposition import OrthogonalCPResult
 from ._canvas import grid_of_axes

@@ -363,3 +363,22 @@ def test_large_sparse_array_fits_in_256_mib(layout):
     X = X.reshape((20_000, *layout))
     model = OrthogonalCP(10, center=True, tol=0, max_iter=3, sample_shape=(300, 300))
     assert peak_bytes(lambda: model.fit(X).score(X)) < 2**28
+
+
+@pytest.mark.parametrize("gaps", [0, 0.2])
+@pytest.mark.parametrize(("dtype", "offset"), [("f4", 300), ("f8", 3e6)])
+def test_sparse_errors_survive_an_offset_that_is_not_centred(dtype, offset, gaps):
+    X = hide(offset + 0.03 * normal(200, 9, 8), gaps).astype(dtype)
+    options = {"tol": 0, "max_iter": 6}
+    dense, found = (OrthogonalCP(1, **options).fit(A) for A in (X, sparse.coo_array(X)))
+    expected = 3.56 * np.sqrt(1 - gaps)
+    assert found.reconstruction_err_ == pytest.approx(expected, rel=0.01)
+    assert found.score(sparse.coo_array(X)) == pytest.approx(dense.score(X), rel=1e-3)
+
+
+@pytest.mark.parametrize("encoding", [{"dtype": "f4"}, {"source": "somewhere.nc"}])
+def test_labelled_sparse_array_may_have_an_encoding(encoding):
+    X = counts(23, 6, 5)
+    data = xarray.DataArray(pydata.COO.from_numpy(X))
+    data.encoding = encoding
+    assert_same_model(OrthogonalCP().fit(data), OrthogonalCP().fit(X))

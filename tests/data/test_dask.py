@@ -8,7 +8,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 from orthocp_sklearn import OrthogonalCP
-from orthocp_sklearn._fit.sweeps import Problem
+from orthocp_sklearn._fit.paper.sweeps import Problem
 
 from ..helpers import assert_same_model, hide, normal
 

@@ -1,12 +1,15 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
-from sklearn.datasets import load_digits, load_iris
+from sklearn.base import clone
+from sklearn.datasets import load_breast_cancer, load_digits, load_iris
 from tensorly.datasets import load_covid19_serology, load_indian_pines, load_kinetic
 
 from orthocp_sklearn import OrthogonalCP, orthogonal_cp
-from orthocp_sklearn._data.levels import Anchors
+from orthocp_sklearn._fit import filling
 from orthocp_sklearn.datasets import make_orthogonal_cp
 
 from .. import literal
@@ -64,55 +67,197 @@ def fill_error(model, X, truth):
     return np.sqrt(np.mean((fills - truth)[np.isnan(X)] ** 2))
 
 
-def conditional(model, x):
-    """The mean and covariance of a centred sample, given its observed entries."""
-    K, nu = model.components_.T, model.noise_variance_
-    signal = np.maximum(model.explained_variance_ - nu, 0)
-    C, x = (K * signal) @ K.T + nu * np.eye(len(K)), x.ravel() - model.mean_
-    seen = ~np.isnan(x)
-    gain = np.linalg.solve(C[seen][:, seen], C[seen]).T
-    return gain @ x[seen], C - gain @ C[seen]
+def over_means(model, X, truth):
+    """The error of the fills over that of feature means, where the truth is known."""
+    hidden = np.isnan(X) & ~np.isnan(truth)
+    means = np.ma.masked_invalid(X).mean(axis=0).filled(np.nanmean(X))
+    fills = model.inverse_transform(model.fit_transform(X))
+    return np.divide(*(np.linalg.norm((A - truth)[hidden]) for A in (fills, means)))
 
 
+def missing_visits(X, share=0.3, seed=0):
+    draws = np.random.default_rng(seed).random((len(X), 1, X.shape[2]))
+    return np.where(draws < share, np.nan, X)
+
+
+def ending_early(X, seed=0, shortest=1):
+    generator = np.random.default_rng(seed)
+    lengths = generator.integers(shortest, X.shape[2] + 1, (len(X), 1, 1))
+    return np.where(np.arange(X.shape[2]) < lengths, X, np.nan)
+
+
+def pattern(seen):
+    """The largest correlation ratio of one sample's gaps with an axis."""
+    if not seen.var():
+        return 0
+    slices = (literal.unfold(seen, mode).mean(axis=1) for mode in range(seen.ndim))
+    return max(shares.std() for shares in slices) / seen.std()
+
+
+def filled(x, mean, K, penalties):
+    x, seen = x.ravel(), ~np.isnan(x.ravel())
+    system = K[seen].T @ K[seen] + np.diag(penalties)
+    s = np.linalg.solve(system, K[seen].T @ (x - mean)[seen])
+    return np.where(seen, x, mean + K @ s)
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("convert", [np.asarray, sparse.coo_array])
 @pytest.mark.parametrize("shape", [(6, 5), (200, 160)])
-def test_transform_is_the_expected_projection(shape):
-    model = OrthogonalCP(3, center=True, max_iter=0).fit(5 + normal(30, *shape))
+def test_transform_follows_the_rule_written_out(shape, convert, center):
+    training = 5 + normal(30, *shape)
+    model = OrthogonalCP(3, center=center, max_iter=0).fit(training)
+    K, Z = model.components_.T, model.transform(training)
+    squares = 30 * Z.var(axis=0)
+    left_out = min(squares.min(), model.reconstruction_err_**2)
+    chance = (30 + sum(shape) - 2) * model.noise_variance_
+    mean = model.mean_ + K @ Z.mean(axis=0)
+
     X = 5 + normal(6, *shape, seed=1)
-    X[1], X[2].flat[2:], X[3].flat[20:], X[4:, :2, :4] = [np.nan] * 4
-    K, nu = model.components_.T, model.noise_variance_
-    prior = nu / (model.explained_variance_ - nu)
-    for x, z in zip(X.reshape(6, -1) - model.mean_, model.transform(X), strict=True):
-        seen = ~np.isnan(x)
-        s = np.linalg.solve(K[seen].T @ K[seen] + np.diag(prior), K[seen].T @ x[seen])
-        assert_allclose(z, np.where(seen, x, K @ s) @ K, atol=1e-9)
+    X[1], X[2].flat[2:], X[3, :, 2], X[4:, :2, :4] = [np.nan] * 4
+    for x, z in zip(X, model.transform(convert(X)), strict=True):
+        penalties = (left_out * pattern(np.isnan(x) * 1.0) + chance) / squares
+        assert_allclose(z, (filled(x, mean, K, penalties) - model.mean_) @ K, atol=1e-8)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("shape", [(4, 3), (12,)])
-def test_fit_is_a_fixed_point_of_literal_em(shape, solver):
+def test_fit_is_a_fixed_point_of_the_rule_written_out(solver):
     signal, _ = make_orthogonal_cp(
-        (80, *shape), 2, noise=0.5, weights=[3, 2], random_state=0
+        (12, 4, 5), 2, noise=0.3, weights=[3, 2], random_state=0
     )
-    X = hide(1 + signal, 0.3)
-    model = OrthogonalCP(
-        2, center=True, solver=solver, tol=1e-13 if solver != "als" else 1e-8
-    )
-    Z, K = model.fit_transform(X), model.components_.T
-    filled, covariances = map(
-        np.array, zip(*(conditional(model, x) for x in X), strict=True)
-    )
-    assert_allclose(Z, filled @ K, atol=1e-12)
-    assert_allclose(filled.mean(axis=0), 0, atol=1e-6)
-    moments = filled.T @ filled / 80 + covariances.mean(axis=0)
-    assert_allclose(model.explained_variance_, np.diag(K.T @ moments @ K), rtol=1e-4)
-    noise = (np.trace(moments) - model.explained_variance_.sum()) / 10
-    assert noise < model.noise_variance_ < 1.03 * noise  # allowing for the parameters
-    tensor, t = filled.reshape(X.shape), len(shape)
-    for U, V in zip(
-        model.factors_, literal.sweep(tensor, model.factors_, t), strict=True
-    ):
+    X = hide(1 + signal, 0.1)
+    X[:, :, 0] = missing_visits(X, 0.5)[:, :, 0]
+    model = OrthogonalCP(2, center=True, solver=solver, tol=0, max_iter=300)
+    Z, K, seen = model.fit_transform(X), model.components_.T, ~np.isnan(X)
+    by_feature, squares = seen.mean(axis=0).std() / seen.std(), 12 * Z.var(axis=0)
+
+    C, chance, left_out = np.nan_to_num(X.reshape(12, -1) - model.mean_), 0, 0
+    for _ in range(300):  # with K and the mean held, solve for the rest
+        residual = C - C @ K @ K.T
+        error = np.sum(residual[seen.reshape(12, -1)] ** 2)
+        left_out = np.linalg.norm(residual - residual.mean(axis=0), 2) ** 2
+        trusted = np.sum(squares / (squares + chance))
+        chance = 19 * error / (seen.sum() - 20 - 19 * trusted)
+        patterns = np.array([max(pattern(1.0 * s), by_feature) for s in seen])
+        patterns /= seen.mean()
+        C = [
+            filled(x, model.mean_, K, (left_out * p + chance) / squares) - model.mean_
+            for x, p in zip(X, patterns, strict=True)
+        ] * np.ones(1)
+    assert_allclose(Z, C @ K, atol=1e-6)
+    assert model.reconstruction_err_**2 == pytest.approx(error)
+    assert model.noise_variance_ == pytest.approx(chance / 19)
+    total = np.nansum((X.reshape(12, -1) - model.mean_) ** 2)
+    assert model.explained_variance_ratio_.sum() == pytest.approx(1 - error / total)
+    swept = literal.sweep(C.reshape(X.shape), model.factors_, 2)
+    for U, V in zip(model.factors_, swept, strict=True):
         assert_allclose(U, V, atol=1e-5)
-    assert model.objective_history_[-1] == pytest.approx(np.sum(Z**2), rel=1e-5)
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("shape", [(100, 20, 20), (300, 200)])
+def test_exact_data_is_recovered_with_nine_tenths_hidden(shape, center):
+    X, _ = make_orthogonal_cp(shape, 3, weights=[3, 2, 1], random_state=0)
+    assert over_means(OrthogonalCP(3, center=center), hide(X, 0.9), X) < 1e-6
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("gaps", [missing_visits, ending_early, lambda X: hide(X, 0.8)])
+def test_noise_is_filled_with_little_but_its_means(gaps, center):
+    X, model = 3 + normal(40, 12, 9), OrthogonalCP(5, center=center)
+    assert over_means(model, gaps(X), X) < 1.05
+
+
+@pytest.mark.parametrize(
+    ("study", "gaps", "rank", "most", "share"),
+    [
+        ("suez2018", missing_visits, 8, 1.25, 0.35),
+        ("farmm", lambda X: ending_early(X, shortest=5), 3, 1.05, 0.15),
+        ("hangzhou_metro", lambda X: hide(X, 0.3), 8, 1, None),
+    ],
+)
+def test_studies_are_filled_safely(study, gaps, rank, most, share, multiway_dir):
+    X = np.load(multiway_dir / f"{study}.npz")["X"].astype(float)
+    model = OrthogonalCP(rank, center=True)
+    assert over_means(model, gaps(X), X) < most
+    share = share or clone(model).fit(X).explained_variance_ratio_.sum()
+    assert model.explained_variance_ratio_.sum() == pytest.approx(share, abs=0.08)
+
+
+def test_the_pattern_of_gaps_decides_how_far_components_are_trusted(monkeypatch):
+    X, model = (
+        load_indian_pines().tensor[:, ::12, ::12] * 1.0,
+        OrthogonalCP(10, center=True),
+    )
+    assert over_means(model, ending_early(X, 2), X) < 1.1
+    monkeypatch.setattr(filling, "_correlation_ratio", lambda between, _: 0 * between)
+    assert (
+        over_means(model.set_params(tol=0, max_iter=100), ending_early(X, 2), X) > 1.25
+    )
+
+
+def test_scattered_gaps_shrink_weak_components_less_than_missed_visits():
+    X = load_digits().images
+    model = OrthogonalCP(8, center=True).fit(X)
+    Z, shrunk = model.transform(X)[:, -1], []
+    for gaps in hide, missing_visits:
+        shrunk.append(model.transform(gaps(X, 0.5))[:, -1] @ Z / (Z @ Z))
+    assert shrunk[0] > 1.05 * shrunk[1]
+
+
+def test_a_table_is_filled_as_well_without_centring():
+    X = load_iris().data
+    first = np.random.default_rng(1).integers(3, size=(150, 1))
+    gappy = np.where(np.isin(np.arange(4) - first, [0, 1]), np.nan, X)
+    assert over_means(OrthogonalCP(3), gappy, X) < 1.05
+
+
+def test_a_dead_column_of_a_table_takes_the_overall_level():
+    X = load_breast_cancer().data
+    X[:, 4] = np.nan  # beside the column with the largest values
+    mean = OrthogonalCP(center=True).fit(X).mean_
+    assert mean[4] == pytest.approx(np.nanmean(X))
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sparse.coo_array])
+def test_samples_that_are_all_gaps_count_for_nothing(convert):
+    X = load_digits().images[:900]
+    padded = convert(np.concatenate([X, X * np.nan]))
+    model, expected = OrthogonalCP(4).fit(padded), OrthogonalCP(4).fit(X)
+    assert_allclose(model.weights_, expected.weights_, rtol=1e-4)
+    assert model.n_samples_seen_ == 900
+    assert_allclose(
+        model.transform(padded)[-1], expected.transform(X).mean(axis=0), atol=0.1
+    )
+    assert OrthogonalCP(4, tol=0, max_iter=40).fit(padded).n_iter_ == 40
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_zero_tol_runs_every_sweep_however_few_the_gaps(solver):
+    X = load_digits().images
+    X[0, 0, 0] = np.nan
+    assert OrthogonalCP(4, solver=solver, tol=0, max_iter=40).fit(X).n_iter_ == 40
+
+
+@given(
+    st.sampled_from([(9, 5), (12, 4, 3), (3, 6, 5), (8, 3, 4, 3)]),
+    st.sampled_from([0.1, 0.5, 0.9]),
+    st.booleans(),
+    st.integers(0, 99),
+)
+def test_any_fit_with_gaps_is_feasible_and_reports_what_it_does(
+    shape, share, center, seed
+):
+    X = hide(2 + normal(*shape, seed=seed), share, seed)
+    X.flat[0] = 1
+    model = OrthogonalCP(2, center=center, tol=0, max_iter=6)
+    Z = model.fit_transform(X)
+    assert_feasible(model.factors_, model.orthogonal_modes_)
+    assert_allclose(Z, model.transform(X), atol=1e-9)
+    error = np.nansum((X - model.inverse_transform(Z)) ** 2)
+    assert model.reconstruction_err_**2 == pytest.approx(error, abs=1e-9)
+    assert 0 <= model.explained_variance_ratio_.sum() <= 1 + 1e-12
+    assert np.isfinite(model.score(X))
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -231,21 +376,6 @@ def test_dead_feature_of_rough_data_is_predicted_from_its_row_and_column():
     assert fill_error(OrthogonalCP(2), gappy, X) < 1e-6
 
 
-def ending_early(X, seed=0):
-    lengths = np.random.default_rng(seed).integers(1, X.shape[2] + 1, (len(X), 1, 1))
-    return np.where(np.arange(X.shape[2]) < lengths, X, np.nan)
-
-
-def test_components_do_not_grow_where_few_series_reach(monkeypatch):
-    X = load_indian_pines().tensor[::3, ::12, ::12].astype(float)
-    model = OrthogonalCP(10, center=True)
-    bounded = fill_error(model, ending_early(X), X)
-    monkeypatch.setattr(
-        Anchors, "bound", lambda self, *_: (1 + 0 * self.levels, 0 * self.levels)
-    )
-    assert bounded < 0.9 * fill_error(model, ending_early(X), X)
-
-
 @pytest.mark.parametrize("seed", range(4))
 def test_exact_series_that_end_early_are_completed_exactly(seed):
     X, _ = make_orthogonal_cp((100, 10, 9), 3, weights=[3, 2, 1], random_state=seed)
@@ -253,7 +383,7 @@ def test_exact_series_that_end_early_are_completed_exactly(seed):
 
 
 @pytest.mark.parametrize("center", [False, True])
-def test_sparse_data_has_the_same_bounds_on_rare_features(center):
+def test_sparse_data_fills_rare_features_as_dense_data_does(center):
     X = ending_early(load_digits().images[:150])
     X[:, 3, 3] = np.nan
     options = {"center": center, "tol": 0, "max_iter": 6}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from orthocp_sklearn._fit.spectral import _leading_eigenpairs, block_lanczos
+from orthocp_sklearn._fit.paper.spectral import _leading_eigenpairs, block_lanczos
 
 from ..helpers import normal
 

@@ -5,9 +5,8 @@ from scipy import sparse
 from sklearn.datasets import load_digits
 
 from orthocp_sklearn import OrthogonalCP, orthogonal_cp
-from orthocp_sklearn._algebra.constraints import Constraints
-from orthocp_sklearn._data import open_samples
-from orthocp_sklearn._fit.starts import procedure_c, procedure_d
+from orthocp_sklearn._data import as_tensor
+from orthocp_sklearn._fit.paper.starts import procedure_c, procedure_d
 from orthocp_sklearn.datasets import make_orthogonal_cp
 from orthocp_sklearn.metrics import factor_error
 
@@ -39,8 +38,7 @@ def test_tied_singular_values_give_no_nan(t, init):
 
 
 def _matrices(X):
-    tensor = open_samples(X, "X").tensor(Constraints(1, 2, (1,)), center=False)
-    return tensor.unfoldings(0, {})
+    return as_tensor(X).unfoldings(0, {})
 
 
 @pytest.mark.parametrize("M", [normal(4, 6), normal(4, 2)], ids=["wide", "tall"])

@@ -9,7 +9,7 @@ from sklearn.datasets import load_digits, load_iris
 from sklearn.decomposition import PCA
 
 from orthocp_sklearn import OrthogonalCP, _estimator
-from orthocp_sklearn.datasets import load_coil100
+from orthocp_sklearn.datasets import load_coil100, make_orthogonal_cp
 
 from ..helpers import assert_feasible, assert_same_model, hide, normal
 
@@ -78,7 +78,7 @@ def test_partial_fit_goes_on_from_fit_and_fit_starts_again(center):
     X, model = DATA.images, OrthogonalCP(5, center=center)
     whole = clone(model).fit(X)
     model.fit(X[:1200])
-    assert model._stream is None
+    assert model._sketch is None
     model.partial_fit(X[1200:])
     assert model.n_samples_seen_ == len(X)
     assert explained(model, X) > 0.99 * explained(whole, X)
@@ -109,11 +109,10 @@ def test_refused_or_interrupted_batch_leaves_the_model_as_it_was(monkeypatch):
     for batch, cause in [
         (DIGITS[:5, 1:], "shape"),
         (DIGITS[:5] + np.inf, "infinity"),
-        (DIGITS[:5] * np.nan, "missing"),
     ]:
         with pytest.raises(ValueError, match=cause):
             model.partial_fit(batch)
-    monkeypatch.setattr(_estimator, "fitted_state", interrupt)
+    monkeypatch.setattr(_estimator, "_attributes", interrupt)
     with pytest.raises(KeyboardInterrupt):
         model.partial_fit(DIGITS[40:60])
     assert pickle.dumps(model) == before
@@ -127,6 +126,66 @@ def test_the_model_cannot_change_between_batches(change):
         OrthogonalCP().partial_fit(DIGITS[:9]).set_params(**change).partial_fit(
             DIGITS[:9]
         )
+
+
+@pytest.mark.parametrize("change", [(4, 16), None])
+def test_the_sample_shape_cannot_change_between_batches(change):
+    X = DIGITS[:9].reshape(9, -1)
+    model = OrthogonalCP(sample_shape=(8, 8)).partial_fit(X)
+    with pytest.raises(ValueError, match=r"sample shape \(8, 8\).*Set them back"):
+        model.set_params(sample_shape=change).partial_fit(X)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sparse.coo_array])
+@pytest.mark.parametrize("first", ["fit", "partial_fit"])
+def test_a_later_batch_with_nothing_in_it_changes_nothing(first, convert):
+    model = getattr(OrthogonalCP(center=True), first)(DIGITS[:40])
+    before = pickle.dumps(model)
+    model.partial_fit(convert(DIGITS[:5] * np.nan))
+    model.partial_fit(convert(DIGITS[:5]), sample_weight=np.zeros(5))
+    assert pickle.dumps(model) == before
+    with pytest.raises(ValueError, match="Every entry"):
+        OrthogonalCP().partial_fit(convert(DIGITS[:5] * np.nan))
+
+
+def test_a_first_guess_at_an_unseen_feature_is_forgotten():
+    X = load_iris().data + np.array([0, 100, 0, 0])
+    X[0, 1] = np.nan
+    model = feed(OrthogonalCP(2, center=True), X, 1)
+    assert_allclose(model.explained_variance_, [4.20, 0.24], atol=0.01)
+
+
+@pytest.mark.parametrize("center", [False, True])
+def test_a_feature_that_first_appears_late_does_no_harm(center):
+    whole = np.random.default_rng(0).permutation(load_iris().data)
+    X = whole.copy()
+    X[:15, 0] = np.nan
+    model, expected = OrthogonalCP(2, center=center), OrthogonalCP(2, center=center)
+    feed(model, X, 15), expected.fit(whole)
+    assert_allclose(model.mean_, center * np.nanmean(X, axis=0))
+    assert_allclose(model.explained_variance_, expected.explained_variance_, rtol=0.1)
+
+
+def test_samples_that_were_all_gaps_do_not_hold_the_mean_back():
+    X = DATA.images[:20]
+    model = OrthogonalCP(center=True).fit(np.concatenate([X, *[X * np.nan] * 3]))
+    assert_allclose(model.partial_fit(X + 10).mean_, X.mean(axis=0).ravel() + 5)
+
+
+@pytest.mark.parametrize("center", [False, True])
+def test_one_more_sample_with_gaps_barely_moves_the_error(center):
+    X = hide(normal(200, 6, 5), 0.6)
+    model = OrthogonalCP(center=center).fit(X[:-1])
+    error, share = model.reconstruction_err_, model.explained_variance_ratio_.sum()
+    model.partial_fit(X[-1:])
+    assert model.reconstruction_err_ == pytest.approx(error, rel=0.01)
+    assert model.explained_variance_ratio_.sum() == pytest.approx(share, abs=0.01)
+
+
+@pytest.mark.parametrize("center", [False, True])
+def test_exact_float32_batches_give_no_warning(center):
+    X = make_orthogonal_cp((90, 9, 8), 2, random_state=0)[0].astype("f4")
+    assert feed(OrthogonalCP(4, center=center), X, 30).converged_
 
 
 def test_what_cannot_be_streamed_is_refused():

@@ -11,9 +11,9 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from ..._algebra.types import Array, Shape
+from ..._algebra import Array, Shape
+from ..._checks.limits import BLOCK_ENTRIES
 from ..libraries import with_numpy_mask
-from ..memory import BLOCK_ENTRIES
 from .threads import in_threads
 
 _READ_BYTES = 2**26  # the most to read at once for the sake of whole storage chunks

@@ -1,14 +1,18 @@
 """Blocks that are changed as they are read, so that X is never copied whole."""
 
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import numpy as np
 
-from ..._algebra.types import Array, Shape
+from ..._algebra import Array, Shape
+from ..._algebra.components import Components
+from ..._checks.limits import CACHE_ENTRIES
 from ..._checks.weights import Weights
+from ..precision import DOUBLE
 from .blocks import Kernel, Passes
-from .reader import Reader
+from .reader import Reader, without_gaps
 
 
 @dataclass(frozen=True)
@@ -42,15 +46,37 @@ class ChangedBlocks:
         return lambda raw, *rows: kernel(change(raw, *rows[:own]), *rows[own:])
 
 
-def weighed(blocks: Passes, reader: Reader, weights: Weights) -> Passes:
-    """Read each sample, and multiply it by the root of its copies."""
+def read_ahead(blocks: Passes, read: Reader, weights: Weights | None) -> Passes:
+    """Read each sample, and multiply it by the root of its copies if it has any."""
+    if weights is None:
+        return ChangedBlocks(blocks, read.dtype, read, ())
 
     def change(raw: Array, copies: Array) -> Array:
-        roots = np.sqrt(copies).astype(reader.dtype).reshape(-1, *[1] * (raw.ndim - 1))
+        roots = np.sqrt(copies).astype(read.dtype).reshape(-1, *[1] * (raw.ndim - 1))
         with np.errstate(over="ignore"):  # in a sample that is left out
-            return without_absent(reader(raw), copies) * roots
+            return without_absent(read(raw), copies) * roots
 
-    return ChangedBlocks(blocks, reader.dtype, change, (weights.copies,))
+    return ChangedBlocks(blocks, read.dtype, change, (weights.copies,))
+
+
+def fill_gaps(
+    mean: Array | float, components: Components | None, raw: Array, latent: Array
+) -> Array:
+    """Return a block whose gaps hold the mean, plus K times `latent` if K is given."""
+    block, step = Reader(DOUBLE)(raw), samples_in_cache(raw.shape[1:])
+    filled = np.empty(raw.shape)
+    for first in range(0, len(raw), step):
+        rows, values = slice(first, first + step), mean
+        if components:
+            values = components.expand(latent[rows])
+            values += mean
+        without_gaps(block[rows], values, out=filled[rows])
+    return filled
+
+
+def samples_in_cache(sample_shape: Shape) -> int:
+    """Return how many samples to take through a chain of elementwise steps at once."""
+    return max(1, CACHE_ENTRIES // 4 // prod(sample_shape))
 
 
 def without_absent(block: Array, copies: Array) -> Array:

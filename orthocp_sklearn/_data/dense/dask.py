@@ -12,8 +12,8 @@ import dask
 import dask.array
 import numpy as np
 
-from ..._algebra.types import Array, Shape
-from ..memory import BLOCK_ENTRIES
+from ..._algebra import Array, Shape
+from ..._checks.limits import BLOCK_ENTRIES
 from .blocks import Kernel, LocalBlocks
 
 _FAN_IN = 8

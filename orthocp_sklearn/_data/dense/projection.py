@@ -1,99 +1,50 @@
-"""Dense samples against a fitted basis: projecting, measuring and rebuilding them."""
-
-from functools import partial
-from typing import Any
+"""Projecting dense samples on a fitted basis, and rebuilding them."""
 
 import numpy as np
 
+from ..._algebra import Array, Shape
+from ..._algebra.components import Components
+from ..._algebra.contractions import squared_norm
 from ..._algebra.product import Matricised
-from ..._algebra.types import Array, Shape
-from ..gaps import coordinates_of, measure_with_gaps
-from ..memory import CACHE_ENTRIES
-from ..precision import DOUBLE, require_finite, working_dtype
-from ..protocol import Basis, SampleFit, Statistic
+from ..precision import cancels, working_dtype
+from ..protocol import Basis
 from .blocks import Kernel
-from .components import Components
-from .incomplete import Conditioner
-from .reader import Reader, without_gaps
+from .reader import Reader
 
 
-def project_whole(array: Array, split: int, basis: Basis) -> Array:
-    factors = dict(enumerate(basis.factors, 1))
-    Z = Matricised.of(array, split).product(0, factors).contract_others(0, factors)
-    if basis.mean is not None:
-        Z -= Components(basis.factors, 1, DOUBLE).project(basis.mean)
-    return Z.astype(array.dtype, copy=False)
+def project_whole(array: Array, split: int, basis: Basis) -> Array | None:
+    """Project an array in place, unless its mean is too large to take off afterwards.
+
+    Gaps and infinities show in the result, so they need no pass of their own.
+    """
+    factors, origin = dict(enumerate(basis.factors, 1)), basis.origin
+    with np.errstate(invalid="ignore", over="ignore"):
+        if origin is not None and cancels(
+            squared_norm(origin / basis.scale), basis.total_variance
+        ):
+            return None
+        Z = Matricised.of(array, split).product(0, factors).contract_others(0, factors)
+        Z = Z if origin is None else Z - basis.project(origin)
+        return Z.astype(array.dtype, copy=False)
 
 
 def project_block(
     basis: Basis,
     components: Components,
-    measure: Kernel,
-    dtype: np.dtype[Any],
+    with_gaps: Kernel,
     raw: Array,
+    coordinates: Array | None = None,
 ) -> Array:
-    with np.errstate(invalid="ignore", over="ignore"):
-        coordinates = components.project(Reader(dtype, basis.mean)(raw))
+    """Project a block, if need be. Rows that are not finite get `with_gaps`."""
+    if coordinates is None:
+        read = Reader(working_dtype(raw.dtype), basis.origin)
+        with np.errstate(invalid="ignore", over="ignore"):
+            coordinates = components.project(read(raw))
     rows = ~np.isfinite(coordinates).all(axis=1)
     if rows.any():
-        coordinates[rows] = measure(coordinates_of, raw[rows]) * basis.scale
+        coordinates = coordinates.copy()
+        coordinates[rows] = with_gaps(raw if rows.all() else raw[rows]) * basis.scale
     return coordinates
-
-
-def measurer(basis: Basis) -> Kernel:
-    """Return the function from a statistic and a raw block to its values there."""
-    n_samples = max(1, CACHE_ENTRIES // basis.n_features)
-    components = Components(basis.factors, n_samples, DOUBLE)
-    return partial(_measure_block, basis, components, Conditioner(basis))
-
-
-def _measure_block(
-    basis: Basis,
-    components: Components,
-    conditioner: Conditioner,
-    statistic: Statistic,
-    raw: Array,
-    *per_sample: Array,
-) -> Array:
-    block = Reader(DOUBLE, basis.mean, basis.scale)(raw).reshape(len(raw), -1)
-    missing, n_features = np.isnan(block), block.shape[1]
-    incomplete: Any = missing.any(axis=1)
-    if incomplete.any():
-        block = without_gaps(block)
-    with np.errstate(invalid="ignore", over="ignore"):
-        products = components.project(block)
-    require_finite(np.abs(products).max())  # infinity shows in every product
-
-    def error(rows: Any, coordinates: Array) -> Array:
-        difference = components.expand(coordinates).reshape(-1, n_features)
-        difference -= block[rows]
-        if incomplete[rows].any():
-            difference *= ~missing[rows]
-        return np.vecdot(difference, difference)
-
-    def fit_complete(rows: Any) -> SampleFit:
-        Z = products[rows]
-
-        def quick_error() -> Array:
-            """Subtract squared norms, unless that leaves too few digits."""
-            with np.errstate(over="ignore", invalid="ignore"):
-                squares = np.vecdot(block, block)[rows]
-                left = squares - np.vecdot(2 * Z - Z @ basis.gram(), Z)
-            return left if np.all(left > 1e-3 * squares) else error(rows, Z)
-
-        return SampleFit(Z, np.full(len(Z), n_features), None, quick_error)
-
-    def fit_incomplete(rows: Array) -> SampleFit:
-        gaps = missing[rows]
-        found = conditioner(products[rows], gaps)
-        n_observed = n_features - np.count_nonzero(gaps, axis=1)
-        return SampleFit(
-            found.coordinates, n_observed, found, partial(error, rows, found.latent)
-        )
-
-    return measure_with_gaps(
-        statistic, per_sample, fit_complete, fit_incomplete, incomplete, basis.rank
-    )
 
 
 def expand_block(
@@ -106,6 +57,6 @@ def expand_block(
             "The coordinates contain NaN or infinity. Pass the output of transform."
         )
     block = components.expand(coordinates).reshape(-1, *layout)
-    if basis.mean is not None:
-        block += basis.mean.reshape(layout)
+    if basis.origin is not None:
+        block += basis.origin.reshape(layout)
     return block

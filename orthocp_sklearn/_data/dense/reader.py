@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._algebra import Array
 from ..._algebra.product import memory_order
-from ..._algebra.types import Array
-from ..memory import CACHE_ENTRIES
+from ..._checks.limits import CACHE_ENTRIES
 
 TILE_WIDTH = 256  # narrower tiles make poor matrix products
 

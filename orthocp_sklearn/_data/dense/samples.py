@@ -1,30 +1,31 @@
 """Dense samples: choosing the tensor for a fit, and the route for each other job."""
 
-from dataclasses import replace
 from functools import partial
 from math import prod
 from typing import Any
 
 import numpy as np
 
+from ..._algebra import Array, Shape
+from ..._algebra.components import Components
 from ..._algebra.constraints import Constraints
-from ..._algebra.contractions import squarest_split
+from ..._algebra.contractions import squared_norm, squarest_split
 from ..._algebra.product import Matricised
-from ..._algebra.types import Array, Shape
-from ..._checks.limits import require_memory
+from ..._checks.limits import (
+    BLOCK_ENTRIES,
+    CACHE_ENTRIES,
+    require_memory,
+    require_room_to_fit,
+)
 from ..._checks.weights import Weights, or_ones
-from ..gaps import require_observed
-from ..levels import Anchors, feature_levels
-from ..memory import BLOCK_ENTRIES, CACHE_ENTRIES, require_room_to_fit
-from ..precision import DOUBLE, require_finite_sums, safe_scale, working_dtype
-from ..protocol import Basis, Fills, Statistic, Tensor
+from ..precision import DOUBLE, cancels, working_dtype
+from ..protocol import Basis, Statistic, Survey, Tensor
 from .blocks import Blocks, LocalBlocks, Passes
-from .changed import ChangedBlocks, weighed
-from .components import Components
-from .incomplete import Filler, samples_in_cache
-from .projection import measurer, project_block, project_whole
-from .reader import Reader, without_gaps
-from .survey import Scan, scan, survey, survey_about
+from .changed import ChangedBlocks, fill_gaps, read_ahead, samples_in_cache
+from .observed import measurer
+from .projection import project_block, project_whole
+from .reader import Reader
+from .survey import survey
 from .tensor import BlockTensor, MemoryTensor
 
 
@@ -42,99 +43,93 @@ class DenseSamples:
     def weighted(self, weights: Weights | None) -> "DenseSamples":
         return DenseSamples(self._blocks, weights)
 
-    def tensor(
-        self, constraints: Constraints, center: bool, double: bool = False
-    ) -> Tensor:
+    def survey(self, constraints: Constraints, center: bool) -> Survey:
         shape, split = self.shape, squarest_split(self.shape, constraints.order)
-        reader = Reader(DOUBLE if double else self.dtype)
-        whole = (
-            self._viewable(split)
-            if reader.dtype == self.dtype and not self.weights
-            else None
-        )
+        whole = self._viewable(split)
         tree = 3 * constraints.rank * (prod(shape[:split]) + prod(shape[split:]))
         converted = 0 if whole is not None else 4 * prod(shape[1:])
-        require_room_to_fit(shape, constraints, tree + converted)
+        require_room_to_fit(shape, constraints.rank, tree + converted)
+        return survey(self._blocks, self.weights)
 
-        entries = CACHE_ENTRIES
-        if whole is not None:  # in any other order, a block of samples would be copied
-            entries = BLOCK_ENTRIES if whole.flags.c_contiguous else whole.size
-        found = survey(self._blocks.sized(entries), reader, center, self.weights)
-        if found is None:
-            scanned = scan(self._blocks, self.weights)
-            if scanned.incomplete.any():
-                return self._filled_with_levels(scanned, split, center)
-            scale = safe_scale(scanned.peak, reader.dtype)
-            reader = Reader(reader.dtype, scanned.mean() if center else None, scale)
-            found = survey_about(self._blocks, reader, self.weights)
-        if whole is not None and found.small_mean and found.reader.scale == 1:
-            return MemoryTensor(whole, found, split)
-        return BlockTensor(self._blocks, found, split)
-
-    def _filled_with_levels(self, scanned: Scan, split: int, center: bool) -> Tensor:
-        require_observed(bool(np.any(scanned.counts)))
-        scale = safe_scale(scanned.peak, DOUBLE)
-        counts = np.asarray(scanned.counts)
-        levels = feature_levels(require_finite_sums(scanned.sums), counts)
-        reader = Reader(DOUBLE, levels.ravel(), scale)
-
-        def deviations() -> Array:
-            blocks = weighed(self._blocks, reader, or_ones(self.weights, self.shape[0]))
-            squares = blocks.total(lambda block: (without_gaps(block) ** 2).sum(axis=0))
-            return np.sqrt(squares) * scale
-
-        no_latent = np.empty((self.shape[0], 0))
-        blocks = self._filled_blocks(Filler(reader.mean), scanned.incomplete, no_latent)
-        found = survey_about(
-            blocks, reader if center else replace(reader, mean=None), self.weights
-        )
-        return BlockTensor(
-            blocks, found, split, Anchors.find(levels, counts, deviations)
+    def tensor(
+        self,
+        constraints: Constraints,
+        survey: Survey,
+        center: bool,
+        fills: Array | None = None,
+        double: bool = False,
+    ) -> Tensor:
+        assert survey.sums is not None
+        n_samples = or_ones(self.weights, self.shape[0]).copies.sum()
+        blocks: Passes = self._blocks
+        sums, total, scale = survey.sums, survey.squared_norm, survey.scale
+        if fills is not None:
+            in_gaps = (n_samples - survey.counts) * (fills / scale)
+            sums, total = sums + in_gaps, total + in_gaps @ (fills / scale)
+            blocks = self._with_fills(fills, survey.n_gaps > 0)
+        mean = sums / n_samples * scale if center else None
+        removed = squared_norm(sums / n_samples) * n_samples if center else 0.0
+        large_mean = cancels(removed, total - removed)
+        dtype = DOUBLE if double or fills is not None else self.dtype
+        read, split = (
+            Reader(dtype, mean, scale),
+            squarest_split(self.shape, constraints.order),
         )
 
-    def _filled_blocks(self, fill: Filler, incomplete: Array, latent: Array) -> Passes:
+        whole = self._viewable(split) if blocks is self._blocks else None
+        if self.weights or large_mean:
+            blocks = read_ahead(blocks.sized(BLOCK_ENTRIES), read, self.weights)
+            tensor = BlockTensor(blocks, Reader(dtype), split)
+            tensor.mean, tensor.scale = mean, scale
+        elif whole is not None and whole.dtype == dtype and scale == 1:
+            tensor = MemoryTensor(whole, split, mean)
+        else:
+            tensor = BlockTensor(blocks, read, split)
+        # Unless the survey's digits are too few, the norm needs no pass of its own.
+        if not large_mean and (self.dtype == DOUBLE or not (center or dtype == DOUBLE)):
+            tensor.squared_norm = total - removed
+        return tensor
+
+    def _with_fills(self, fills: Array, incomplete: Array) -> Passes:
         blocks, array = self._blocks, self._blocks.floats
         if array is not None and array.dtype == DOUBLE and array.flags.c_contiguous:
             # BLAS takes complete samples in place, and the more at once the faster.
             blocks = LocalBlocks(array, self.shape).joined_except(incomplete)
-        return ChangedBlocks(blocks, DOUBLE, fill, (incomplete, latent))
+        fill = partial(fill_gaps, fills.reshape(self.shape[1:]), None)
 
-    def filled(self, constraints: Constraints, basis: Basis, fills: Fills) -> Tensor:
-        components = Components(basis.factors, samples_in_cache(self.shape[1:]), DOUBLE)
-        levels, gains = basis.mean, None
-        if fills.bounded:
-            levels = np.zeros(basis.n_features) if levels is None else levels.copy()
-            gains = np.ones(basis.n_features)
-            levels[fills.anchors.features] += fills.shifts
-            gains[fills.anchors.features] = fills.gains
-        fill = Filler(levels, components, gains)
-        blocks = self._filled_blocks(fill, fills.incomplete, fills.latent)
-        reader, center = Reader(DOUBLE, None, basis.scale), basis.mean is not None
-        found = survey(blocks.sized(CACHE_ENTRIES), reader, center, self.weights)
-        if found is None:
-            mean = scan(blocks, self.weights).mean() if center else None
-            found = survey_about(blocks, replace(reader, mean=mean), self.weights)
-        split = squarest_split(self.shape, constraints.order)
-        return BlockTensor(blocks, found, split, fills.anchors)
+        def change(raw: Array, flags: Array) -> Array:
+            return fill(raw, flags) if flags.any() else Reader(DOUBLE)(raw)
 
-    def project(self, basis: Basis) -> Any:
+        return ChangedBlocks(blocks, DOUBLE, change, (incomplete,))
+
+    def filled(self, basis: Basis, latent: Array | None) -> Tensor:
+        blocks: Passes = self._blocks
+        if latent is not None:
+            shape = basis.sample_shape
+            components = Components(basis.factors, samples_in_cache(shape), DOUBLE)
+            mean = 0.0 if basis.mean is None else basis.mean.reshape(shape)
+            fill = partial(fill_gaps, mean, components)
+            blocks = ChangedBlocks(blocks, DOUBLE, fill, (latent * basis.scale,))
+        read = Reader(DOUBLE, basis.origin, basis.scale)
+        return BlockTensor(read_ahead(blocks, read, self.weights), Reader(DOUBLE), 1)
+
+    def project(self, basis: Basis, with_gaps: Statistic) -> Any:
         split = squarest_split(self.shape)
         whole = self._viewable(split)
-        if whole is not None and basis.small_mean:
-            # NaN and infinity show in the product, so they need no pass of their own.
-            with np.errstate(invalid="ignore", over="ignore"):
-                coordinates = project_whole(whole, split, basis)
-            if np.isfinite(coordinates).all():
-                return coordinates
+        coordinates = None if whole is None else project_whole(whole, split, basis)
+        if coordinates is not None and np.isfinite(coordinates).all():
+            return coordinates
         components = Components(basis.factors, self.shape[0], self.dtype)
-        kernel = partial(project_block, basis, components, measurer(basis), self.dtype)
-        return self._blocks.map(kernel, (basis.rank,), self.dtype)
+        kernel = partial(project_block, basis, components, measurer(basis, with_gaps))
+        if coordinates is None:
+            return self._blocks.map(kernel, (basis.rank,), self.dtype)
+        return self._blocks.join(kernel, coordinates)
 
     def present(self, coordinates: Array) -> Any:
         return self._blocks.alike(coordinates.astype(self.dtype, copy=False))
 
     def measure(self, basis: Basis, statistic: Statistic, *per_sample: Array) -> Array:
-        kernel = partial(measurer(basis), statistic)
+        kernel = measurer(basis, statistic)
         return self._blocks.sized(CACHE_ENTRIES).join(kernel, *per_sample)
 
     def flattened(self) -> Array:

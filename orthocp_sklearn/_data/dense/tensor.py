@@ -1,61 +1,52 @@
 """The passes of a fit over dense data, in blocks or in memory."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import reduce
+from functools import cached_property, partial, reduce
 from math import prod
 
 import numpy as np
 
-from ..._algebra.contractions import contract, khatri_rao, mode_stack
+from ..._algebra import Array
+from ..._algebra.contractions import contract, khatri_rao, mode_stack, squared_norm
 from ..._algebra.product import Matricised, Product, memory_order
-from ..._algebra.types import Array
-from ..levels import Anchors
-from ..memory import BLOCK_ENTRIES
+from ..._checks.limits import BLOCK_ENTRIES, CACHE_ENTRIES
 from ..protocol import Tensor, Unfoldings, unfoldings_shape
 from .blocks import Kernel, LocalBlocks, Passes
-from .changed import weighed
+from .changed import ChangedBlocks
 from .reader import TILE_WIDTH, Reader
-from .survey import Survey
 from .unfoldings import DenseUnfoldings, block_entries, matrices_of, unfold_contracted
 
 
 class BlockTensor(Tensor):
     """A tensor that is read and converted a block of samples at a time.
 
-    It is seen as one matrix whose rows are its first `split` axes.
+    It is seen as one matrix whose rows are its first `split` axes. The mean of `read`
+    is that of the blocks. Centring is linear and acts on axis 0 alone, so a product
+    applies it to the small array that goes in or comes out, and copies no block.
     """
 
-    def __init__(
-        self, blocks: Passes, survey: Survey, split: int, anchors: Anchors | None = None
-    ) -> None:
-        self.shape, self.dtype = blocks.shape, survey.reader.dtype
-        self.mean, self.scale = survey.reader.mean, survey.reader.scale
-        self.small_mean, self.anchors = survey.small_mean, anchors
-        self.squared_norm, self.work = survey.squared_norm, prod(self.shape)
-        self._blocks, self._split, self._read = blocks, split, survey.reader
-        if survey.weights:
-            self._blocks = weighed(
-                blocks.sized(BLOCK_ENTRIES), self._read, survey.weights
-            )
-            self._read = Reader(self.dtype)
-        # Centring is linear and acts on axis 0 alone. Unless that would cancel, it is
-        # applied to the small arrays that go into a product or come out of it.
-        self._centre_apart = self._read.mean is not None and self.small_mean
-        self._operand = (
-            replace(self._read, mean=None) if self.small_mean else self._read
-        )
+    def __init__(self, blocks: Passes, read: Reader, split: int) -> None:
+        self.shape, self.dtype = blocks.shape, read.dtype
+        self.mean, self.scale = read.mean, read.scale
+        self.n_entries = prod(self.shape)
+        self._blocks, self._read, self._split = blocks, read, split
 
-    def rough(self) -> Tensor:
+    @cached_property
+    def squared_norm(self) -> float:  # type: ignore[override]
+        read = self._read
+        return self._sized(CACHE_ENTRIES).total(lambda raw: squared_norm(read(raw)))
+
+    def approximate(self) -> Tensor:
         stored = self._blocks.dtype
         exact = stored.kind in "biu" and stored.itemsize <= 2  # in float32
-        if not (exact and self.small_mean and self.work > 4 * BLOCK_ENTRIES):
+        if not (exact and self.n_entries > 4 * BLOCK_ENTRIES):
             return self
-        reader = replace(self._read, dtype=np.dtype(np.float32))
-        return BlockTensor(self._blocks, Survey(reader, self.squared_norm), self._split)
+        read = replace(self._read, dtype=np.dtype(np.float32))
+        return BlockTensor(self._blocks, read, self._split)
 
     def product(self, mode: int, factors: Mapping[int, Array]) -> Product:
-        if not self._centre_apart:
+        if self._read.mean is None:
             return self._product(mode, factors)
         if mode >= self._split:
             return self._product(mode, {**factors, 0: _centred(factors[0], 0)})
@@ -65,7 +56,15 @@ class BlockTensor(Tensor):
         )
 
     def combine_samples(self, columns: Array) -> Array:
-        return self._combine(_centred(columns, 0) if self._centre_apart else columns)
+        centred = columns if self._read.mean is None else _centred(columns, 0)
+        return self._combine(centred)
+
+    def sketched(self, columns: Array) -> Tensor:
+        return MemoryTensor(np.ascontiguousarray(self.combine_samples(columns)), 1)
+
+    def dot(self, samples: Array) -> Array:
+        products = self._times_columns(samples.reshape(len(samples), -1)).T
+        return products if self._read.mean is None else _centred(products, 0)
 
     def whole(self) -> Array:
         return np.ascontiguousarray(self._blocks.join(self._read))
@@ -135,12 +134,12 @@ class BlockTensor(Tensor):
         Where entries are only converted, tall tiles of a large block stay in the cache,
         and BLAS meets each part of the other operand once.
         """
-        read = self._operand
+        read = replace(self._read, mean=None)
 
         def whole(raw: Array) -> list[tuple[slice, Array]]:
             return [(slice(None), read(raw).reshape(-1, width))]
 
-        if read.mean is not None or read.scale != 1:
+        if read.scale != 1:
             return self._sized(BLOCK_ENTRIES), whole
         if self._blocks.dtype == self.dtype:
             return self._blocks, whole
@@ -156,10 +155,11 @@ class BlockTensor(Tensor):
 
 
 class MemoryTensor(BlockTensor):
-    """A float array that BLAS can take whole, with at most a small mean."""
+    """A float array that BLAS can take whole."""
 
-    def __init__(self, array: Array, survey: Survey, split: int) -> None:
-        super().__init__(LocalBlocks(array, array.shape), survey, split)
+    def __init__(self, array: Array, split: int, mean: Array | None = None) -> None:
+        blocks = LocalBlocks(array, array.shape)
+        super().__init__(blocks, Reader(array.dtype, mean), split)
         self._array, self._matrix = array, Matricised.of(array, split)
 
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
@@ -168,31 +168,24 @@ class MemoryTensor(BlockTensor):
         order = tuple(range(len(self.shape))) if n > m else memory_order(self._array)
         others = [axis for axis in order if axis != mode and axis not in factors]
         cut = mode if n > m else others[0]
-        slices = self._array.transpose(cut, *(axis for axis in order if axis != cut))
+        axes = (cut, *(axis for axis in order if axis != cut))
+        slices = self._array.transpose(axes)
+        entries = block_entries(self.shape, mode, factors)
+        blocks: Passes = LocalBlocks(slices, slices.shape, entries)
+        if self.mean is not None:
+            blocks = blocks.sized(min(entries, 2 * CACHE_ENTRIES))
+            mean = np.broadcast_to(self.mean.reshape(self.shape[1:]), self.shape)
+            blocks = ChangedBlocks(blocks, self.dtype, _less, (mean.transpose(axes),))
         placed = {order.index(axis): factor for axis, factor in factors.items()}
+        uncut = partial(np.moveaxis, source=0, destination=order.index(cut))
         return DenseUnfoldings(
-            LocalBlocks(slices, slices.shape, block_entries(self.shape, mode, factors)),
-            matrices_of(self._uncut(order, cut), order.index(mode), placed, n > m),
+            blocks,
+            matrices_of(uncut, order.index(mode), placed, n > m),
             shape,
             self.dtype,
             transposed=n > m,
             column_axes={axis: self.shape[axis] for axis in others},
         )
-
-    def _uncut(self, order: tuple[int, ...], cut: int) -> Callable[[Array], Array]:
-        """Return the function from a block along `cut` to one with axes in `order`."""
-        if cut == 0 and self.mean is not None:
-            mean = self.mean.reshape(1, *self.shape[1:]).transpose(order)
-
-        def read(raw: Array) -> Array:
-            block = np.moveaxis(raw, 0, order.index(cut))
-            if self.mean is None:
-                return block
-            if cut == 0:
-                return np.subtract(block, mean, out=np.empty_like(block))
-            return _centred(block, order.index(0))  # it holds part of every sample
-
-        return read
 
     def _product(self, mode: int, factors: Mapping[int, Array]) -> Product:
         return self._matrix.product(mode, factors)
@@ -201,6 +194,10 @@ class MemoryTensor(BlockTensor):
         if not Matricised.can_view(self._array, 1):
             return super()._combine(columns)
         return Matricised.of(self._array, 1).combine_rows(columns.T)
+
+
+def _less(block: Array, mean: Array) -> Array:
+    return np.subtract(block, mean, out=np.empty_like(block))
 
 
 def _centred(array: Array, axis: int) -> Array:

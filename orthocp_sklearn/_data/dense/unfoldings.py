@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._algebra import Array, Shape
 from ..._algebra.contractions import contract, unfold_stack
-from ..._algebra.types import Array, Shape
-from ..memory import BLOCK_ENTRIES, CACHE_ENTRIES
+from ..._checks.limits import BLOCK_ENTRIES, CACHE_ENTRIES
 from .blocks import Kernel, Passes
 
 

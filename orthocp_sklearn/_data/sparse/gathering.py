@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._algebra.types import Array, Shape
+from ..._algebra import Array, Shape
 from ..libraries import is_dask, is_instance, with_numpy_mask
 
 

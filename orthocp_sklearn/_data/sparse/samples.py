@@ -1,26 +1,26 @@
 """Sparse samples: preparing them for a fit, and fitting each to a basis."""
 
 from copy import copy
+from functools import partial
 from math import prod
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ..._algebra import Array, Shape
 from ..._algebra.constraints import Constraints
 from ..._algebra.contractions import khatri_rao_rows
-from ..._algebra.posterior import Posterior
-from ..._algebra.types import Array, Shape
-from ..._checks.limits import require_memory
+from ..._checks.limits import require_memory, require_room_to_fit
 from ..._checks.weights import Weights, or_ones
-from ..gaps import condition, coordinates_of, measure_with_gaps, require_observed
-from ..levels import Anchors
-from ..memory import require_room_to_fit
 from ..precision import DOUBLE, require_finite, safe_scale, working_dtype
-from ..protocol import Basis, Fills, SampleFit, Statistic, Tensor
-from .levels import gap_levels
+from ..protocol import Basis, Statistic, Survey, Tensor, in_batches
+from .observed import SparseObserved
 from .table import Table
 from .tensor import SparseTensor
+
+# Without centring, larger samples than this get no array with an entry per feature.
+_MOST_FEATURES = 2**24
 
 
 class SparseSamples:
@@ -67,32 +67,58 @@ class SparseSamples:
         self._gaps = np.flatnonzero(np.isnan(flat.data))
         self._peak = float(np.fmax.reduce(np.abs(flat.data), initial=0))
 
-    def tensor(
-        self, constraints: Constraints, center: bool, double: bool = False
-    ) -> Tensor:
-        n_features = self._counted.shape[1]
-        entries = 4 * self._counted.nnz * constraints.rank + 4 * center * n_features
-        require_room_to_fit(self.shape, constraints, entries)
+    def survey(self, constraints: Constraints, center: bool) -> Survey:
+        flat, n_features = self._counted, self._counted.shape[1]
+        entries = 4 * flat.nnz * constraints.rank + 4 * center * n_features
+        require_room_to_fit(self.shape, constraints.rank, entries)
         copies = or_ones(self.weights, self.shape[0]).copies
-        require_observed(len(self._gaps) < int(np.count_nonzero(copies)) * n_features)
-        scale = safe_scale(self._peak, DOUBLE)
-        if not len(self._gaps):
-            return self._tensor(np.empty(0), None, center, scale)
-        levels = gap_levels(self._counted, self.shape[1:], copies, scale)
-        return self._tensor(*levels, center, scale)
+        scale, gaps, own = safe_scale(self._peak, DOUBLE), self._gaps, copies[flat.row]
+        values = np.nan_to_num(flat.data / scale)
+        sums, counts = None, copies.sum()
+        if center or (len(gaps) and n_features <= _MOST_FEATURES):
+            sums = np.bincount(flat.col, values * own, n_features)
+        if sums is not None and len(gaps):
+            counts = counts - np.bincount(flat.col[gaps], own[gaps], n_features)
+            never = np.bincount(flat.col[gaps], None, n_features) == np.sum(copies > 0)
+            counts[never] = 0  # whatever the rounding of the weights
+        n_gaps = np.bincount(flat.row[gaps], minlength=self.shape[0])
+        return Survey(scale, float(own @ values**2), sums, counts, n_gaps)
 
-    def filled(self, constraints: Constraints, basis: Basis, fills: Fills) -> Tensor:
+    def tensor(
+        self,
+        constraints: Constraints,
+        survey: Survey,
+        center: bool,
+        fills: Array | None = None,
+        double: bool = False,
+    ) -> Tensor:
+        features, mean = self._counted.col[self._gaps], None
+        if center:
+            assert survey.sums is not None
+            n_samples = or_ones(self.weights, self.shape[0]).copies.sum()
+            mean = survey.sums / n_samples * survey.scale
+            if fills is not None:
+                mean += (1 - survey.counts / n_samples) * fills
+        return self._tensor(0 if fills is None else fills[features], mean, survey.scale)
+
+    def filled(self, basis: Basis, latent: Array | None) -> Tensor:
         rows, features = self._counted.row[self._gaps], self._counted.col[self._gaps]
-        values = np.vecdot(fills.latent[rows], khatri_rao_rows(basis.factors, features))
-        anchored = np.isin(features, fills.anchors.features)
-        at = np.searchsorted(fills.anchors.features, features[anchored])
-        values[anchored] = values[anchored] * fills.gains[at] + fills.shifts[at]
-        if basis.mean is not None:
-            values += basis.mean[features]
-        return self._tensor(values, fills.anchors, basis.mean is not None, basis.scale)
+        values = 0 if basis.mean is None else basis.mean[features]
+        if latent is not None:
+            components = khatri_rao_rows(basis.factors, features)
+            values = values + np.vecdot(latent[rows], components) * basis.scale
+        return self._tensor(values, basis.origin, basis.scale)
 
-    def project(self, basis: Basis) -> Array:
-        return self.present(self.measure(basis, coordinates_of) * basis.scale)
+    def _tensor(self, fills: Any, mean: Array | None, scale: float) -> Tensor:
+        flat = self._counted
+        if len(self._gaps):
+            flat = flat.copy()
+            flat.data[self._gaps] = fills
+        table = Table.build(flat, self.shape[1:], mean, scale, self.weights)
+        return SparseTensor(table, self.shape, mean, scale)
+
+    def project(self, basis: Basis, with_gaps: Statistic) -> Array:
+        return self.present(self.measure(basis, with_gaps) * basis.scale)
 
     def present(self, coordinates: Array) -> Array:
         return coordinates.astype(self.dtype, copy=False)
@@ -105,52 +131,11 @@ class SparseSamples:
         )
         table = Table.build(self._flat, self.shape[1:], basis.mean, basis.scale)
         components = table.khatri_rao(dict(enumerate(basis.factors, 1)), basis.rank)
-        products = table.dot(components)
-        gap_rows, gap_columns = table.gaps
-        n_gaps = np.bincount(gap_rows, minlength=self.shape[0])
-        ends = np.cumsum(n_gaps)
-
-        def fit(rows: Any, Z: Array, found: Posterior | None) -> SampleFit:
-            def error() -> Array:
-                s = found.latent if found else Z
-                # The error's products with K are Z - s, on the observed entries.
-                explained = np.vecdot(s, products[rows] + Z - s)
-                return np.maximum(table.squared_norms[rows] - explained, 0)
-
-            return SampleFit(Z, basis.n_features - n_gaps[rows], found, error)
-
-        def fit_incomplete(rows: Array) -> SampleFit:
-            lost = (
-                components[gap_columns[ends[i] - n_gaps[i] : ends[i]]] for i in rows
-            )
-            grams = np.array([part.T @ part for part in lost])
-            found = condition(basis, products[rows], grams, of_gaps=True)
-            return fit(rows, found.coordinates, found)
-
-        return measure_with_gaps(
-            statistic,
-            per_sample,
-            lambda rows: fit(rows, products[rows], None),
-            fit_incomplete,
-            n_gaps > 0,
-            basis.rank,
+        observe = partial(
+            SparseObserved, basis, table, components, table.dot(components)
         )
+        incomplete = np.diff(table.gaps.indptr) > 0
+        return in_batches(statistic, per_sample, observe, incomplete, basis.rank)
 
     def flattened(self) -> Any:
         return self._flat.tocsr(copy=True)
-
-    def _tensor(
-        self, fills: Array, anchors: Anchors | None, center: bool, scale: float
-    ) -> Tensor:
-        flat, copies = self._counted, or_ones(self.weights, self.shape[0]).copies
-        if len(fills):
-            flat = flat.copy()
-            flat.data[self._gaps] = fills
-        mean = None
-        if center:
-            sums = np.bincount(
-                flat.col, flat.data / scale * copies[flat.row], flat.shape[1]
-            )
-            mean = sums / copies.sum() * scale
-        table = Table.build(flat, self.shape[1:], mean, scale, self.weights)
-        return SparseTensor(table, self.shape, mean, scale, anchors)

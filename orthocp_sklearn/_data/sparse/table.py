@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._algebra.types import Array, Shape
+from ..._algebra import Array, Shape
 from ..._checks.weights import Weights, or_ones
+from ..precision import MOST_CANCELLED
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Table:
     offset: Array  # (n_columns,)
     roots: Array  # (n_samples,): of the weights
     positions: dict[int, Array]  # of each column, along each feature mode
-    gaps: tuple[Array, Array]  # rows, ascending, and columns
+    gaps: Any  # CSR, with a one at each
 
     @classmethod
     def build(
@@ -47,20 +48,22 @@ class Table:
         shape = (n_samples, len(features))
         matrix = sparse.csr_array((values, (flat.row, columns)), shape=shape)
 
-        # Only a column that is mostly stored can have a mean that dwarfs its spread.
-        # Centring those outright avoids cancellation and at most doubles them.
-        full = 2 * np.bincount(columns, minlength=len(features)) > n_samples
+        # Only a column that nearly all of the weight stores can have a mean that dwarfs
+        # its spread. Those are centred outright.
+        copies = or_ones(weights, n_samples).copies
+        stored = np.bincount(columns, copies[flat.row], len(features))
+        full = stored > MOST_CANCELLED * (copies.sum() - stored)
         if offset[full].any():
-            ones = sparse.csr_array(np.ones((n_samples, 1)))
-            matrix = matrix - ones @ sparse.csr_array((offset * full)[None])
+            counted = sparse.csr_array(np.sign(copies)[:, None])
+            matrix = matrix - counted @ sparse.csr_array((offset * full)[None])
             offset = offset * ~full
-        roots = np.sqrt(or_ones(weights, n_samples).copies)
+        roots = np.sqrt(copies)
         if weights:
             matrix = sparse.diags_array(roots) @ matrix
         positions = dict(enumerate(np.unravel_index(features, sample_shape), 1))
-        return cls(
-            matrix, offset, roots, positions, (flat.row[missing], columns[missing])
-        )
+        places = flat.row[missing], columns[missing]
+        gaps = sparse.csr_array((np.ones(missing.sum()), places), shape=shape)
+        return cls(matrix, offset, roots, positions, gaps)
 
     def khatri_rao(self, factors: Mapping[int, Array], rank: int) -> Array:
         """Multiply the given feature factors at each column: (n_columns, rank)."""

@@ -1,15 +1,14 @@
 """The passes of a fit over sparse data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
 from scipy import sparse
 
+from ..._algebra import Array, Shape
 from ..._algebra.product import Product
-from ..._algebra.types import Array, Shape
-from ..levels import Anchors
 from ..precision import DOUBLE
 from ..protocol import Partial, Tensor, Unfoldings
 from .table import Table
@@ -19,21 +18,15 @@ from .unfoldings import SparseUnfoldings
 class SparseTensor(Tensor):
     """The dimension tree of a `Table`: the samples against all the feature modes."""
 
-    small_mean = True
     dtype = DOUBLE
 
     def __init__(
-        self,
-        table: Table,
-        shape: Shape,
-        mean: Array | None,
-        scale: float,
-        anchors: Anchors | None,
+        self, table: Table, shape: Shape, mean: Array | None, scale: float
     ) -> None:
-        self.shape, self.mean, self.scale, self.anchors = shape, mean, scale, anchors
+        self.shape, self.mean, self.scale = shape, mean, scale
         self.squared_norm = float(table.squared_norms.sum())
         # A stored entry, or a feature that occurs, costs about ten dense entries.
-        self.work = min(10 * (table.matrix.nnz + len(table.offset)), prod(shape))
+        self.n_entries = min(10 * (table.matrix.nnz + len(table.offset)), prod(shape))
         self._table = table
 
     def product(self, mode: int, factors: Mapping[int, Array]) -> Partial:
@@ -52,6 +45,19 @@ class SparseTensor(Tensor):
         flat = np.zeros((columns.shape[1], prod(self.shape[1:])))
         flat[:, self._features()] = self._table.transposed_dot(columns).T
         return flat.reshape(-1, *self.shape[1:])
+
+    def sketched(self, columns: Array) -> Tensor:
+        table, rows = self._table, self._table.transposed_dot(columns).T
+        matrix, offset, roots = (
+            sparse.csr_array(rows),
+            0 * table.offset,
+            np.ones(len(rows)),
+        )
+        small = replace(table, matrix=matrix, offset=offset, roots=roots)
+        return SparseTensor(small, (len(rows), *self.shape[1:]), None, 1.0)
+
+    def dot(self, samples: Array) -> Array:
+        return self._table.dot(samples.reshape(len(samples), -1)[:, self._features()].T)
 
     def gram(self) -> Array:
         gram, features = np.zeros((prod(self.shape[1:]),) * 2), self._features()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._algebra.types import Array, Shape
+from ..._algebra import Array, Shape
 from ..protocol import unfoldings_shape
 from .table import Table
 

@@ -10,10 +10,10 @@ from math import inf
 
 import numpy as np
 
-from .._algebra.types import Array
-from .._checks.limits import require_memory
-from .._data.dense.threads import blas_asleep
-from .._data.protocol import Unfoldings
+from ..._algebra import Array
+from ..._checks.limits import require_memory
+from ..._data.dense.threads import blas_asleep
+from ..._data.protocol import Unfoldings
 
 _GRAM_ENTRIES = 2**22  # the largest stack of Gram matrices worth forming
 _SHORT = 256  # a side this long is cheap, even when it is the longer one

@@ -5,13 +5,13 @@ from math import prod
 
 from numpy.typing import DTypeLike
 
-from ..._algebra.contractions import (
+from . import Array
+from .contractions import (
     contract_stack,
     khatri_rao,
     mode_stack,
     squarest_split,
 )
-from ..._algebra.types import Array
 
 
 class Components:

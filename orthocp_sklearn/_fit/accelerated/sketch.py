@@ -4,17 +4,17 @@ P has orthonormal columns, so no model explains more of Y than it does of X.
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cache, partial
 from math import prod
 from typing import Protocol
 
 import numpy as np
 
-from .._algebra.constraints import outside, polar, unit_columns
-from .._algebra.types import Array
-from .._checks.limits import total_memory
-from .._data.protocol import Tensor
-from .sweeps import Point
+from ..._algebra import Array
+from ..._algebra.constraints import outside, polar, unit_columns
+from ..._checks.limits import total_memory
+from ..._data.protocol import Tensor
+from ..paper.sweeps import Point
 
 _SMALL_BYTES = 2**26  # pseudo-samples this small are never too many to hold
 _GRAM_FEATURES = (
@@ -25,11 +25,8 @@ _GRAM_FEATURES = (
 class Sketch(Protocol):
     """Pseudo-samples that can be made to lose nothing of one given model."""
 
-    def covering(self, tensor: Tensor, factors: Sequence[Array]) -> Array:
-        """Return Y, for a P that spans the sample factor.
-
-        The tensor may change between calls, as it does when its gaps are refilled.
-        """
+    def extended(self, factors: Sequence[Array]) -> Array:
+        """Return Y, for a P that spans the sample factor."""
 
 
 def capacity(rank: int) -> int:
@@ -50,23 +47,26 @@ def choose_sketch(tensor: Tensor, start: Point) -> tuple[Sketch, int] | None:
     resolved = np.min(start.weights**2) > 1e-8 * tensor.squared_norm
     few_features = rank <= n_features <= min(_GRAM_FEATURES, 4 * rows, n_samples / 4)
     if few_features and resolved:
-        return LosslessSketch(_gram_root), n_features
+        return LosslessSketch(partial(_gram_root, tensor)), n_features
     n_bytes = 8 * rows * n_features
-    if n_bytes > max(_SMALL_BYTES, 8 * tensor.work / 3) or 4 * n_bytes > total_memory():
+    if (
+        n_bytes > max(_SMALL_BYTES, 8 * tensor.n_entries / 3)
+        or 4 * n_bytes > total_memory()
+    ):
         return None
     if rows == n_samples:
-        return LosslessSketch(lambda tensor: tensor.whole()), rows
+        return LosslessSketch(tensor.whole), rows
     return GrowingSketch(tensor, rank), rows
 
 
 class LosslessSketch:
     """P spans all of X, so Y is made once and holds for every model."""
 
-    def __init__(self, make: Callable[[Tensor], Array]) -> None:
-        self._samples = lru_cache(maxsize=1)(make)
+    def __init__(self, make: Callable[[], Array]) -> None:
+        self._samples = cache(make)
 
-    def covering(self, tensor: Tensor, factors: Sequence[Array]) -> Array:
-        return self._samples(tensor)
+    def extended(self, factors: Sequence[Array]) -> Array:
+        return self._samples()
 
 
 def _gram_root(tensor: Tensor) -> Array:
@@ -88,18 +88,15 @@ class GrowingSketch:
         self._basis = np.empty((tensor.shape[0], 0))
         self._samples = np.empty((0, *tensor.shape[1:]), tensor.dtype)
 
-    def covering(self, tensor: Tensor, factors: Sequence[Array]) -> Array:
-        changed, self._tensor = tensor is not self._tensor, tensor
+    def extended(self, factors: Sequence[Array]) -> Array:
         if not len(self._samples):
             fresh = np.linalg.qr(factors[0]).Q
             fresh = np.hstack([fresh, outside(fresh, self._probe(factors))])
         else:
             self._keep_strongest(capacity(self._rank) - self._rank)
             fresh = outside(self._basis, factors[0])
-        if changed:
-            fresh, self._basis = np.hstack([self._basis, fresh]), self._basis[:, :0]
         if fresh.size:
-            self._append(fresh, tensor.rough().combine_samples(fresh))
+            self._append(fresh, self._tensor.approximate().combine_samples(fresh))
         return self._samples[: self._basis.shape[1]]
 
     def _probe(self, factors: Sequence[Array]) -> Array:
@@ -114,7 +111,7 @@ class GrowingSketch:
             draws = generator.standard_normal((len(factor), _n_probes(self._rank)))
             # In this form the order and signs of the columns do not matter.
             probes[mode] = unit_columns(factor @ (polar(factor).T @ draws))
-        return self._tensor.rough().product(0, probes).contract_others(0, probes)
+        return self._tensor.approximate().product(0, probes).contract_others(0, probes)
 
     def _append(self, columns: Array, samples: Array) -> None:
         if not len(self._samples):

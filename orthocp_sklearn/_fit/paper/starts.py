@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from .._algebra.constraints import Constraints, unit_columns
-from .._algebra.types import Array
-from .._checks.limits import require_memory
-from .._data.protocol import Partial, Tensor, Unfoldings
+from ..._algebra import Array
+from ..._algebra.constraints import Constraints, unit_columns
+from ..._checks.limits import require_memory
+from ..._data.protocol import Partial, Tensor, Unfoldings
 from .spectral import leading_singular_pairs
 
 # The paper's get_v_from_M, for all components at once: M_1..M_R -> [v_1 .. v_R].

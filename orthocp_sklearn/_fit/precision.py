@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._data.protocol import Tensor
-from .sweeps import Point
+from .paper.sweeps import Point
 
 
 def needs_double(tensor: Tensor, point: Point) -> bool:
@@ -18,7 +18,9 @@ def needs_double(tensor: Tensor, point: Point) -> bool:
     )
 
 
-def unresolved(tensor: Tensor, point: Point, stored: np.dtype[Any]) -> str | None:
+def unresolved(
+    tensor: Tensor, point: Point, stored: np.dtype[Any], with_gaps: bool
+) -> str | None:
     """Describe components that are real, but too weak for float64 beside the strongest.
 
     Components at the rounding of the data, `stored`, are merely surplus.
@@ -34,7 +36,7 @@ def unresolved(tensor: Tensor, point: Point, stored: np.dtype[Any]) -> str | Non
         floor = max(1000 * eps, float(np.finfo(stored).eps) / 4)
         way_out = "The data has a large offset: set center=True, or subtract it."
     else:
-        floor = max(1e-10 if tensor.complete else inf, 10 * float(np.finfo(stored).eps))
+        floor = max(inf if with_gaps else 1e-10, 10 * float(np.finfo(stored).eps))
         way_out = (
             "Bring the features or samples to like scales, lower the rank, or set "
             "center=True if the data has a large offset."

@@ -1,23 +1,21 @@
-"""Epsilon-ALS, plain and with momentum.
-
-A solver is an endless generator of points. History, stopping and restarts are the
-caller's.
-"""
+"""Epsilon-ALS. History, stopping and restarts are the caller's."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import starmap
 from math import sqrt
 
 import numpy as np
 
-from .._algebra.constraints import Constraints
-from .._algebra.contractions import column_dots
-from .._algebra.types import Array
-from .._data.protocol import Operand, Partial
+from ..._algebra import Array
+from ..._algebra.constraints import Constraints
+from ..._algebra.contractions import column_dots
+from ..._data.protocol import Partial, Tensor
 
-_WEAK_SHARE = 1e-6  # of G
+# The default solver scales the proximal term down for components with less than this
+# share of G, which it would freeze. It keeps a little, to hold surplus ones still.
+_WEAK_SHARE = 1e-6
+_LEAST_SHIFT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,7 @@ class Point:
 class Problem:
     """A tensor, the constraints on its factors, and the relative proximal term."""
 
-    tensor: Operand
+    tensor: Tensor
     constraints: Constraints
     epsilon: float
     spare_weak: bool = False  # scale that term down for components it would freeze
@@ -83,7 +81,7 @@ class Problem:
         shares = omega * omega
         if not self.spare_weak or shares.min() > _WEAK_SHARE:
             return shift
-        return shift * np.clip(shares / _WEAK_SHARE, 1e-5, 1)
+        return shift * np.clip(shares / _WEAK_SHARE, _LEAST_SHIFT, 1)
 
 
 def plain(problem: Problem, point: Point) -> Iterator[Point]:
@@ -91,30 +89,3 @@ def plain(problem: Problem, point: Point) -> Iterator[Point]:
     while True:
         point = problem.sweep(point.factors, point.product)
         yield point
-
-
-def accelerated(problem: Problem, point: Point) -> Iterator[Point]:
-    """Sweep from an extrapolated point, and drop the momentum if G would fall.
-
-    A discarded sweep still counts as one, and yields the last point again.
-    """
-    previous, streak = point, 0
-    while True:
-        if streak:
-            pairs = zip(point.factors, previous.factors, strict=True)
-            ahead = (extrapolate(new, old, streak) for new, old in pairs)
-            trial = problem.sweep(
-                [*starmap(problem.constraints.approach, enumerate(ahead))]
-            )
-        else:
-            trial = problem.sweep(point.factors, point.product)
-        if streak and trial.objective < point.objective:
-            streak = 0
-        else:
-            previous, point, streak = point, trial, streak + 1
-        yield point
-
-
-def extrapolate(new: Array, old: Array, streak: int) -> Array:
-    """Apply the momentum that has built up over `streak` steps."""
-    return new + streak / (streak + 3) * (new - old)

@@ -1,0 +1,1 @@
+"""What the default solver adds to the paper, to get there sooner."""

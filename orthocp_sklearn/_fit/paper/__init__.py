@@ -1,0 +1,1 @@
+"""The paper: Algorithm 1 for the start, and epsilon-ALS."""
