@@ -1,7 +1,6 @@
 """Certificates: how large G can be, and how much of that the start must reach."""
 
 from collections.abc import Sequence
-from math import prod
 from typing import Any
 
 from ._checks.arguments import check_flag, check_shape
@@ -9,6 +8,7 @@ from ._checks.modes import check_constraints
 from ._data import open_samples
 from ._data.labels import dims_of
 from ._fit.paper.spectral import leading_energy
+from ._fit.paper.starts import proven_ratio
 
 __all__ = ["guaranteed_ratio", "upper_bound"]
 
@@ -94,12 +94,4 @@ def guaranteed_ratio(
         raise ValueError(
             f"No ratio is proven for init={init!r} here; use one of {proven}."
         )
-    lengths = [shape[mode] for mode in constraints.order]
-    n_free = len(constraints.free)
-    denominator = prod(min(lengths[j], prod(lengths[:j])) for j in range(1, n_free))
-    for j in range(n_free, len(shape) - 1):
-        by_columns = j == 0 or init == "random_projection"
-        denominator *= constraints.rank * (
-            prod(lengths[:j]) if by_columns else lengths[j]
-        )
-    return 1 / denominator
+    return proven_ratio(shape, constraints, init)

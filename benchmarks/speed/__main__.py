@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from ..harness import Experiment, Row, spread
 from . import default_fit, peers, streaming
@@ -30,10 +31,17 @@ def main() -> None:
         ]
 
     def over_draws(frame: pd.DataFrame) -> pd.DataFrame:
-        return frame.drop(columns="seed").groupby("workload", sort=False).agg(spread)
+        groups = frame.drop(columns="seed").groupby("workload", sort=False)
+        return groups.agg(
+            lambda x: spread(x) if is_numeric_dtype(x) else ", ".join(set(x))
+        )
 
-    images = {"coil": 5, "coil-height": 5}
-    cases = draws(images | {"coil-all": 1, "coil-colour": 1, "planted": 1, "tall": 1})
+    images = {"coil": 3, "coil-height": 3}
+    cases = draws(
+        images
+        | {"coil-tiles": 3}
+        | dict.fromkeys(["coil-colour", "coil-all", "patches", "tall"], 1)
+    )
     experiment.table("Against PCA", over_draws(run(default_fit.against_pca, cases)))
     experiment.table("Other layouts", run(default_fit.layouts, each(*images)))
     experiment.table("With gaps", run(default_fit.with_gaps, each("coil")))

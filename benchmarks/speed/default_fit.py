@@ -15,25 +15,35 @@ from sklearn.decomposition import PCA
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 
+from orthocp_sklearn import TileAxes
 from orthocp_sklearn.metrics import cluster_error
 
 from ..harness import Row, spread, timed, traced
+from .tuned_pca import candidates
 from .workloads import Bench
 
 
 def against_pca(bench: Bench, workload: str, seed: int) -> Iterator[Row]:
-    """`fit_transform`, ours and PCA's."""
+    """A centred `fit_transform`, beside PCA's with its defaults and tuned."""
     work = bench.load(workload, seed)
-    model, pca = work.model(), PCA(work.rank, random_state=seed)
-    ours = partial(model.fit_transform, work.X)
-    peak = traced(ours)[1]
-    calls = {"ours": ours, "pca": partial(pca.fit_transform, work.flat)}
-    seconds = bench.race(calls, 5 if work.X.size < 4e7 else 3)
+    model, pca = work.model(center=True), PCA(work.rank, random_state=seed)
+    tiles = [TileAxes((2, 2) if bench.quick else (8, 8))] * (workload == "coil-tiles")
+    ours = partial(make_pipeline(*tiles, model).fit_transform, work.X)
+    peak, large = traced(ours)[1], work.X.size > 1e8
+    tuned = candidates(work.flat, work.rank, seed)
+    if len(tuned) > 1:
+        fastest = bench.race(tuned, 1 if large else 2).min().idxmin()
+        tuned = {fastest: tuned[fastest]}
+    [(name, call)] = tuned.items()
+    calls = {"ours": ours, "pca": partial(pca.fit_transform, work.flat), "tuned": call}
+    seconds = bench.race(calls, 3 if work.X.size > 4e7 else 5)
     yield {
         "sweeps": model.n_iter_,
         "seconds": seconds.ours.median(),
-        "PCA's time over ours": (seconds.pca / seconds.ours).median(),
+        "default PCA's time over ours": (seconds.pca / seconds.ours).median(),
+        "tuned PCA's time over ours": (seconds.tuned / seconds.ours).median(),
         "memory over X in float64": peak / (8 * work.X.size),
+        "tuned by": name,
     }
 
 
@@ -44,7 +54,7 @@ def without_cores(bench: Bench, workload: str, seed: int) -> Iterator[Row]:
 
     def fit_ordinary() -> None:
         with mock.patch(
-            "orthocp_sklearn._fit.accelerated.solver.sketch_for", return_value=None
+            "orthocp_sklearn._fit.accelerated.solver.pays", return_value=False
         ):
             ordinary.fit(work.X)
 
@@ -112,10 +122,12 @@ def with_gaps(bench: Bench, workload: str) -> Iterator[Row]:
     calls = {
         n: partial(work.model().fit, np.where(m, np.nan, X)) for n, m in masks.items()
     }
-    seconds = bench.race(calls, 5)
-    yield dict(
-        seconds.drop(columns="complete").div(seconds.complete, axis=0).apply(spread)
-    )
+    seconds = bench.race(calls, 3)
+    ratios = seconds.drop(columns="complete").div(seconds.complete, axis=0)
+    peaks = {
+        f"peak MiB, {name}": traced(call)[1] / 2**20 for name, call in calls.items()
+    }
+    yield {**ratios.apply(spread), **peaks}
 
 
 def in_pipelines(bench: Bench) -> Iterator[Row]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from sklearn.datasets import load_digits
 from tensorly.datasets import load_indian_pines, load_kinetic
@@ -15,6 +16,8 @@ from orthocp_sklearn.datasets import make_orthogonal_cp
 
 from ..harness import Experiment, in_turn
 from ..images import Images, to_grey
+
+_UNSEEN = 10  # the solver was tuned on the draws before this one
 
 
 @dataclass(frozen=True)
@@ -55,10 +58,19 @@ class Bench:
         if name == "coil-all":
             X = to_grey(self.images.library()[0], np.uint8)
             return Workload(X, self.images.rank, (1,))
+        if name == "patches":
+            grey = to_grey(self.images.library()[0], np.uint8)
+            side, count, rank = (6, 1000, 2) if self.quick else (28, 60_000, 16)
+            windows = sliding_window_view(grey, (side, side), axis=(1, 2))
+            places = np.random.default_rng(seed).integers(
+                windows.shape[:3], size=(count, 3)
+            )
+            return Workload(windows[*places.T].astype(float), rank, (1, 2))
         if name.startswith("coil"):
-            colour = self.images.draw(20, seed)[0]
+            colour = self.images.draw(20, _UNSEEN + seed)[0]
             X = colour.astype(float) if name == "coil-colour" else to_grey(colour)
-            return Workload(X, self.images.rank, (1,) if "height" in name else (1, 2))
+            one_axis = name in ("coil-height", "coil-tiles")
+            return Workload(X, self.images.rank, (1,) if one_axis else (1, 2))
         if name in _OTHERS:
             load, rank, modes = _OTHERS[name]
             X = np.array(load(seed), float, order="C")

@@ -4,7 +4,9 @@ A *stack* holds one tensor per component, and has the component axis first.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from functools import partial, reduce
 from math import prod
 from typing import Any
 
@@ -21,16 +23,13 @@ _LARGE = 2**22
 
 
 def _on_numpy(function: Callable[..., Array], *arguments: Any) -> Array:
-    """Call tensorly on NumPy in this thread, whatever backend the user chose."""
-    backend = tensorly.backend.current_backend()
-    if backend.backend_name == "numpy":
+    """Call tensorly on NumPy, whatever backend the user chose."""
+    if tensorly.get_backend() == "numpy":
         return function(*arguments)
-    # tensorly's own backend_context restores the backend for all threads at once.
-    tensorly.set_backend("numpy", local_threadsafe=True)
-    try:
-        return function(*arguments)
-    finally:
-        tensorly.set_backend(backend, local_threadsafe=True)
+    # A thread that has once set its own backend never follows the global one again.
+    use_numpy = partial(tensorly.set_backend, "numpy", local_threadsafe=True)
+    with ThreadPoolExecutor(1, initializer=use_numpy) as thread:
+        return thread.submit(copy_context().run, function, *arguments).result()
 
 
 def khatri_rao(factors: Sequence[Array], dtype: DTypeLike) -> Array:
@@ -59,6 +58,8 @@ def mode_stack(tensor: Array, vectors: Array, mode: int) -> Array:
     count, spare = len(vectors), -len(vectors) % 8
     if tensor.size >= _LARGE and 0 < 8 * spare <= count:  # BLAS does 32 faster than 30
         vectors = np.concatenate([vectors, np.zeros_like(vectors[:spare])])
+    if tensor.ndim == 2 and mode and tensor.dtype == np.float32:
+        return (tensor @ vectors.T).T[:count]  # a third faster in this order
     product = _on_numpy(core_tenalg.mode_dot, tensor, vectors, mode)
     return product.transpose(mode, *range(mode), *range(mode + 1, tensor.ndim))[:count]
 

@@ -71,13 +71,19 @@ class Tensor(ABC):
     mean: Array | None  # flat
     scale: float  # a power of two that keeps squares within range
 
-    def approximate(self) -> "Tensor":
-        """Return the same tensor, with faster passes fit only to find directions."""
+    def approximate(self, dtype: np.dtype[Any]) -> "Tensor":
+        """Return the same tensor, with passes in `dtype` if that makes them faster."""
         return self
 
     def whole(self) -> Array:
         """Return all the samples. They may be the user's: do not write to them."""
         return self.combine_samples(np.eye(self.shape[0]))
+
+    def take(self, rows: Array) -> Array:
+        """Return a copy of the samples at some ascending places."""
+        columns = np.zeros((self.shape[0], len(rows)))
+        columns[rows, np.arange(len(rows))] = 1
+        return self.combine_samples(columns)
 
     @abstractmethod
     def product(self, mode: int, factors: Mapping[int, Array]) -> Partial:
@@ -118,6 +124,7 @@ class Survey:
 
     scale: float
     squared_norm: float
+    sample_norms: Array  # of each sample, squared and not weighted
     sums: Array | None  # of each feature, flat; None if sparse samples are too large
     counts: Array | float  # of each feature, or one number if it is the same for all
     n_gaps: Array  # of each sample; 0 if it has no weight

@@ -12,7 +12,6 @@ from .._algebra.constraints import outside
 from .._algebra.product import Product
 from .._checks.weights import Weights, or_ones
 from .._data.protocol import Observed, Samples, Survey, Tensor
-from .accelerated.matrix import is_matrix, principal_axes
 from .accelerated.momentum import extrapolate
 from .filling import (
     chance_variance,
@@ -21,6 +20,7 @@ from .filling import (
     regress,
     with_neighbours,
 )
+from .matrix import is_matrix, principal_axes
 from .model import Model, floored, n_parameters, prior_of
 from .paper.sweeps import Point, Problem
 from .stopping import RemainingGain, Run, gain

@@ -10,7 +10,7 @@ from .._algebra import Array, Shape
 from .._algebra.contractions import column_dots
 from .._checks.weights import Weights
 from .._data.protocol import Basis, Tensor
-from .accelerated.matrix import is_matrix
+from .matrix import is_matrix
 
 _NOISE_FLOOR = 1e-12  # of the mean squared entry: noise-free data must score finite
 

@@ -5,17 +5,39 @@ from typing import Any
 
 import numpy as np
 
+from .._algebra import Array
+from .._algebra.contractions import squared_norm
+from .._data.precision import safe_scale
 from .._data.protocol import Tensor
 from .paper.sweeps import Point
+
+# float32 finds components while the error, and the weakest's part of G, are above these
+# shares of the squared norm.
+_SINGLE_ERROR = 1e-3
+_SINGLE_WEAKEST = 1e-6
 
 
 def needs_double(tensor: Tensor, point: Point) -> bool:
     """Return whether float32's rounding is too near to what the stopping rule reads."""
-    rounding = float(np.finfo(tensor.dtype).eps) * tensor.squared_norm
-    error, weakest = tensor.squared_norm - point.objective, np.min(point.weights**2)
+    norm = tensor.squared_norm
     return tensor.dtype == np.float32 and (
-        error < 1e4 * rounding or weakest < 10 * rounding
+        norm - point.objective < _SINGLE_ERROR * norm
+        or np.min(point.weights**2) < _SINGLE_WEAKEST * norm
     )
+
+
+def narrowed(samples: Array, rank: int, allowed: bool) -> Array:
+    """Return the samples in float32 if that is allowed and will do, or else in float64.
+
+    It will do if they are in its range, and no `rank` components can fit them closely.
+    """
+    total, single = squared_norm(samples), np.dtype(np.float32)
+    if allowed and total and safe_scale(sqrt(total / samples.size), single) == 1:
+        flat = samples.astype(single, copy=False).reshape(len(samples), -1)
+        values = np.linalg.eigvalsh((flat @ flat.T).astype(np.float64))
+        if values[:-rank].sum() > _SINGLE_ERROR * total:
+            return flat.reshape(samples.shape)
+    return samples.astype(np.float64, copy=False)
 
 
 def unresolved(

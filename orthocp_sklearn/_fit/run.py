@@ -17,16 +17,17 @@ from .._algebra.contractions import squared_norm
 from .._algebra.product import Product
 from .._checks.weights import or_ones
 from .._data.protocol import Observed, Samples, Survey, Tensor
-from .accelerated.matrix import is_matrix, principal_axes
-from .accelerated.solver import accelerated
+from .accelerated.sketch import Importance
+from .accelerated.solver import AcceleratedSolver
 from .filling import transform
 from .gaps import Gaps, GapSolver, without_empty
+from .matrix import is_matrix
 from .model import Model, complete_model
 from .options import Options
-from .paper.starts import STARTS
-from .paper.sweeps import Point, Problem, plain
+from .paper.solver import PlainSolver
+from .paper.sweeps import Point, Problem
 from .precision import needs_double, unresolved
-from .stopping import GAPS_TOL, PAPER_TOL, Run, factor_change
+from .stopping import GAPS_TOL, PAPER_TOL, Run
 
 
 @dataclass(frozen=True)
@@ -50,10 +51,10 @@ def decompose(
     fills = gaps.first_fills(center) if gaps else None
     tensor = samples.tensor(constraints, survey, center, fills)
     again = deepcopy(options) if tensor.dtype == np.float32 else options
-    fit = _best_start(samples, tensor, gaps, constraints, options)
+    fit = _best_start(samples, survey, tensor, gaps, constraints, options)
     if needs_double(tensor, fit.run.point):
         tensor = samples.tensor(constraints, survey, center, double=True)
-        fit = _best_start(samples, tensor, gaps, constraints, again)
+        fit = _best_start(samples, survey, tensor, gaps, constraints, again)
     return _canonical(fit)
 
 
@@ -68,57 +69,53 @@ def require_observed(samples: Samples, survey: Survey) -> tuple[Samples, Survey]
 
 def _best_start(
     samples: Samples,
+    survey: Survey,
     tensor: Tensor,
     gaps: Gaps | None,
     constraints: Constraints,
     options: Options,
 ) -> Fit:
     problem = Problem(tensor, constraints, options.epsilon, options.solver != "als")
+    # With gaps, the first fills get half of the sweeps, and must leave the rest.
+    max_iter, tol = options.max_iter, options.tol
+    if gaps:
+        max_iter, tol = max_iter // 2, tol or None
+    solver = PlainSolver(problem, tol)
+    if options.solver != "als" and max_iter:
+        copies = or_ones(samples.weights, samples.shape[0]).copies
+        solver = AcceleratedSolver(
+            problem, tol, Importance.of(copies, survey.sample_norms)
+        )
 
     def solve(number: int) -> Fit:
+        start = solver.start(_init(problem, options, number), options.generator)
         with _progress(options, number) as tick:
-            run = Run(_start(problem, options, number), options.max_iter, tick)
+            run = Run(start, max_iter, tick)
+            solver.refine(run)
             if gaps:
-                return _refine_with_gaps(gaps, problem, run, options)
-            _SOLVERS[options.solver](problem, run, options.tol)
-            return Fit(samples, tensor, run, None, None, -run.point.objective)
+                return _refill(gaps, problem, run, options)
+        return Fit(samples, tensor, run, None, None, -run.point.objective)
 
     return min(map(solve, range(options.n_init)), key=lambda fit: fit.squared_error)
 
 
-def _start(problem: Problem, options: Options, number: int) -> Point:
-    tensor, constraints, init = problem.tensor, problem.constraints, options.init
+def _init(problem: Problem, options: Options, number: int) -> str | list[Array]:
+    """Return the user's start, and after it randomised ones."""
+    constraints, init = problem.constraints, options.init
     # Algorithm 1 only draws on orthonormal modes between the first and the last.
     can_draw = len(constraints.orthogonal) > 1 and constraints.ndim > 2
     if number:
         init = "random_row" if can_draw and number % 2 == 0 else "random"
     arbitrary = not isinstance(init, str) or init == "random"
     converging = options.converging and options.solver != "als"
-    if arbitrary and converging and is_matrix(tensor.shape):
-        init = "svd"  # sweeps would only creep towards what Algorithm 1 gives exactly
-    if isinstance(init, str):
-        return problem.evaluate(*STARTS[init](tensor, constraints, options.generator))
-    return problem.evaluate(list(init))
+    if arbitrary and converging and is_matrix(problem.tensor.shape):
+        return "svd"  # sweeps would only creep towards what Algorithm 1 gives exactly
+    return init
 
 
-def _als(problem: Problem, run: Run, tol: float | None) -> None:
-    """The paper's solver: plain sweeps, until the factors stop changing."""
-    steps, tol = plain(problem, run.point), PAPER_TOL if tol is None else tol
-    converged = run.follow(problem.tensor, steps, factor_change, tol)
-    if converged and is_matrix(problem.tensor.shape):
-        run.amend(principal_axes(problem, run.point))
-
-
-_SOLVERS = {"accelerated": accelerated, "als": _als}
-
-
-def _refine_with_gaps(gaps: Gaps, problem: Problem, run: Run, options: Options) -> Fit:
-    """Fit the first fills with up to half of the sweeps, and then start to refill."""
-    tensor, tol = problem.tensor, options.tol
-    run.max_iter = options.max_iter // 2
-    _SOLVERS[options.solver](problem, run, tol or None)
-    run.max_iter = options.max_iter
-
+def _refill(gaps: Gaps, problem: Problem, run: Run, options: Options) -> Fit:
+    """Carry on a run that has fitted the first fills."""
+    tensor, tol, run.max_iter = problem.tensor, options.tol, options.max_iter
     fit = Fit(gaps.samples, tensor, run)
     Z = _coordinates(fit)
     error = tensor.squared_norm - run.point.objective

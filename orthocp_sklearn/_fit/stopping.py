@@ -14,7 +14,7 @@ from .paper.sweeps import Point
 # What tol=None stands for. The dearer a sweep, the less a last small gain is worth.
 PAPER_TOL = 1e-5  # solver="als"
 DEFAULT_TOL = 1e-4
-COARSE_TOL = 1e-3  # a sweep solves a core, or another batch will follow
+COARSE_TOL = 1e-3  # a sweep solves a core of large data, or another batch will follow
 # A sweep refills gaps. This is multiplied by the square of the observed share, since a
 # sweep covers only that share of the way.
 GAPS_TOL = 1e-2
@@ -24,7 +24,8 @@ _GROUP = 4
 # ends when this many sweeps together gain no more than rounding.
 _STALLED_SWEEPS = 25
 # A difference of squared norms has digits to judge gains by at so many roundings.
-_LEAST_ERROR = 1000
+_LEAST_ERROR = 8000
+_DOUBLE_EPS = float(np.finfo(np.float64).eps)
 
 # Takes the points before and after a sweep. The result is compared with tol.
 Measure = Callable[[Point, Point], float]
@@ -48,9 +49,7 @@ class RemainingGain:
         self._gains: list[float] = []
 
     def __call__(self, old: Point, new: Point) -> float:
-        error = self._tensor.squared_norm - new.objective
-        error = max(min(error, new.objective), _LEAST_ERROR * rounding(self._tensor))
-        return self.after(gain(self._tensor, old, new), error)
+        return self.after(gain(self._tensor, old, new), yardstick(self._tensor, new))
 
     def after(self, gained: float, error: float) -> float:
         """Take note of one more gain, and return the measure."""
@@ -63,6 +62,14 @@ class RemainingGain:
         if latest >= earlier:
             return inf
         return latest / (1 - latest / earlier) / max(error, rounding(self._tensor))
+
+
+def yardstick(tensor: Tensor, point: Point) -> float:
+    """Return what gains are measured against: the squared error, or G if less."""
+    error = tensor.squared_norm - point.objective
+    return max(
+        min(error, point.objective), _LEAST_ERROR * _DOUBLE_EPS * tensor.squared_norm
+    )
 
 
 def rounding(tensor: Tensor) -> float:

@@ -20,7 +20,7 @@ from .._checks.weights import or_ones
 from .._data import as_tensor, open_samples
 from .._data.precision import DOUBLE, safe_scale
 from .._data.protocol import Samples, Survey, Tensor
-from .accelerated.sketch import strongest_directions
+from .accelerated.sketch import Sketch
 from .filling import chance_variance, largest_left_out, transform, with_neighbours
 from .gaps import Filling, without_empty
 from .model import Model, floored, n_parameters, prior_of
@@ -299,12 +299,12 @@ def _pseudo_samples(tensor: Tensor, count: int) -> Array:
 
 def _trimmed(sketch: Array, count: int) -> Array:
     """Keep only the strongest directions of a sketch."""
-    flat = sketch.reshape(len(sketch), -1)
-    if len(flat) <= count:
+    if len(sketch) <= count:
         return sketch
-    scale = safe_scale(linalg.norm(flat.ravel(), check_finite=False), DOUBLE)
-    rotation = strongest_directions(flat if scale == 1 else flat / scale, count)
-    return (rotation.T @ flat).reshape(-1, *sketch.shape[1:])
+    scale = safe_scale(linalg.norm(sketch.ravel(), check_finite=False), DOUBLE)
+    trimmed = Sketch(sketch if scale == 1 else sketch / scale, None)
+    trimmed.trim(count)
+    return trimmed.samples if scale == 1 else trimmed.samples * scale
 
 
 def _require_room(rank: int, n_features: int) -> None:

@@ -87,6 +87,13 @@ def test_users_backend_is_neither_used_nor_changed(reference, foreign_backend):
         assert pool.submit(tensorly.get_backend).result() == foreign_backend
 
 
+def test_a_thread_that_fitted_still_follows_the_global_backend(foreign_backend):
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(OrthogonalCP(3).fit, normal(20, 6, 5)).result()
+        tensorly.set_backend("numpy")
+        assert thread.submit(tensorly.get_backend).result() == "numpy"
+
+
 @pytest.mark.parametrize("order", list(itertools.permutations(range(4))))
 def test_products_agree_with_einsum_in_every_memory_layout(order):
     X = normal(3, 4, 5, 6).transpose(order).copy().transpose(np.argsort(order))

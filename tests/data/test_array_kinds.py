@@ -151,7 +151,7 @@ def convert(tmp_path):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Cut even the tensors of these tests into several blocks."""
-    monkeypatch.setattr(blocks.LocalBlocks.__init__, "__defaults__", (100, None, False))
+    monkeypatch.setattr(blocks.LocalBlocks.__init__, "__defaults__", (100, None))
     monkeypatch.setattr(tensor, "BLOCK_ENTRIES", 12)
     monkeypatch.setattr(reader, "TILE_WIDTH", 7)
     monkeypatch.setattr(tensor, "TILE_WIDTH", 2)

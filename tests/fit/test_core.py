@@ -12,6 +12,8 @@ from tensorly.datasets import load_indian_pines, load_kinetic
 
 from orthocp_sklearn import OrthogonalCP, orthogonal_cp
 from orthocp_sklearn._fit.accelerated import core, solver
+from orthocp_sklearn._fit.paper.starts import STARTS
+from orthocp_sklearn.bounds import guaranteed_ratio
 from orthocp_sklearn.datasets import load_coil100, make_orthogonal_cp
 from orthocp_sklearn.metrics import factor_error
 
@@ -35,7 +37,7 @@ def pictures(n, *shape, seed=0):
 
 def without_cores(model, X, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(solver, "sketch_for", lambda *arguments: None)
+        patch.setattr(solver, "pays", lambda *arguments: False)
         return OrthogonalCP(**model.get_params() | {"tol": 1e-5}).fit(X)
 
 
@@ -66,19 +68,19 @@ class Stored:
 
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("modes", [(1,), (1, 2)])
-def test_real_images_on_disk_take_at_most_25_passes(modes, center):
+def test_real_images_on_disk_take_at_most_9_passes(modes, center):
     data = Stored(load_indian_pines().tensor.astype(np.uint16)[:, :, ::2])
     model = OrthogonalCP(10, orthogonal_modes=modes, center=center)
     model.fit_transform(data)
     assert model.converged_
-    assert data.passes <= 25
+    assert data.passes <= 9
 
 
 @pytest.mark.parametrize("modes", [(1,), (1, 2)])
-def test_coil_on_disk_takes_at_most_25_passes(modes, coil_dir):
+def test_coil_on_disk_takes_at_most_9_passes(modes, coil_dir):
     data = Stored(load_coil100(coil_dir, objects=range(1, 15)).images)
     OrthogonalCP(30, orthogonal_modes=modes).fit_transform(data)
-    assert data.passes <= 25
+    assert data.passes <= 9
 
 
 def test_a_sweep_on_a_core_makes_two_passes(cores):
@@ -262,3 +264,85 @@ def test_many_small_integers_find_directions_in_float32_but_end_exact(center):
     )
     assert_allclose(model.objective_history_, expected.objective_history_, rtol=1e-7)
     assert_feasible(model.factors_, (1, 2))
+
+
+@pytest.fixture
+def starts(monkeypatch):
+    """The shapes of the tensors that Algorithm 1 ran on."""
+    shapes, start = [], STARTS["svd"]
+
+    def recording(tensor, *arguments):
+        shapes.append(tensor.shape)
+        return start(tensor, *arguments)
+
+    monkeypatch.setitem(STARTS, "svd", recording)
+    return shapes
+
+
+@pytest.mark.parametrize("modes", [(1,), (1, 2), (0, 1, 2)])
+@pytest.mark.parametrize("signal", [0, 1])
+def test_the_papers_guarantee_holds_for_x(signal, modes, starts):
+    X = normal(400, 40, 36) + signal * (pictures(400, 40, 36) - 100)
+    history = OrthogonalCP(2, orthogonal_modes=modes).fit(X).objective_history_
+    ratio = guaranteed_ratio(X.shape, 2, modes)
+    if history[0] >= ratio * np.sum(X**2):  # which no G exceeds
+        assert starts == [(24, 40, 36)]
+    else:
+        assert (signal, starts[-1]) == (0, X.shape)
+        assert history[0] == pytest.approx(literal.fit(X, 2, modes, "svd", 0)[0][0])
+
+
+@pytest.mark.parametrize(
+    "options", [{"solver": "als", "tol": 0, "max_iter": 1}, {"max_iter": 0}]
+)
+def test_plain_sweeps_and_the_start_alone_run_algorithm_1_on_x(options, starts):
+    OrthogonalCP(3, **options).fit(pictures(300, 40, 36))
+    assert starts == [(300, 40, 36)]
+
+
+def as_high_as_on_x(X, rank, monkeypatch):
+    model = OrthogonalCP(rank, center=True).fit(X)
+    ordinary = without_cores(model, X, monkeypatch)
+    assert model.objective_history_[-1] > (1 - 1e-3) * ordinary.objective_history_[-1]
+    return model
+
+
+def test_a_fine_texture_is_found_beside_smooth_pictures(monkeypatch):
+    stripes = np.outer((-1) ** np.arange(40), (-1) ** np.arange(36)) / np.sqrt(1440)
+    X = pictures(400, 40, 36) + 400 * normal(400, 1, 1) * stripes
+    model = as_high_as_on_x(X, 6, monkeypatch)
+    assert np.abs(model.components_ @ stripes.ravel()).max() > 0.99
+
+
+@pytest.mark.parametrize("shape", [(2000, 40, 36), (9000, 14, 12)])
+def test_a_few_huge_samples_are_found_among_many(shape, monkeypatch):
+    X = pictures(*shape) - 100
+    X[:, :3] = X[:, :, :3] = 0  # so no other sample says anything of them
+    X[[7, 1234], 0, 0] = np.sqrt(0.2 * np.sum(X**2))
+    assert np.abs(as_high_as_on_x(X, 4, monkeypatch).components_[:, 0]).max() > 0.99
+
+
+def test_many_samples_start_on_a_subsample(monkeypatch):
+    X = pictures(16000, 14, 12)
+    data = Stored(X)
+    OrthogonalCP(4, center=True).fit_transform(data)
+    assert data.passes < 5
+    as_high_as_on_x(X, 4, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    ("scale", "tol", "dtype"), [(1, None, "f4"), (1, 1e-6, "f8"), (1e40, None, "f8")]
+)
+def test_cores_are_in_float32_only_where_that_will_do(scale, tol, dtype, monkeypatch):
+    dtypes, make = set(), core.as_tensor
+    monkeypatch.setattr(
+        core, "as_tensor", lambda A, split: dtypes.add(A.dtype) or make(A, split)
+    )
+    X = scale * pictures(300, 40, 36)
+    model = OrthogonalCP(4, center=True, tol=tol)
+    Z = model.fit_transform(X)
+    assert dtypes == {np.dtype(dtype)}
+    assert_feasible(model.factors_, (1, 2))
+    assert_allclose(
+        Z, literal.gradient(X - X.mean(axis=0), model.factors_, 0), atol=1e-9 * scale
+    )

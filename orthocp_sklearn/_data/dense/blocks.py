@@ -1,10 +1,8 @@
 """Running a function over blocks of samples, from memory or from disk."""
 
-import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 from itertools import pairwise
 from math import prod
 from typing import Any, Protocol, Self
@@ -14,10 +12,8 @@ import numpy as np
 from ..._algebra import Array, Shape
 from ..._checks.limits import BLOCK_ENTRIES
 from ..libraries import with_numpy_mask
-from .threads import in_threads
 
 _READ_BYTES = 2**26  # the most to read at once for the sake of whole storage chunks
-_THREADED_ENTRIES = 2**22  # less is not worth starting threads for
 
 # Takes a block of samples, and the matching rows of any per-sample arrays.
 Kernel = Callable[..., Any]
@@ -42,6 +38,9 @@ class Passes(Protocol):
 
     def join(self, kernel: Kernel, *per_sample: Array, axis: int = 0) -> Array:
         """Concatenate the results of all blocks."""
+
+    def take(self, rows: Array) -> Array:
+        """Return one block of the samples at some ascending places."""
 
 
 class Blocks(Passes, Protocol):
@@ -69,7 +68,6 @@ class LocalBlocks:
     shape: Shape
     entries: int = BLOCK_ENTRIES
     starts: Sequence[int] | None = None  # of the blocks, in place of `entries`
-    alone: bool = False  # whether to keep to the calling thread
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -102,41 +100,29 @@ class LocalBlocks:
     def total(
         self, kernel: Kernel, *per_sample: Array, combine: Kernel = np.add
     ) -> Any:
-        with self._results(kernel, per_sample) as results:
-            return reduce(combine, results)
+        return reduce(combine, self._results(kernel, per_sample))
 
     def join(self, kernel: Kernel, *per_sample: Array, axis: int = 0) -> Array:
-        with self._results(kernel, per_sample) as results:
-            parts = list(results)
+        parts = list(self._results(kernel, per_sample))
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=axis)
 
     def map(self, kernel: Kernel, row_shape: Shape, dtype: np.dtype[Any]) -> Array:
         result, first = np.empty((self.shape[0], *row_shape), dtype), 0
-        with self._results(kernel, ()) as results:
-            for part in results:
-                result[first : first + len(part)] = part
-                first += len(part)
+        for part in self._results(kernel, ()):
+            result[first : first + len(part)] = part
+            first += len(part)
         return result
+
+    def take(self, rows: Array) -> Array:
+        if isinstance(self.array, np.ndarray):
+            return self.array[rows].reshape(-1, *self.shape[1:])
+        parts = [with_numpy_mask(self.array[row : row + 1]) for row in rows]
+        return np.ma.concatenate(parts).reshape(-1, *self.shape[1:])
 
     def alike(self, rows: Array) -> Array:
         return rows
 
-    @contextmanager
-    def _results(
-        self, kernel: Kernel, per_sample: tuple[Array, ...]
-    ) -> Iterator[Iterable[Any]]:
-        calls = self._calls(kernel, per_sample)
-        if (
-            self.alone
-            or self.starts
-            or prod(self.shape) <= max(self.entries, _THREADED_ENTRIES)
-        ):
-            yield map(operator.call, calls)
-        else:  # closed at once, so that an error gives BLAS its threads back
-            with closing(in_threads(calls)) as results:
-                yield results
-
-    def _calls(self, kernel: Kernel, per_sample: tuple[Array, ...]) -> Iterator[Kernel]:
+    def _results(self, kernel: Kernel, per_sample: tuple[Array, ...]) -> Iterator[Any]:
         n_samples, n_features = self.shape[0], prod(self.shape[1:])
         step = max(1, self.entries // n_features)
         # A read that ends inside a storage chunk makes the next one decode it again.
@@ -152,5 +138,5 @@ class LocalBlocks:
             for offset in range(0, len(raw), step):
                 block = raw[offset : offset + step].reshape(-1, *self.shape[1:])
                 rows = slice(first + offset, first + offset + len(block))
-                yield partial(kernel, block, *(array[rows] for array in per_sample))
+                yield kernel(block, *(array[rows] for array in per_sample))
             del raw, block  # or two reads would be in memory at once

@@ -41,6 +41,9 @@ class ChangedBlocks:
         rows = (*self.per_sample, *per_sample)
         return self.blocks.join(self._after_change(kernel), *rows, axis=axis)
 
+    def take(self, rows: Array) -> Array:
+        return self.change(self.blocks.take(rows), *(a[rows] for a in self.per_sample))
+
     def _after_change(self, kernel: Kernel) -> Kernel:
         change, own = self.change, len(self.per_sample)  # `self` must not go to workers
         return lambda raw, *rows: kernel(change(raw, *rows[:own]), *rows[own:])

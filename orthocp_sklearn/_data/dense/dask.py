@@ -28,9 +28,7 @@ class _Job:
     entries: int
 
     def blocks(self, chunk: Array) -> LocalBlocks:
-        return LocalBlocks(
-            chunk, (len(chunk), *self.sample_shape), self.entries, alone=True
-        )
+        return LocalBlocks(chunk, (len(chunk), *self.sample_shape), self.entries)
 
 
 def _total(job: _Job, chunk: Array, combine: Kernel, *rows: Array) -> Any:
@@ -94,6 +92,9 @@ class DaskBlocks:
             for task, length in zip(self._tasks(_join, kernel, 0), lengths, strict=True)
         ]
         return dask.array.concatenate(parts)
+
+    def take(self, rows: Array) -> Array:
+        return self.array[rows].compute().reshape(-1, *self.shape[1:])
 
     def alike(self, rows: Array) -> Any:
         lengths = tuple(filter(None, self.array.chunks[0]))

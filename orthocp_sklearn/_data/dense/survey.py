@@ -2,6 +2,7 @@
 
 from functools import partial
 from math import inf, prod, sqrt
+from typing import Any
 
 import numpy as np
 
@@ -20,38 +21,46 @@ def survey(blocks: Passes, weights: Weights | None) -> Survey:
     """Make one pass, or three if the squares of the data are out of range."""
     blocks, dtype = blocks.sized(CACHE_ENTRIES), working_dtype(blocks.dtype)
     copies = or_ones(weights, blocks.shape[0]).copies
-    found = blocks.total(partial(_survey, Reader(dtype)), copies, combine=_add)
+    found = _survey(blocks, Reader(dtype), copies)
     typical = sqrt(found.squared_norm / prod(blocks.shape))
     if 0 < typical < inf and safe_scale(typical, dtype) == 1:
         return found
     peak = blocks.total(partial(_peak, Reader(dtype)), copies, combine=max)
-    read = Reader(dtype, None, safe_scale(peak, dtype))
-    return blocks.total(partial(_survey, read), copies, combine=_add)
+    return _survey(blocks, Reader(dtype, None, safe_scale(peak, dtype)), copies)
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def _survey(read: Reader, raw: Array, copies: Array) -> Survey:
-    block = without_absent(read(raw), copies).reshape(len(raw), -1)
-    counts, n_gaps, total = copies.sum(), np.zeros(len(block), int), squared_norm(block)
-    if np.isnan(total):
-        missing, block = np.isnan(block), without_gaps(block)
-        counts, total = copies @ ~missing, squared_norm(block)
-        n_gaps = np.count_nonzero(missing, axis=1)
-    if np.any(copies != 1):
-        total = float(copies @ np.vecdot(block, block))
-    sums = copies @ block.astype(DOUBLE, copy=False)
-    return Survey(read.scale, total, sums, counts, n_gaps)
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def _add(a: Survey, b: Survey) -> Survey:
-    return Survey(
-        a.scale,
-        a.squared_norm + b.squared_norm,
-        np.add(a.sums, b.sums),  # type: ignore[arg-type]
-        a.counts + b.counts,
-        np.concatenate([a.n_gaps, b.n_gaps]),
+def _survey(blocks: Passes, read: Reader, copies: Array) -> Survey:
+    total, sums, counts, norms, n_gaps = blocks.total(
+        partial(_sums, read), copies, combine=_add
     )
+    return Survey(
+        read.scale, total, np.concatenate(norms), sums, counts, np.concatenate(n_gaps)
+    )
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _sums(read: Reader, raw: Array, copies: Array) -> tuple[Any, ...]:
+    """What there is for each sample comes in lists, which add up by joining."""
+    block = without_absent(read(raw), copies).reshape(len(raw), -1)
+    counts, n_gaps, norms = (
+        copies.sum(),
+        np.zeros(len(block), int),
+        np.vecdot(block, block),
+    )
+    if np.isnan(norms).any():
+        missing, block = np.isnan(block), without_gaps(block)
+        counts, norms = copies @ ~missing, np.vecdot(block, block)
+        n_gaps = np.count_nonzero(missing, axis=1)
+    # A long sum in float32 drifts, and `squared_norm` guards against that.
+    drifts = block.dtype != DOUBLE and np.all(copies == 1)
+    total = squared_norm(block) if drifts else float(copies @ norms)
+    sums = copies @ block.astype(DOUBLE, copy=False)
+    return total, sums, counts, [norms.astype(DOUBLE, copy=False)], [n_gaps]
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _add(a: tuple[Any, ...], b: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(x + y for x, y in zip(a, b, strict=True))
 
 
 def _peak(read: Reader, raw: Array, copies: Array) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -37,13 +38,17 @@ class BlockTensor(Tensor):
         read = self._read
         return self._sized(CACHE_ENTRIES).total(lambda raw: squared_norm(read(raw)))
 
-    def approximate(self) -> Tensor:
-        stored = self._blocks.dtype
-        exact = stored.kind in "biu" and stored.itemsize <= 2  # in float32
-        if not (exact and self.n_entries > 4 * BLOCK_ENTRIES):
+    def approximate(self, dtype: np.dtype[Any]) -> Tensor:
+        # Blocks that need no conversion are faster without one.
+        if dtype.itemsize >= self.dtype.itemsize or self._blocks.dtype == self.dtype:
             return self
-        read = replace(self._read, dtype=np.dtype(np.float32))
-        return BlockTensor(self._blocks, read, self._split)
+        return BlockTensor(self._blocks, replace(self._read, dtype=dtype), self._split)
+
+    def take(self, rows: Array) -> Array:
+        samples = replace(self._read, mean=None)(self._blocks.take(rows))
+        if self._read.mean is not None:
+            samples -= self._read.mean.reshape(self.shape[1:]) / self._read.scale
+        return samples
 
     def product(self, mode: int, factors: Mapping[int, Array]) -> Product:
         if self._read.mean is None:
@@ -63,20 +68,24 @@ class BlockTensor(Tensor):
         return MemoryTensor(np.ascontiguousarray(self.combine_samples(columns)), 1)
 
     def dot(self, samples: Array) -> Array:
-        products = self._times_columns(samples.reshape(len(samples), -1)).T
+        products = self._dot(samples.astype(self.dtype, copy=False)).T
         return products if self._read.mean is None else _centred(products, 0)
 
     def whole(self) -> Array:
         return np.ascontiguousarray(self._blocks.join(self._read))
 
     def gram(self) -> Array:
-        read = self._read
+        read = replace(self._read, mean=None)
 
         def kernel(raw: Array) -> Array:
             flat = read(raw).reshape(len(raw), -1).astype(np.float64, copy=False)
             return flat.T @ flat
 
-        return self._sized(BLOCK_ENTRIES).total(kernel)
+        gram = self._sized(BLOCK_ENTRIES).total(kernel)
+        if self._read.mean is None:
+            return gram
+        mean = self._read.mean / self._read.scale
+        return gram - self.shape[0] * np.outer(mean, mean)
 
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
         shape = _, n, m = unfoldings_shape(self.shape, mode, factors)
@@ -100,6 +109,9 @@ class BlockTensor(Tensor):
         multiply = self._times_columns if mode < self._split else self._times_rows
         stack = multiply(khatri_rao([factors[axis] for axis in far], self.dtype))
         return Product(stack.reshape(-1, *self.shape[near.start : near.stop]), (*near,))
+
+    def _dot(self, samples: Array) -> Array:
+        return self._times_columns(samples.reshape(len(samples), -1))
 
     def _combine(self, columns: Array) -> Array:
         rows = self._times_rows(columns.T.astype(self.dtype))
@@ -173,7 +185,7 @@ class MemoryTensor(BlockTensor):
         entries = block_entries(self.shape, mode, factors)
         blocks: Passes = LocalBlocks(slices, slices.shape, entries)
         if self.mean is not None:
-            blocks = blocks.sized(min(entries, 2 * CACHE_ENTRIES))
+            blocks = blocks.sized(CACHE_ENTRIES)
             mean = np.broadcast_to(self.mean.reshape(self.shape[1:]), self.shape)
             blocks = ChangedBlocks(blocks, self.dtype, _less, (mean.transpose(axes),))
         placed = {order.index(axis): factor for axis, factor in factors.items()}
@@ -189,6 +201,13 @@ class MemoryTensor(BlockTensor):
 
     def _product(self, mode: int, factors: Mapping[int, Array]) -> Product:
         return self._matrix.product(mode, factors)
+
+    def _dot(self, samples: Array) -> Array:
+        if not Matricised.can_view(self._array, 1):
+            return super()._dot(samples)
+        view = Matricised.of(self._array, 1)
+        rows = samples.transpose(0, *view.columns).reshape(len(samples), -1)
+        return mode_stack(view.matrix, rows, 1)
 
     def _combine(self, columns: Array) -> Array:
         if not Matricised.can_view(self._array, 1):

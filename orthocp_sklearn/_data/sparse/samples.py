@@ -82,7 +82,8 @@ class SparseSamples:
             never = np.bincount(flat.col[gaps], None, n_features) == np.sum(copies > 0)
             counts[never] = 0  # whatever the rounding of the weights
         n_gaps = np.bincount(flat.row[gaps], minlength=self.shape[0])
-        return Survey(scale, float(own @ values**2), sums, counts, n_gaps)
+        norms = np.bincount(flat.row, values**2, self.shape[0])
+        return Survey(scale, float(copies @ norms), norms, sums, counts, n_gaps)
 
     def tensor(
         self,

@@ -9,7 +9,7 @@ cannot improve is stationary for X.
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
-from math import prod
+from math import inf, prod
 
 import numpy as np
 
@@ -20,78 +20,97 @@ from ..._algebra.product import Matricised
 from ..._data import as_tensor
 from ..._data.protocol import Tensor
 from ..paper.sweeps import Point, Problem
-from ..stopping import RemainingGain, Run
-from .matrix import is_matrix
+from ..stopping import RemainingGain, Run, gain, yardstick
 from .momentum import with_momentum
 from .saddles import escape
-from .sketch import Sketch, choose_sketch
+from .sketch import Sketch
 
-_MIN_WORK = 2**15  # below this, a sweep's time goes to calls and not to products
-_MIN_SAVING = 4
-_MAX_CORE_SWEEPS = 300
-_CORE_TOL = 1e-5  # a plateau that stops a core ends the whole fit
-_MOST_UNFORESEEN = 1 / 3
+_MIN_ENTRIES = 2**15  # below this, a sweep's time goes to calls and not to products
+_MIN_SAVING = 4  # the size of X over that of a core which is worth building
+_SHORT_AXIS = 24  # up to here, or three times the rank, an axis is not worth cutting
+_CORE_TOL = 3e-5  # a plateau that stops a core ends the whole fit
+MAX_CORE_SWEEPS = 300  # then it is time to look at X again
+_MOST_UNFORESEEN = 1 / 3  # of a gain, from the third core on; beyond it, cores give up
 
 
-def sketch_for(tensor: Tensor, start: Point) -> Sketch | None:
-    """Return the sketch to build cores from, or None if they would not pay."""
-    if tensor.n_entries < _MIN_WORK or is_matrix(tensor.shape):
-        return None
-    chosen = choose_sketch(tensor, start)
-    if chosen is None:
-        return None
-    sketch, rows = chosen
-    rank = len(start.weights)
-    size = rows * prod(2 * rank if _is_long(n, rank) else n for n in tensor.shape[1:])
-    return sketch if _MIN_SAVING * size <= tensor.n_entries else None
+def pays(tensor: Tensor, rank: int, n_rows: int) -> bool:
+    """Return whether the core of a sketch with so many rows is small beside X."""
+    size = n_rows * prod(2 * rank if _is_long(n, rank) else n for n in tensor.shape[1:])
+    return tensor.n_entries >= max(_MIN_ENTRIES, _MIN_SAVING * size)
 
 
 def _is_long(length: int, rank: int) -> bool:
-    return length > max(3 * rank, 24)
+    return length > max(3 * rank, _SHORT_AXIS)
 
 
-def on_cores(
-    problem: Problem, point: Point, sketch: Sketch, tol: float
-) -> Iterator[Point]:
-    """Solve one core after another, for as long as they foresee the gains.
+class Cores:
+    """Sweeps that each solve a core and project X, and their measure for `tol`."""
 
-    Where the samples share no strong directions, as in noise, much of each gain only
-    turns up in the pass afterwards. Ordinary sweeps with momentum then do better.
-    """
-    trial = problem.refit_samples(point)
-    for number in count(1):
-        before = trial.objective
-        found = _solve_core(problem, trial, sketch.extended(trial.factors), tol)
-        trial = problem.refit_samples(found)
-        point = max(trial, point, key=lambda point: point.objective)  # against rounding
-        yield point
-        unforeseen = trial.objective - found.objective
-        if number > 2 and unforeseen > _MOST_UNFORESEEN * (trial.objective - before):
-            return
+    def __init__(self, problem: Problem, sketch: Sketch, tol: float) -> None:
+        self._problem, self._sketch, self._tol = problem, sketch, tol
+        self._unforeseen = self._last_gain = 0.0
 
+    def steps(self, point: Point) -> Iterator[Point]:
+        """Solve one core after another, for as long as they foresee the gains.
 
-def _solve_core(problem: Problem, point: Point, samples: Array, tol: float) -> Point:
-    """Sweep the core at `point` until it converges, and lift the feature factors."""
-    bases = _feature_bases(problem, point, samples)
-    array = change_bases(samples, bases).astype(np.float64, copy=False)
-    small = as_tensor(array, squarest_split(array.shape, problem.constraints.order))
-    # Its gains are judged against the error on X.
-    small.dtype, small.squared_norm = problem.tensor.dtype, problem.tensor.squared_norm
-    core = replace(problem, tensor=small)
-    inside = [bases[j].T @ U if j in bases else U for j, U in enumerate(point.factors)]
-    run = Run(core.refit_samples(Point(point.weights, inside)), _MAX_CORE_SWEEPS)
-    own_tol = min(tol or _CORE_TOL, _CORE_TOL)
-    while run.follow(
-        small, with_momentum(core, run.point), RemainingGain(small), own_tol
-    ):
-        may_be_last = RemainingGain(small)(point, run.point) <= tol
-        if not (better := may_be_last and escape(core, run.point, tol)):
-            break
-        run.jump(better)
-    lifted = [
-        bases[j] @ U if j in bases else U for j, U in enumerate(run.point.factors)
-    ]
-    return Point(run.point.weights, lifted)
+        Where the samples share no strong directions, as in noise, much of each gain
+        only turns up in the pass afterwards. Ordinary sweeps then do better.
+        """
+        problem, trial = self._problem, point
+        for number in count(1):
+            self._sketch.extend(problem.tensor, trial.factors[0])
+            before, found = trial, self._solve(trial, first=number == 1)
+            trial = problem.refit_samples(found)
+            self._unforeseen = max(trial.objective - found.objective, 0)
+            # Only rounding can make the trial worse. A start has had no pass yet.
+            point = (
+                max(trial, point, key=lambda p: p.objective) if point.product else trial
+            )
+            yield point
+            gained = trial.objective - before.objective
+            if number > 2 and self._unforeseen > _MOST_UNFORESEEN * gained:
+                return
+
+    def measure(self, old: Point, new: Point) -> float:
+        """Estimate the gain to come, over the yardstick of `RemainingGain`.
+
+        What the sketch lacked shows in what the pass added to the core's G. What a cut
+        axis lacked does not, and is taken to be the rest of a geometric series.
+        """
+        tensor, rank = self._problem.tensor, len(new.weights)
+        earlier, latest = self._last_gain, gain(tensor, old, new)
+        self._last_gain, to_come = latest, self._unforeseen
+        if any(_is_long(length, rank) for length in tensor.shape[1:]):
+            if earlier and latest >= earlier:
+                return inf
+            to_come += latest**2 / (earlier - latest) if earlier else latest
+        return to_come / yardstick(tensor, new) if latest else 0.0
+
+    def _solve(self, point: Point, first: bool) -> Point:
+        """Sweep the core at `point` to convergence, and lift the feature factors."""
+        problem, samples = self._problem, self._sketch.samples
+        bases = _feature_bases(problem, point, samples)
+        array = change_bases(samples, bases)
+        small = as_tensor(array, squarest_split(array.shape, problem.constraints.order))
+        small.squared_norm = problem.tensor.squared_norm  # to judge gains as on X
+        core = replace(problem, tensor=small)
+        inside = [
+            bases[j].T @ U if j in bases else U for j, U in enumerate(point.factors)
+        ]
+        run = Run(core.refit_samples(Point(point.weights, inside)), MAX_CORE_SWEEPS)
+        tol = min(self._tol or _CORE_TOL, _CORE_TOL)
+        # With a cut axis, the first core is hardly ever the last, and is not checked.
+        checked = self._tol and not (first and bases)
+        while run.follow(
+            small, with_momentum(core, run.point), RemainingGain(small), tol
+        ):
+            if not (better := checked and escape(core, run.point, self._tol)):
+                break
+            run.jump(better)
+        lifted = [
+            bases[j] @ U if j in bases else U for j, U in enumerate(run.point.factors)
+        ]
+        return Point(run.point.weights, lifted)
 
 
 def _feature_bases(problem: Problem, point: Point, samples: Array) -> dict[int, Array]:

@@ -1,131 +1,133 @@
-"""A few pseudo-samples Y = P'X that stand in for all the samples during sweeps.
+"""A few pseudo-samples Y = P'X that stand in for all the samples.
 
 P has orthonormal columns, so no model explains more of Y than it does of X.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cache, partial
+from dataclasses import dataclass
 from math import prod
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
 from ..._algebra import Array
-from ..._algebra.constraints import outside, polar, unit_columns
+from ..._algebra.constraints import outside
 from ..._checks.limits import total_memory
 from ..._data.protocol import Tensor
-from ..paper.sweeps import Point
+from ..precision import narrowed
 
 _SMALL_BYTES = 2**26  # pseudo-samples this small are never too many to hold
-_GRAM_FEATURES = (
-    400  # up to here, an eigendecomposition costs no more than a few sweeps
-)
+_FEWEST_ROWS = 24  # a pass with fewer is no faster, and a low rank needs spare ones
+_GRAM_FEATURES = 400  # up to here, X'X and its root cost no more than a few passes
+# X'X squares the weights, and with them the rounding of any below this share of G.
+_GRAM_RESOLUTION = 1e-8
 
 
-class Sketch(Protocol):
-    """Pseudo-samples that can be made to lose nothing of one given model."""
+@dataclass
+class Sketch:
+    """Y and P. Without P, Y is a root of X'X, which loses nothing of any model."""
 
-    def extended(self, factors: Sequence[Array]) -> Array:
-        """Return Y, for a P that spans the sample factor."""
+    samples: Array
+    basis: Array | None
 
-
-def capacity(rank: int) -> int:
-    """Return the most pseudo-samples that a growing sketch keeps."""
-    return 2 * rank + _n_probes(rank)
-
-
-def _n_probes(rank: int) -> int:
-    return max(2 * rank, 10)
-
-
-def choose_sketch(tensor: Tensor, start: Point) -> tuple[Sketch, int] | None:
-    """Return a sketch, not yet made, and its most rows; unless it is not small."""
-    n_samples, n_features = tensor.shape[0], prod(tensor.shape[1:])
-    rank = len(start.weights)
-    rows = min(capacity(rank), n_samples)
-    # A Gram matrix squares the weights, and with them the rounding of the weak ones.
-    resolved = np.min(start.weights**2) > 1e-8 * tensor.squared_norm
-    few_features = rank <= n_features <= min(_GRAM_FEATURES, 4 * rows, n_samples / 4)
-    if few_features and resolved:
-        return LosslessSketch(partial(_gram_root, tensor)), n_features
-    n_bytes = 8 * rows * n_features
-    if (
-        n_bytes > max(_SMALL_BYTES, 8 * tensor.n_entries / 3)
-        or 4 * n_bytes > total_memory()
-    ):
-        return None
-    if rows == n_samples:
-        return LosslessSketch(tensor.whole), rows
-    return GrowingSketch(tensor, rank), rows
-
-
-class LosslessSketch:
-    """P spans all of X, so Y is made once and holds for every model."""
-
-    def __init__(self, make: Callable[[], Array]) -> None:
-        self._samples = cache(make)
-
-    def extended(self, factors: Sequence[Array]) -> Array:
-        return self._samples()
-
-
-def _gram_root(tensor: Tensor) -> Array:
-    values, vectors = np.linalg.eigh(tensor.gram())
-    rows = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
-    return np.ascontiguousarray(rows).reshape(-1, *tensor.shape[1:])
-
-
-def strongest_directions(rows: Array, count: int) -> Array:
-    """Return, as columns, the `count` mixes of the rows that keep the most of them."""
-    return np.linalg.eigh((rows @ rows.T).astype(np.float64))[1][:, -count:]
-
-
-class GrowingSketch:
-    """P grows by each sample factor, at the cost of a pass, and sheds the weakest."""
-
-    def __init__(self, tensor: Tensor, rank: int) -> None:
-        self._tensor, self._rank = tensor, rank
-        self._basis = np.empty((tensor.shape[0], 0))
-        self._samples = np.empty((0, *tensor.shape[1:]), tensor.dtype)
-
-    def extended(self, factors: Sequence[Array]) -> Array:
-        if not len(self._samples):
-            fresh = np.linalg.qr(factors[0]).Q
-            fresh = np.hstack([fresh, outside(fresh, self._probe(factors))])
-        else:
-            self._keep_strongest(capacity(self._rank) - self._rank)
-            fresh = outside(self._basis, factors[0])
-        if fresh.size:
-            self._append(fresh, self._tensor.approximate().combine_samples(fresh))
-        return self._samples[: self._basis.shape[1]]
-
-    def _probe(self, factors: Sequence[Array]) -> Array:
-        """Project the samples on random rank-one tensors within the factors' span.
-
-        Sweeps mostly turn the factors inside that span. This pass foresees where the
-        sample factor then goes, which halves the number of sweeps on images.
-        """
-        generator = np.random.default_rng(0)  # deterministic fits must stay so
-        probes = {}
-        for mode, factor in enumerate(factors[1:], 1):
-            draws = generator.standard_normal((len(factor), _n_probes(self._rank)))
-            # In this form the order and signs of the columns do not matter.
-            probes[mode] = unit_columns(factor @ (polar(factor).T @ draws))
-        return self._tensor.approximate().product(0, probes).contract_others(0, probes)
-
-    def _append(self, columns: Array, samples: Array) -> None:
-        if not len(self._samples):
-            shape = (capacity(self._rank), *samples.shape[1:])
-            self._samples = np.empty(shape, samples.dtype)
-        first = self._basis.shape[1]
-        self._samples[first : first + len(samples)] = samples
-        self._basis = np.hstack([self._basis, columns])
-
-    def _keep_strongest(self, count: int) -> None:
-        size = self._basis.shape[1]
-        if size <= count:
+    def extend(self, tensor: Tensor, columns: Array) -> None:
+        """Make P span the columns too. That takes a pass, unless it already does."""
+        if self.basis is None:
             return
-        flat = self._samples[:size].reshape(size, -1)
-        rotation = strongest_directions(flat, count)
-        flat[:count] = rotation.T.astype(flat.dtype) @ flat
-        self._basis = self._basis @ rotation
+        if len(self.samples) >= (count := n_rows(columns.shape[1])) + columns.shape[1]:
+            self.trim(count)
+        if not (fresh := outside(self.basis, columns)).size:
+            return
+        rows = _combined(tensor, fresh, self.samples.dtype)
+        self.samples = np.concatenate([self.samples, rows])
+        self.basis = np.hstack([self.basis, fresh])
+
+    def trim(self, count: int) -> None:
+        """Keep only the strongest directions."""
+        flat = self.samples.reshape(len(self.samples), -1)
+        rotation = np.linalg.eigh((flat @ flat.T).astype(np.float64))[1][:, -count:]
+        flat = rotation.T.astype(flat.dtype) @ flat
+        self.samples = flat.reshape(-1, *self.samples.shape[1:])
+        self.basis = None if self.basis is None else self.basis @ rotation
+
+
+@dataclass(frozen=True)
+class Importance:
+    """How likely each sample of a tensor is to be picked to stand for the others."""
+
+    shares: Array
+
+    @classmethod
+    def of(cls, copies: Array, squared_norms: Array) -> "Importance":
+        """Share half out by weight, and half by weight times the norm's fourth power.
+
+        That half goes to any huge samples, which may be like none of the others.
+        """
+        huge = copies * (squared_norms / (squared_norms.max() or 1)) ** 2
+        shares = copies / copies.sum() + huge / (huge.sum() or 1)
+        return cls(shares / shares.sum())
+
+    def subsample(self, tensor: Tensor, count: int) -> Array:
+        """Make evenly spaced picks, and scale them to have about the moments of all."""
+        places = (np.arange(count) + 0.5) / count
+        rows, picks = np.unique(
+            np.searchsorted(np.cumsum(self.shares), places), return_counts=True
+        )
+        samples = tensor.take(rows)
+        scales = np.sqrt(picks / (count * self.shares[rows]))
+        samples *= scales.reshape(-1, *[1] * (samples.ndim - 1))
+        return samples
+
+
+def n_rows(rank: int) -> int:
+    """Return the number of pseudo-samples that a sketch starts with."""
+    return max(2 * rank, _FEWEST_ROWS)
+
+
+def has_few_features(tensor: Tensor, rank: int) -> bool:
+    """Return whether the root of X'X is a small enough sketch."""
+    most = min(_GRAM_FEATURES, max(16 * rank, 2 * _FEWEST_ROWS), tensor.shape[0] / 4)
+    return rank <= prod(tensor.shape[1:]) <= most
+
+
+def gram_root(tensor: Tensor, rank: int) -> Sketch | None:
+    """Return the root of X'X, unless that cannot resolve `rank` components."""
+    values, vectors = np.linalg.eigh(tensor.gram())
+    if values[-rank] <= _GRAM_RESOLUTION * tensor.squared_norm:
+        return None
+    rows = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
+    return Sketch(np.ascontiguousarray(rows).reshape(-1, *tensor.shape[1:]), None)
+
+
+def has_room(tensor: Tensor, count: int) -> bool:
+    """Return whether so many dense pseudo-samples are small, or small beside X."""
+    n_bytes = 8 * count * prod(tensor.shape[1:])
+    most = min(max(_SMALL_BYTES, 8 * tensor.n_entries / 3), total_memory() / 4)
+    return n_bytes <= most
+
+
+def sketch_of(
+    tensor: Tensor, rank: int, importance: Importance, single: bool
+) -> Sketch:
+    """Let P span the products of all the samples with a few of them, in two passes.
+
+    With `single` the sketch is in float32, if that can resolve the components.
+    """
+    count = n_rows(rank)
+    if tensor.shape[0] <= 2 * count:
+        return Sketch(narrowed(tensor.whole(), rank, single), np.eye(tensor.shape[0]))
+    chosen = Sketch(
+        narrowed(importance.subsample(tensor, 2 * count), rank, single), None
+    )
+    if len(chosen.samples) > count:
+        chosen.trim(count)
+    dtype = chosen.samples.dtype
+    products = tensor.approximate(dtype).dot(chosen.samples).astype(np.float64)
+    basis = outside(products[:, :0], products)
+    if (lacking := rank - basis.shape[1]) > 0:  # an orthonormal axis 0 needs the room
+        draws = np.random.default_rng(0).standard_normal((len(basis), lacking))
+        basis = np.hstack([basis, outside(basis, draws)])
+    return Sketch(_combined(tensor, basis, dtype), basis)
+
+
+def _combined(tensor: Tensor, columns: Array, dtype: np.dtype[Any]) -> Array:
+    return tensor.approximate(dtype).combine_samples(columns).astype(dtype, copy=False)

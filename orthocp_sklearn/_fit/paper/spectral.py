@@ -5,14 +5,12 @@ serves all the matrices and a block of vectors each, so the iteration is written
 """
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from math import inf
 
 import numpy as np
 
 from ..._algebra import Array
 from ..._checks.limits import require_memory
-from ..._data.dense.threads import blas_asleep
 from ..._data.protocol import Unfoldings
 
 _GRAM_ENTRIES = 2**22  # the largest stack of Gram matrices worth forming
@@ -71,9 +69,7 @@ def _leading_eigenpairs(grams: Array, k: int) -> tuple[Array, Array]:
     if k == 1 and grams.shape[1] >= 64:
         vectors = np.array([_leading_eigenvector(gram) for gram in grams])[:, :, None]
         return (vectors.mT @ grams @ vectors)[:, 0], vectors
-    between_passes = 64 <= grams.shape[1] <= _SHORT  # where threads gain nothing
-    with blas_asleep() if between_passes else nullcontext():
-        values, vectors = np.linalg.eigh(grams)
+    values, vectors = np.linalg.eigh(grams)
     return values[:, ::-1][:, :k], vectors[:, :, ::-1][:, :, :k]
 
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import prod
 
 import numpy as np
 from numpy.random import Generator
 
-from ..._algebra import Array
+from ..._algebra import Array, Shape
 from ..._algebra.constraints import Constraints, unit_columns
 from ..._checks.limits import require_memory
 from ..._data.protocol import Partial, Tensor, Unfoldings
@@ -109,6 +110,19 @@ def random_factors(
     """Draw uniformly from the feasible set."""
     draws = [generator.standard_normal((n, constraints.rank)) for n in tensor.shape]
     return constraints.project_all(draws), None
+
+
+def proven_ratio(shape: Shape, constraints: Constraints, init: str) -> float:
+    """Return the share of the best G that the paper proves Algorithm 1 to reach."""
+    lengths = [shape[mode] for mode in constraints.order]
+    n_free = len(constraints.free)
+    denominator = prod(min(lengths[j], prod(lengths[:j])) for j in range(1, n_free))
+    for j in range(n_free, len(shape) - 1):
+        by_columns = j == 0 or init == "random_projection"
+        denominator *= constraints.rank * (
+            prod(lengths[:j]) if by_columns else lengths[j]
+        )
+    return 1 / denominator
 
 
 STARTS: dict[str, Start] = {

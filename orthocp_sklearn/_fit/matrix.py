@@ -5,9 +5,9 @@ from math import prod
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ..._algebra import Shape
-from ..._algebra.contractions import column_dots
-from ..paper.sweeps import Point, Problem
+from .._algebra import Shape
+from .._algebra.contractions import column_dots
+from .paper.sweeps import Point, Problem
 
 
 def is_matrix(shape: Shape) -> bool:
