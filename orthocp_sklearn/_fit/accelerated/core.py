@@ -1,9 +1,9 @@
 """Sweeps that make many cheap steps on a small core for each two passes over X.
 
 The core is X with its sample axis sketched, and each long feature axis cut down to
-the span of its factor and of the gradient there. The current point lies in all these
-subspaces, so G never falls. They hold the exact gradient too, so a point that the core
-cannot improve is stationary for X.
+the span of its factor and of the gradient there. These subspaces hold the current
+point and the exact gradient, to within the tolerance. So a point that the core cannot
+improve is stationary for X.
 """
 
 from collections.abc import Iterator
@@ -49,6 +49,7 @@ class Cores:
     def __init__(self, problem: Problem, sketch: Sketch, tol: float) -> None:
         self._problem, self._sketch, self._tol = problem, sketch, tol
         self._unforeseen = self._last_gain = 0.0
+        self._cut = False  # whether the last core had a feature axis cut down
 
     def steps(self, point: Point) -> Iterator[Point]:
         """Solve one core after another, for as long as they foresee the gains.
@@ -62,7 +63,7 @@ class Cores:
             before, found = trial, self._solve(trial, first=number == 1)
             trial = problem.refit_samples(found)
             self._unforeseen = max(trial.objective - found.objective, 0)
-            # Only rounding can make the trial worse. A start has had no pass yet.
+            # The trial can be worse by the tolerance. A start has had no pass yet.
             point = (
                 max(trial, point, key=lambda p: p.objective) if point.product else trial
             )
@@ -77,10 +78,10 @@ class Cores:
         What the sketch lacked shows in what the pass added to the core's G. What a cut
         axis lacked does not, and is taken to be the rest of a geometric series.
         """
-        tensor, rank = self._problem.tensor, len(new.weights)
+        tensor = self._problem.tensor
         earlier, latest = self._last_gain, gain(tensor, old, new)
         self._last_gain, to_come = latest, self._unforeseen
-        if any(_is_long(length, rank) for length in tensor.shape[1:]):
+        if self._cut:
             if earlier and latest >= earlier:
                 return inf
             to_come += latest**2 / (earlier - latest) if earlier else latest
@@ -89,7 +90,11 @@ class Cores:
     def _solve(self, point: Point, first: bool) -> Point:
         """Sweep the core at `point` to convergence, and lift the feature factors."""
         problem, samples = self._problem, self._sketch.samples
-        bases = _feature_bases(problem, point, samples)
+        tol = min(self._tol or _CORE_TOL, _CORE_TOL)
+        bases = _feature_bases(
+            problem, point, samples, tol * yardstick(problem.tensor, point)
+        )
+        self._cut = bool(bases)
         array = change_bases(samples, bases)
         small = as_tensor(array, squarest_split(array.shape, problem.constraints.order))
         small.squared_norm = problem.tensor.squared_norm  # to judge gains as on X
@@ -98,7 +103,6 @@ class Cores:
             bases[j].T @ U if j in bases else U for j, U in enumerate(point.factors)
         ]
         run = Run(core.refit_samples(Point(point.weights, inside)), MAX_CORE_SWEEPS)
-        tol = min(self._tol or _CORE_TOL, _CORE_TOL)
         # With a cut axis, the first core is hardly ever the last, and is not checked.
         checked = self._tol and not (first and bases)
         while run.follow(
@@ -113,18 +117,31 @@ class Cores:
         return Point(run.point.weights, lifted)
 
 
-def _feature_bases(problem: Problem, point: Point, samples: Array) -> dict[int, Array]:
-    """Return a basis of the factor and its gradient, for each long feature axis."""
-    rank, U = problem.constraints.rank, dict(enumerate(point.factors))
-    long = [mode for mode in U if mode and _is_long(len(U[mode]), rank)]
-    if not long:
+def _feature_bases(
+    problem: Problem, point: Point, samples: Array, least: float
+) -> dict[int, Array]:
+    """Return a basis of the factor and its gradient, for each axis that is to be cut.
+
+    The columns of a free factor can be much alike. So its basis leaves out directions
+    that hold no more than `least` of G.
+    """
+    constraints, U = problem.constraints, dict(enumerate(point.factors))
+    free = [j for j in constraints.free if j and len(U[j]) > _SHORT_AXIS]
+    long = [
+        j for j in constraints.orthogonal if j and _is_long(len(U[j]), constraints.rank)
+    ]
+    if not free + long:
         return {}
     Y = Matricised.of(samples, 1)
     Z = Y.product(0, U).contract_others(0, U)
-    U[0] = problem.constraints.project(0, Z * point.weights)
+    U[0] = constraints.project(0, Z * point.weights)
     product, bases = Y.product(1, U), {}
-    for mode in long:
-        basis = np.linalg.qr(U[mode]).Q
-        more = outside(basis, product.contract_others(mode, U))
-        bases[mode] = np.hstack([basis, more])
+    for mode in free + long:
+        basis, gradient = np.linalg.qr(U[mode]).Q, product.contract_others(mode, U)
+        bases[mode] = np.hstack([basis, outside(basis, gradient)])
+        if mode in free:
+            inside = bases[mode].T @ np.hstack([U[mode] * point.weights, gradient])
+            directions, values, _ = np.linalg.svd(inside, full_matrices=False)
+            count = max(np.count_nonzero(values**2 > least), 1)
+            bases[mode] = bases[mode] @ directions[:, :count]
     return bases
