@@ -38,9 +38,10 @@ from ._decomposition import OrthogonalCPResult, to_result
 from ._fit.filling import transform
 from ._fit.likelihood import mean_score, score_samples
 from ._fit.model import Model
+from ._fit.moments import Stream, stream_of
 from ._fit.options import SETTINGS, Options, check_options
 from ._fit.run import Fit, check_convergence, decompose, described
-from ._fit.stream import Stream, advance, batch_factor, stream_of
+from ._fit.stream import advance, batch_factor
 from ._saved import FORMAT_VERSION, migrated
 
 

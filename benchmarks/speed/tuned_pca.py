@@ -11,7 +11,7 @@ _LARGEST_SIDE = 8000  # of a Gram matrix; beyond it, one call takes minutes
 
 
 def through_samples(X: NDArray, rank: int) -> NDArray:
-    """Exact PCA from the samples' Gram matrix, with its components as PCA gives them."""
+    """Exact PCA from the samples' Gram matrix, components included, as in PCA."""
     centred = X - X.mean(axis=0)
     values, vectors = linalg.eigh(
         centred @ centred.T, subset_by_index=(len(X) - rank, len(X) - 1)

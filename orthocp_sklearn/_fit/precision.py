@@ -11,19 +11,19 @@ from .._data.precision import safe_scale
 from .._data.protocol import Tensor
 from .paper.sweeps import Point
 
-# float32 finds components while the error, and the weakest's part of G, are above these
-# shares of the squared norm.
-_SINGLE_ERROR = 1e-3
-_SINGLE_WEAKEST = 1e-6
+_SINGLE_ERROR = 1e-3  # the least share of the squared norm that float32 resolves
+# Squared, a weight below this share of the norm keeps four digits of G or fewer.
+_DOUBLE_WEAKEST = 100 * sqrt(np.finfo(np.float64).eps)
+_FLAT = 1e-3  # a sample factor that varies by less than this is an offset
+# Surplus components reach these shares of the norm from the rounding of float64 alone.
+_SURPLUS_BESIDE_OFFSET = 1000 * float(np.finfo(np.float64).eps)
+_SURPLUS = 1e-10
 
 
 def needs_double(tensor: Tensor, point: Point) -> bool:
     """Return whether float32's rounding is too near to what the stopping rule reads."""
     norm = tensor.squared_norm
-    return tensor.dtype == np.float32 and (
-        norm - point.objective < _SINGLE_ERROR * norm
-        or np.min(point.weights**2) < _SINGLE_WEAKEST * norm
-    )
+    return tensor.dtype == np.float32 and norm - point.objective < _SINGLE_ERROR * norm
 
 
 def narrowed(samples: Array, rank: int, allowed: bool) -> Array:
@@ -47,18 +47,18 @@ def unresolved(
 
     Components at the rounding of the data, `stored`, are merely surplus.
     """
-    norm, eps = sqrt(tensor.squared_norm), float(np.finfo(np.float64).eps)
+    norm, eps = sqrt(tensor.squared_norm), float(np.finfo(stored).eps)
     weights = np.abs(point.weights)
-    weak = weights[weights < 100 * sqrt(eps) * norm]
+    weak = weights[weights < _DOUBLE_WEAKEST * norm]
     if not len(weak):
         return None
     strongest = point.factors[0][:, weights.argmax()]
-    offset = len(strongest) > 1 and np.ptp(strongest) < 1e-3 * np.abs(strongest).max()
+    offset = len(strongest) > 1 and np.ptp(strongest) < _FLAT * np.abs(strongest).max()
     if offset:
-        floor = max(1000 * eps, float(np.finfo(stored).eps) / 4)
+        floor = max(_SURPLUS_BESIDE_OFFSET, eps / 4)
         way_out = "The data has a large offset: set center=True, or subtract it."
     else:
-        floor = max(inf if with_gaps else 1e-10, 10 * float(np.finfo(stored).eps))
+        floor = max(inf if with_gaps else _SURPLUS, 10 * eps)
         way_out = (
             "Bring the features or samples to like scales, lower the rank, or set "
             "center=True if the data has a large offset."
@@ -67,6 +67,6 @@ def unresolved(
         return None
     return (
         f"{len(weak)} of the {len(weights)} components have under "
-        f"{100 * sqrt(eps):.1e} of the norm of the data, too little to resolve "
+        f"{_DOUBLE_WEAKEST:.1e} of the norm of the data, too little to resolve "
         f"in float64. They may be wrong. {way_out}"
     )

@@ -1,56 +1,24 @@
-"""One step of `partial_fit`: add a batch to a small sketch, and fit the sketch.
-
-The sketch is a few pseudo-samples, in the data's own units, with nearly the second
-moments of all the samples so far about the running means of their features.
-"""
+"""One step of `partial_fit`: add a batch to a small sketch, and fit the sketch."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import frexp, hypot, prod, sqrt
-from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from .._algebra import Array
 from .._algebra.constraints import Constraints, unit_columns
-from .._algebra.contractions import khatri_rao, squared_norm
-from .._checks.limits import require_memory
 from .._checks.weights import or_ones
 from .._data import as_tensor, open_samples
-from .._data.precision import DOUBLE, safe_scale
-from .._data.protocol import Samples, Survey, Tensor
-from .accelerated.sketch import Sketch
-from .filling import chance_variance, largest_left_out, transform, with_neighbours
-from .gaps import Filling, without_empty
-from .model import Model, floored, n_parameters, prior_of
+from .._data.protocol import Samples, Survey
+from .filling import transform
+from .gaps import without_empty
+from .model import Model, complete_model
+from .moments import Stream, refitted, require_room, with_batch
 from .options import Options
 from .run import Fit, decompose, require_observed
 from .stopping import COARSE_TOL
-
-_ROWS_PER_COMPONENT = 3  # with fewer, sorted batches of images lose over 0.1% of G
-_POWER_STEPS = 3  # to find the strongest directions of a batch too large to stack
-
-
-@dataclass(frozen=True)
-class Stream:
-    """All that is kept between batches."""
-
-    model: Model
-    sketch: Array
-
-
-def stream_of(model: Model, coordinates: Array) -> Stream:
-    """Stand in for the samples of a fit, of which only the projections are left."""
-    _require_room(model.rank, model.n_features)
-    Z = coordinates.astype(np.float64) / model.scale / sqrt(model.n_samples)
-    mean = (
-        0 * Z[0] if model.center else model.project(model.feature_means() / model.scale)
-    )
-    values, vectors = np.linalg.eigh(Z.T @ Z - np.outer(mean, mean))
-    root = (vectors * np.sqrt(np.maximum(values, 0))).T * model.scale
-    sketch = sqrt(model.n_samples) * root @ khatri_rao(model.factors, np.float64)
-    return Stream(model, sketch.reshape(-1, *model.sample_shape))
 
 
 def advance(
@@ -64,18 +32,15 @@ def advance(
 
     Return None if the batch has no entries to add.
     """
-    _require_room(constraints.rank, prod(samples.shape[1:]))
+    require_room(constraints.rank, prod(samples.shape[1:]))
     survey = samples.survey(constraints, True)
     kept = without_empty(samples, survey) if past else require_observed(samples, survey)
     if kept is None:
         return None
     samples, survey = kept
-    start = options if past is None else None
-    if past is None:
-        past = _first(samples, survey, constraints, center, options)
-    elif options.tol is None:
-        options = replace(options, tol=COARSE_TOL)
-    model, sketch = _with_batch(past, samples, survey)
+    resuming = past is not None
+    past = past or _first(samples, survey, constraints, center, options)
+    model, sketch = with_batch(past, samples, survey)
 
     rows = sketch
     if not center:
@@ -83,16 +48,17 @@ def advance(
         rows = np.concatenate([sketch, mean_row.reshape(1, *model.sample_shape)])
     # The early factors come from few samples, so at each doubling they get a rival.
     doubled = frexp(model.n_samples)[1] > frexp(past.model.n_samples)[1]
-    if start is None:
+    if resuming:
         init = _best_start(rows, model.factors, doubled, constraints, options)
-        options = replace(options, init=init, n_init=1)
+        tol = COARSE_TOL if options.tol is None else options.tol
+        options = replace(options, init=init, n_init=1, tol=tol)
     elif not isinstance(options.init, str):
         init = _best_start(rows, options.init[1:], False, constraints, options)
         options = replace(options, init=init)
     fit = decompose(open_samples(rows, "X"), constraints, False, options)
 
     n_copies = model.n_samples / or_ones(samples.weights, 1).unit
-    model = _refitted(model, sketch, fit, center, n_copies)
+    model = refitted(model, sketch, fit, center, n_copies)
     return Stream(model, sketch), replace(fit, samples=samples)
 
 
@@ -113,157 +79,17 @@ def _first(
     options: Options,
 ) -> Stream:
     """Return a stream of no samples. If the first batch has gaps, it can fill them."""
-    shape, zeros = samples.shape[1:], np.zeros(constraints.rank)
-    model = Model(
-        [np.zeros((length, constraints.rank)) for length in shape],
-        *(
-            None,
-            center,
-            survey.scale,
-            0,
-            0,
-            1,
-            zeros,
-            0,
-            0,
-            zeros,
-            zeros,
-            np.eye(len(zeros)),
-            0,
-            0,
-        ),
-    )
+    shape, rank = samples.shape[1:], constraints.rank
     if survey.n_gaps.any():
-        model = decompose(samples, constraints, center, options).model or model
-    return Stream(replace(model, n_samples=0), np.empty((0, *shape)))
-
-
-def _with_batch(past: Stream, samples: Samples, survey: Survey) -> tuple[Model, Array]:
-    """Return the sketch with the batch in it, and a centred model of the new sums.
-
-    The model still has the old components. Its `explained` is zero, so that `residual`
-    is all that there is to explain.
-    """
-    weights = or_ones(samples.weights, samples.shape[0])
-    n_old, n_new = past.model.n_samples, weights.copies.sum() * weights.unit
-    n_samples, old = n_old + n_new, _centred(past.model)
-    before = n_old / n_samples * old.observed
-    added = survey.counts * weights.unit / n_samples
-    known = np.asarray(before + added) > 0
-    sums = survey.sums * (weights.unit / n_samples * survey.scale)
-    mean = old.mean + (sums - added * old.mean) / np.where(known, before + added, 1)
-    mean = with_neighbours(mean, known, old.sample_shape)
-    shift = np.sqrt(before) * (old.mean - mean)
-
-    peak = max(sqrt(old.residual) * old.scale, linalg.norm(mean))
-    peak = max(peak, sqrt(survey.squared_norm / weights.copies.sum()) * survey.scale)
-    old = _rescaled(replace(old, mean=mean), safe_scale(peak, DOUBLE))
-    filling = Filling.of(samples, old) if survey.n_gaps.any() else None
-    batch = samples.filled(old, filling.latent if filling else None)
-    total: Any
-    to_explain: Any
-    if filling:
-        total = weights.total(filling.squared_norms)
-        to_explain = weights.total(
-            filling.errors + (filling.coordinates**2).sum(axis=1)
+        model = decompose(samples, constraints, center, options).model
+        assert model
+    else:  # any model will do, since it gets no weight
+        factors = [np.zeros((length, rank)) for length in shape]
+        nothing = as_tensor(np.zeros((1, *shape)))
+        model = complete_model(
+            nothing, or_ones(None, 1), factors, np.zeros((1, rank)), 0
         )
-    else:
-        total = to_explain = batch.squared_norm
-
-    def averaged(earlier: float, of_batch: float) -> float:
-        moved = squared_norm(shift / old.scale)
-        return (n_old * earlier + weights.unit * of_batch) / n_samples + moved
-
-    model = replace(
-        old,
-        n_samples=n_samples,
-        observed=before + added,
-        total_variance=averaged(old.total_variance, total),
-        residual=averaged(old.residual, to_explain),
-        left_out=old.left_out * n_old / n_samples,
-    )
-    n_rows = _ROWS_PER_COMPONENT * old.rank
-    rows = _pseudo_samples(batch, n_rows) * (old.scale * sqrt(weights.unit))
-    shift_row = sqrt(n_samples) * shift.reshape(1, *old.sample_shape)
-    return model, _trimmed(np.concatenate([past.sketch, rows, shift_row]), n_rows)
-
-
-def _centred(model: Model) -> Model:
-    """Express a model's sums about the feature means, with nothing yet explained."""
-    means, total = model.feature_means(), model.total_variance
-    to_explain = float(model.explained.sum()) + model.residual
-    if not model.center:
-        in_total, in_rest = _squares_of_means(model, means)
-        total, to_explain = max(total - in_total, 0), max(to_explain - in_rest, 0)
-    return replace(
-        model,
-        mean=means,
-        center=True,
-        total_variance=total,
-        explained=0 * model.explained,
-        residual=to_explain,
-        prior_mean=0 * model.prior_mean,
-    )
-
-
-def _squares_of_means(model: Model, means: Array) -> tuple[float, float]:
-    """Return what the means add to the total, and to explained plus residual."""
-    means = means / model.scale
-    coordinates = model.project(means)
-    left = means - model.expand(coordinates)
-    in_rest = squared_norm(coordinates) + np.sum(model.observed * left**2)
-    return float(np.sum(model.observed * means**2)), float(in_rest)
-
-
-def _rescaled(model: Model, scale: float) -> Model:
-    if scale == model.scale:
-        return model
-    names = "total_variance", "residual", "variances", "left_out", "chance"
-    values = {n: (np.sqrt(getattr(model, n)) * model.scale / scale) ** 2 for n in names}
-    return replace(model, scale=scale, **values)
-
-
-def _refitted(
-    model: Model, sketch: Array, fit: Fit, center: bool, n_copies: float
-) -> Model:
-    """Give the result of `_with_batch` the components fitted to its sketch."""
-    point, unit = fit.run.point, model.scale * sqrt(model.n_samples)
-    rows = (sketch / unit).reshape(len(sketch), -1)
-    Z = as_tensor(rows.reshape(sketch.shape)).project(point.factors[1:])
-    prior, observed = prior_of(Z, model.sample_shape), float(np.mean(model.observed))
-    residual = max(model.residual - squared_norm(Z), 0)
-    n_means = np.count_nonzero(np.broadcast_to(model.observed, model.n_features))
-    model = replace(
-        model,
-        factors=point.factors[1:],
-        center=center,
-        **prior,
-        left_out=min(max(largest_left_out(rows @ rows.T, Z), model.left_out), residual),
-        chance=chance_variance(
-            prior["variances"],
-            residual,
-            observed * model.n_features - n_means / n_copies,
-            n_parameters(model.sample_shape, n_copies),
-        ),
-    )
-    explained, total = (
-        (point.weights * fit.tensor.scale / unit) ** 2,
-        model.total_variance,
-    )
-    if not center:
-        in_total, in_rest = _squares_of_means(model, model.feature_means())
-        total += in_total
-        residual = max(model.residual + in_rest - explained.sum(), 0)
-    left_over = observed * (model.n_features - model.rank)
-    return replace(
-        model,
-        total_variance=total,
-        explained=explained,
-        residual=residual,
-        noise=floored(
-            residual / left_over if left_over else 0, total, model.n_features
-        ),
-    )
+    return Stream(replace(model, n_samples=0), np.empty((0, *shape)))
 
 
 def _best_start(
@@ -283,33 +109,3 @@ def _best_start(
         if hypot(*fit.run.point.weights) * fit.tensor.scale > length:
             return fit.run.point.factors
     return [unit_columns(Z / (length or 1)), *U]
-
-
-def _pseudo_samples(tensor: Tensor, count: int) -> Array:
-    """Return the samples if they are few, and otherwise their strongest directions."""
-    n_samples, n_features, count = tensor.shape[0], prod(tensor.shape[1:]), 2 * count
-    if n_samples <= count:
-        return tensor.whole()
-    shape = min(count, n_features), *tensor.shape[1:]
-    rows = np.random.default_rng(0).standard_normal(shape)
-    for _ in range(_POWER_STEPS):
-        rows = tensor.combine_samples(np.linalg.qr(tensor.dot(rows)).Q)
-    return rows
-
-
-def _trimmed(sketch: Array, count: int) -> Array:
-    """Keep only the strongest directions of a sketch."""
-    if len(sketch) <= count:
-        return sketch
-    scale = safe_scale(linalg.norm(sketch.ravel(), check_finite=False), DOUBLE)
-    trimmed = Sketch(sketch if scale == 1 else sketch / scale, None)
-    trimmed.trim(count)
-    return trimmed.samples if scale == 1 else trimmed.samples * scale
-
-
-def _require_room(rank: int, n_features: int) -> None:
-    require_memory(
-        64 * _ROWS_PER_COMPONENT * rank * n_features,
-        f"partial_fit's dense sketch of samples with {n_features:,} features",
-        "Lower the rank, or use fit, which keeps no sketch.",
-    )

@@ -14,7 +14,7 @@ from ..paper.sweeps import Point, Problem, plain
 from ..stopping import Run, factor_change, rounding
 
 _NUDGE = 0.3  # the length of the push on each column: enough to gain in a few sweeps
-_TRIAL_SWEEPS = 8
+_TRIAL_SWEEPS = 8  # to climb back past the saddle point
 _DRAWN_BACK = 0.01  # a change of the factors that shows that the push has died away
 
 

@@ -17,7 +17,6 @@ from ..precision import narrowed
 
 _SMALL_BYTES = 2**26  # pseudo-samples this small are never too many to hold
 _FEWEST_ROWS = 24  # a pass with fewer is no faster, and a low rank needs spare ones
-_GRAM_FEATURES = 400  # up to here, X'X and its root cost no more than a few passes
 # X'X squares the weights, and with them the rounding of any below this share of G.
 _GRAM_RESOLUTION = 1e-8
 
@@ -84,8 +83,8 @@ def n_rows(rank: int) -> int:
 
 
 def has_few_features(tensor: Tensor, rank: int) -> bool:
-    """Return whether the root of X'X is a small enough sketch."""
-    most = min(_GRAM_FEATURES, max(16 * rank, 2 * _FEWEST_ROWS), tensor.shape[0] / 4)
+    """Return whether X'X is small, and no more work than the passes that it spares."""
+    most = min(max(16 * rank, 2 * _FEWEST_ROWS), tensor.shape[0] / 4)
     return rank <= prod(tensor.shape[1:]) <= most
 
 

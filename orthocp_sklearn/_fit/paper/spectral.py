@@ -15,7 +15,7 @@ from ..._data.protocol import Unfoldings
 
 _GRAM_ENTRIES = 2**22  # the largest stack of Gram matrices worth forming
 _SHORT = 256  # a side this long is cheap, even when it is the longer one
-_MAX_STEPS = 1000
+_MAX_STEPS = 1000  # a tight cluster of eigenvalues would never end
 _MOST_DECOMPOSED = 6000  # about half a minute
 
 

@@ -13,9 +13,8 @@ from ..._algebra.contractions import column_dots
 from ..._data.protocol import Partial, Tensor
 
 # The default solver scales the proximal term down for components with less than this
-# share of G, which it would freeze. It keeps a little, to hold surplus ones still.
+# share of G, which it would freeze.
 _WEAK_SHARE = 1e-6
-_LEAST_SHIFT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -81,7 +80,7 @@ class Problem:
         shares = omega * omega
         if not self.spare_weak or shares.min() > _WEAK_SHARE:
             return shift
-        return shift * np.clip(shares / _WEAK_SHARE, _LEAST_SHIFT, 1)
+        return shift * np.minimum(shares / _WEAK_SHARE, 1)
 
 
 def plain(problem: Problem, point: Point) -> Iterator[Point]:
