@@ -4,6 +4,10 @@ They are chosen on COIL-100's odd objects and half the digits, and reported on t
 """
 
 import pickle
+import resource
+import subprocess
+import sys
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -12,36 +16,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.optimize import linear_sum_assignment
 from sklearn.cluster import KMeans, SpectralClustering
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 from sklearn.manifold import SpectralEmbedding
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
-from sklearn.metrics.cluster import contingency_matrix
+from sklearn.model_selection import GridSearchCV, KFold, train_test_split
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, Normalizer
 
-from orthocp_sklearn import MergeAxes, OrthogonalCP, TileAxes
-from orthocp_sklearn.metrics import cluster_error
+from orthocp_sklearn import MergeAxes, OrthogonalCP, TileAxes, _recipes
+from orthocp_sklearn.metrics import (
+    cluster_accuracy,
+    cluster_error,
+    cluster_error_scorer,
+)
 
 from .harness import Experiment, Row, mean_and_error, timed
 from .images import Images, to_grey
 
 CHOOSE, REPORT = 1, 0  # the parity of the objects' numbers, and of the digits' rows
-TILES = {
-    "digits": [(1, 2), (2, 1), (2, 2)],
-    "grey": [(8, 8), (4, 4), (16, 16)],
-    "colour": [(8, 8, 1), (8, 8), (16, 16, 1)],
-}  # the first of each is the recipe's
+TILES = {"digits": (1, 2), "grey": (8, 8), "colour": (8, 8, 1)}
 
 
 def flat(X: NDArray) -> NDArray:
     return X.reshape(len(X), -1)
-
-
-def soften(Z: NDArray) -> NDArray:
-    return Z / np.sqrt(Z.std(axis=0))
 
 
 def pca(rank: int) -> Pipeline:
@@ -56,6 +55,11 @@ def tiled(rank: int, tile: tuple[int, ...]) -> Pipeline:
 def turntable(rank: int) -> Pipeline:
     model = OrthogonalCP(rank, n_orthogonal=1, center=True, max_iter=0)
     return make_pipeline(MergeAxes((1, 3)), model)
+
+
+def whitened(power: float) -> FunctionTransformer:
+    """What `whiten` does, as a step that PCA can have too and that needs no new fit."""
+    return FunctionTransformer(lambda Z: Z / Z.std(axis=0) ** power)
 
 
 def kmeans(n_init: int, K: int, seed: int) -> list[Any]:
@@ -74,29 +78,24 @@ def embedded(neighbours: int, K: int, seed: int) -> list[Any]:
 
 
 SCALINGS = {
-    "as they are": [],
-    "softened": [FunctionTransformer(soften)],
-    "softened, unit rows": [FunctionTransformer(soften), Normalizer()],
+    f"whiten={power}" + ", unit rows" * unit: [whitened(power), *[Normalizer()] * unit]
+    for power in (0, 0.5, 1)
+    for unit in (False, True)
 }
+RECIPE = "whiten=0.5, unit rows"
 CLUSTERERS: dict[str, Callable[[int, int], list[Any]]] = {
     "KMeans, one start": partial(kmeans, 1),
     "KMeans": partial(kmeans, 10),
     **{f"spectral, {n}": partial(spectral, n) for n in (6, 8, 10)},
     **{f"embedding, {n}": partial(embedded, n) for n in (6, 8)},
 }
-CANDIDATES = [(scaling, name) for scaling in SCALINGS for name in CLUSTERERS]
 FEW_OBJECTS = [
-    ("as they are", "KMeans, one start"),
-    ("as they are", "KMeans"),
-    ("softened, unit rows", "KMeans"),
-    ("softened, unit rows", "spectral, 8"),
+    ("whiten=0", "KMeans, one start"),
+    (RECIPE, "KMeans"),
+    (RECIPE, "spectral, 8"),
 ]
-MANY_OBJECTS = [*FEW_OBJECTS[1:], ("softened", "embedding, 6")]
-
-
-def matched_accuracy(labels: NDArray, found: NDArray) -> float:
-    counts = contingency_matrix(labels, found)
-    return counts[linear_sum_assignment(counts, maximize=True)].sum() / len(labels)
+MANY_OBJECTS = [(RECIPE, "KMeans"), ("whiten=0.5", "embedding, 6")]
+CANDIDATES = [(scaling, name) for scaling in SCALINGS for name in CLUSTERERS]
 
 
 def compare(
@@ -121,7 +120,7 @@ def compare(
                     "error": cluster_error(labels, found),
                     "ARI": adjusted_rand_score(labels, found),
                     "NMI": normalized_mutual_info_score(labels, found),
-                    "accuracy": matched_accuracy(labels, found),
+                    "accuracy": cluster_accuracy(labels, found),
                     "seconds": seconds + more,
                     "KiB": size,
                 }
@@ -137,12 +136,11 @@ def general(images: Images, data: str, half: int, seed: int) -> Iterator[Row]:
         (X, labels), rank = images.draw(20, seed, half), images.rank
         X = to_grey(X, np.uint8) if data == "grey" else X
     shrink = 4 if data != "digits" and X.shape[1] < 128 else 1  # the quick stand-in
-    reducers = {"PCA": pca(rank)} | {
-        f"tiles {tile}": tiled(rank, tuple(-(-side // shrink) for side in tile))
-        for tile in TILES[data][: None if half == CHOOSE or data == "digits" else 1]
-    }
-    seeds = range(3 * seed, 3 * seed + 3)
-    return compare(reducers, [("as they are", "KMeans")], X, labels, seeds)
+    tile = tuple(-(-side // shrink) for side in TILES[data])
+    reducers = {"PCA": pca(rank), "tiles": tiled(rank, tile)}
+    scalings = SCALINGS if half == CHOOSE else ["whiten=0", RECIPE]
+    later = [(scaling, "KMeans") for scaling in scalings]
+    return compare(reducers, later, X, labels, range(seed, seed + 1))
 
 
 def on_turntable(images: Images, K: Any, half: Any, seed: int) -> Iterator[Row]:
@@ -156,19 +154,80 @@ def on_turntable(images: Images, K: Any, half: Any, seed: int) -> Iterator[Row]:
     return compare(reducers, CANDIDATES if half == CHOOSE else later, X, labels, seeds)
 
 
+def saved(images: Images, K: int, half: int, seed: int) -> Iterator[Row]:
+    """The command's turntable recipe, pickled after a fit on 70% of the views."""
+    X, labels = images.draw(K, seed, half)
+    train, test = train_test_split(
+        np.arange(len(X)), test_size=0.3, stratify=labels, random_state=seed
+    )
+    recipe = partial(_recipes.turntable, n_clusters=len(set(labels)), seed=seed)
+    whole, part = (
+        pickle.loads(pickle.dumps(recipe(A.shape).fit(A))) for A in (X, X[train])
+    )
+    seen, unseen = (cluster_error(labels[r], part.predict(X[r])) for r in (train, test))
+    yield {
+        "all views": cluster_error(labels, whole.predict(X)),
+        "training views": seen,
+        "held-out views": unseen,
+        "held-out less training": unseen - seen,
+    }
+
+
+def searched(images: Images, K: int, half: int, seed: int) -> Iterator[Row]:
+    """The search over R, t and whiten that the manual shows."""
+    X, labels = images.draw(K, seed, half)
+    grid = {
+        "orthogonalcp__n_components": [images.rank // 3, images.rank],
+        "orthogonalcp__n_orthogonal": [1, 2],
+        "orthogonalcp__whiten": [0, 0.5, 1],
+    }
+    folds = KFold(3, shuffle=True, random_state=0)
+    recipe = _recipes.turntable(X.shape, len(set(labels)))
+    search = GridSearchCV(
+        recipe, grid, scoring=cluster_error_scorer, cv=folds, refit=False
+    )
+    results = search.fit(X, labels).cv_results_
+    for options, score in zip(
+        results["params"], results["mean_test_score"], strict=True
+    ):
+        yield dict(
+            zip(["R", "t", "whiten"], options.values(), strict=True), error=-score
+        )
+
+
+def command(folder: str, run: int) -> Iterator[Row]:
+    """`orthocp cluster` beside `load_images`, each in a process of its own."""
+    load = "import sys, time; from orthocp_sklearn.datasets import load_images\n"
+    load += "t = time.time(); load_images(sys.argv[1]); print(time.time() - t)"
+    with tempfile.TemporaryDirectory() as out:
+        loading = float(subprocess.check_output([sys.executable, "-c", load, folder]))
+        arguments = ["cluster", folder, "--clusters", "100", "--out", out]
+        _, seconds = timed(
+            subprocess.check_output,
+            [sys.executable, "-m", "orthocp_sklearn", *arguments],
+        )
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024  # on Linux
+    yield {"seconds": seconds, "over load_images": seconds / loading, "peak MiB": peak}
+
+
 def general_table(runs: pd.DataFrame) -> pd.DataFrame:
-    values = ["error", "ARI", "seconds", "KiB"]
-    draws = runs.groupby(["data", "method", "seed"], sort=False)[values].mean()
-    theirs = draws.xs("PCA", level="method")
-    ratios = draws.ARI.div(theirs.ARI).reorder_levels(draws.index.names)
-    by_method = partial(pd.Series.groupby, level=["data", "method"], sort=False)
-    table = draws.groupby(["data", "method"], sort=False).mean()
-    return table.assign(**{"ARI over PCA's": by_method(ratios).agg(mean_and_error)})
+    keys = ["data", "steps", "method"]
+    draws = runs.set_index([*keys, "seed"])[["error", "ARI", "seconds", "KiB"]]
+    ratios = draws.ARI.div(draws.xs("PCA", level="method").ARI)
+    table = draws.groupby(keys, sort=False).mean()
+    return table.assign(**{"ARI over PCA's": ratios.groupby(keys).agg(mean_and_error)})
 
 
 def main() -> None:
     experiment = Experiment("recipes", __doc__)
     images = Images(experiment)
+    if not experiment.quick:  # first, while this process is small
+        runs = [
+            row
+            for n in range(3)
+            for row in experiment.case(partial(command, experiment.coil), run=n)
+        ]
+        experiment.table("The command", pd.DataFrame(runs))
 
     def run(function: Any, count: int, half: Any, **grid: list[Any]) -> pd.DataFrame:
         ((key, values),) = grid.items()
@@ -180,21 +239,25 @@ def main() -> None:
             for row in case(seed=seed, **{key: value})
         )
 
-    ks = [3] if experiment.quick else [5, 11, 20]
-    scores = ["accuracy", "NMI", "seconds"]
-    for title, half, n_general, n_turntable in [
-        ("Choosing", CHOOSE, 10, 12),
-        ("Reported", REPORT, 20, 50),
-    ]:
-        runs = run(general, n_general, half, data=list(TILES))
+    for title, half, count in ("Choosing", CHOOSE, 6), ("Reported", REPORT, 12):
+        runs = run(general, count, half, data=list(TILES))
         experiment.table(f"{title}: general images", general_table(runs))
-        runs = run(on_turntable, n_turntable, half, K=ks)
+    ks = [3] if experiment.quick else [5, 11, 20]
+    runs = run(saved, 50, REPORT, K=ks).drop(columns=["seed", "half"])
+    experiment.table(
+        "The saved turntable recipe", runs.groupby("K").agg(mean_and_error)
+    )
+    runs = run(searched, 1, REPORT, K=[3 if experiment.quick else 11])
+    experiment.table("A search", runs.pivot_table("error", ["R", "t"], "whiten"))
+    for title, half, count in ("Reported", REPORT, 50), ("Choosing", CHOOSE, 12):
+        runs = run(on_turntable, count, half, K=ks)
         for value, how in ("error", mean_and_error), ("seconds", "mean"):
             table = runs.pivot_table(value, ["steps", "method"], "K", how, sort=False)
             experiment.table(f"{title}: turntable, {value}", table)
     for title, half in ("Choosing", CHOOSE), ("Reported", REPORT), ("Both", None):
         runs = run(on_turntable, 1, half, K=["all"]).groupby(["steps", "method"])
-        experiment.table(f"{title}: every image", runs[scores].agg(mean_and_error))
+        scores = runs[["accuracy", "NMI", "seconds"]].agg(mean_and_error)
+        experiment.table(f"{title}: every image", scores)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from math import sqrt
 from typing import Any, Self
 
@@ -17,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 from ._algebra import Array, Shape
 from ._algebra.constraints import Constraints
 from ._algebra.contractions import khatri_rao
-from ._checks.arguments import check_flag
+from ._checks.arguments import check_flag, check_power
 from ._checks.limits import require_memory
 from ._checks.modes import check_constraints, check_streamable, check_unchanged
 from ._checks.shapes import check_like_training, check_sample_shape
@@ -30,6 +31,7 @@ from ._data.labels import (
     feature_names,
     for_output,
     labels_of,
+    sample_index,
     without_sample_coordinates,
 )
 from ._data.protocol import Samples
@@ -73,6 +75,10 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         it is reshaped.
     center : bool, default=False
         Subtract the mean sample.
+    whiten : bool or float, default=False
+        Divide each coordinate by its spread in training, the root of its
+        `explained_variance_`, to this power from 0 to 1. True is 1. `inverse_transform`
+        undoes it, and `score` ignores it. A component with no variance is left alone.
     init : str or (weights, factors), default="svd"
         "svd", "max_row", "random_row" and "random_projection" are the paper's
         Algorithm 1 with Procedures A to D. "hosvd" takes singular vectors for each
@@ -117,7 +123,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     components_ : ndarray of shape (n_components, n_features)
         The flattened rank-one tensors, as orthonormal rows. Computed on access.
     explained_variance_ : ndarray of shape (n_components,)
-        The mean square of each column of ``transform(X)``.
+        The mean square of each column of ``transform(X)``, before any whitening.
     explained_variance_ratio_ : ndarray of shape (n_components,)
         The same, as a share of the second moment of the samples about `mean_`. With
         gaps, the sum is the share that the projection removes at the observed entries.
@@ -167,6 +173,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         orthogonal_modes: Sequence[int | str] | None = None,
         sample_shape: Sequence[int] | None = None,
         center: bool = False,
+        whiten: bool | float = False,
         init: Any = "svd",
         n_init: int = 1,
         solver: str = "accelerated",
@@ -181,6 +188,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         self.orthogonal_modes = orthogonal_modes
         self.sample_shape = sample_shape
         self.center = center
+        self.whiten = whiten
         self.init = init
         self.n_init = n_init
         self.solver = solver
@@ -202,8 +210,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         """Return ``fit(X).transform(X)``, mostly with one pass over X fewer."""
         fit = self._fit(X, sample_weight)
         if fit.coordinates is None or fit.samples.weights:
-            return for_output(self, transform(fit.samples, self._fitted()))
-        return for_output(self, fit.samples.present(fit.coordinates * fit.tensor.scale))
+            return self._output(transform(fit.samples, self._fitted()), X)
+        return self._output(fit.samples.present(fit.coordinates * fit.tensor.scale), X)
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Update the model with a batch of samples that will not be seen again.
@@ -247,7 +255,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         array of shape (n_samples, n_components)
             A lazy Dask array if X is one.
         """
-        return for_output(self, transform(self._open_like_training(X), self._fitted()))
+        return self._output(transform(self._open_like_training(X), self._fitted()), X)
 
     def inverse_transform(self, X: Any) -> Any:
         """Turn (n_samples, n_components) coordinates into samples shaped as in fit."""
@@ -258,7 +266,9 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
                 f"inverse_transform takes the output of transform, of shape "
                 f"(n_samples, {len(self.weights_)}); got {coordinates.shape}."
             )
-        return reconstruct(coordinates, self._fitted(), self._layout)
+        first, *others = self.factors_[1:]
+        model = replace(self._fitted(), factors=[first * self._divisors(), *others])
+        return reconstruct(coordinates, model, self._layout)
 
     def score_samples(self, X: Any) -> Array:
         """Return the log-likelihood of each sample's observed entries.
@@ -380,6 +390,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         )
         settings = {name: getattr(self, name) for name in SETTINGS}
         center = check_flag(self.center, "center")
+        check_power(self.whiten, "whiten")
         if resuming:  # from the last factors
             settings |= {"init": "svd", "n_init": 1}
             asked = check_sample_shape(self.sample_shape, (shape[0], *self._layout))
@@ -388,6 +399,14 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             check_unchanged("the axes", self.orthogonal_modes_, constraints.orthogonal)
             check_unchanged("center", self._model["center"], center)
         return constraints, center, check_options(shape, constraints, **settings)
+
+    def _divisors(self) -> Array:
+        return self._fitted().spreads() ** check_power(self.whiten, "whiten")
+
+    def _output(self, coordinates: Any, X: Any) -> Any:
+        if check_power(self.whiten, "whiten"):
+            coordinates = coordinates / self._divisors().astype(coordinates.dtype)
+        return for_output(self, coordinates, sample_index(X, self._labels))
 
     def _fitted(self) -> Model:
         return Model(self.factors_[1:], **self._model)

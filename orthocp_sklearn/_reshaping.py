@@ -11,7 +11,16 @@ from sklearn.utils import Tags
 
 from ._algebra import Shape
 from ._checks.limits import require_memory
-from ._data.labels import Labels, aligned, labels_of
+from ._checks.shapes import check_like_training
+from ._data.labels import (
+    Labels,
+    aligned,
+    check_feature_names,
+    feature_names,
+    labels_of,
+    sample_index,
+    with_index,
+)
 from ._data.libraries import is_dask, with_numpy_mask
 from ._data.recognition import as_array
 from ._saved import FORMAT_VERSION, check_format
@@ -29,15 +38,23 @@ class Reshaping(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  #
         shape = tuple(map(int, as_array(X, "X").shape))
         self._new_shape(shape[1:])
         self._sample_shape, self._labels = shape[1:], labels_of(X)
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(feature_names(X), n_features_in_=prod(shape[1:]))
         self._format_version = FORMAT_VERSION
         return self
 
     def transform(self, X: Any) -> Any:
         """Return X rearranged, keeping its dtype and any mask.
 
-        Sparse arrays stay sparse and Dask arrays lazy. Others end up in memory.
+        Sparse arrays stay sparse and Dask arrays lazy. Others end up in memory. After a
+        fit, the samples must have the shape that it saw.
         """
-        return self._forward(_movable(aligned(X, self._labels)))
+        if hasattr(self, "n_features_in_"):
+            check_feature_names(self, X)
+        array, seen = _movable(aligned(X, self._labels)), self._sample_shape
+        if seen is not None:
+            check_like_training(array.shape, seen, seen, type(self).__name__)
+        return with_index(self, self._forward(array), sample_index(X, self._labels))
 
     def inverse_transform(self, X: Any) -> Any:
         """Give samples back the shape that they had in `fit`."""
@@ -55,10 +72,12 @@ class Reshaping(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  #
         return self._backward(array, self._sample_shape)
 
     def set_output(self, *, transform: str | None = None) -> Self:
-        """Do nothing: the output is a tensor, which no data frame can hold.
+        """Note the choice. The output stays a tensor, which no data frame can hold.
 
-        A Pipeline's `set_output` needs this method on every step.
+        With "pandas", that tensor carries the index of the samples to the next step.
         """
+        if transform is not None:
+            self._sklearn_output_config = {"transform": transform}  # `clone` keeps it
         return self
 
     def get_feature_names_out(self, input_features: Any = None) -> None:

@@ -23,6 +23,7 @@ def check_format(state: dict[str, Any], kind: str) -> int | None:
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
     """Bring the state of a pickled `OrthogonalCP` up to the current format."""
     version = check_format(state, "OrthogonalCP")
+    state = {"whiten": False} | state  # older releases lacked this parameter
     if version is None:  # it was never fitted
         return state
     for upgrade in (_from_format_1, _from_format_2)[version - 1 :]:

@@ -1,5 +1,6 @@
 """Errors of clusterings and of factors, and scorers for clustering pipelines."""
 
+import warnings
 from collections.abc import Mapping
 from math import prod
 from types import MappingProxyType
@@ -10,7 +11,9 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 from sklearn.base import clone
 from sklearn.metrics import rand_score, silhouette_score
+from sklearn.metrics.cluster import contingency_matrix
 from sklearn.metrics.pairwise import nan_euclidean_distances
+from sklearn.utils import check_consistent_length
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._algebra import Array
@@ -18,7 +21,13 @@ from ._checks.limits import require_memory
 from ._checks.weights import check_weights
 from ._data import open_samples
 
-__all__ = ["cluster_error", "cluster_error_scorer", "factor_error", "silhouette_scorer"]
+__all__ = [
+    "cluster_accuracy",
+    "cluster_error",
+    "cluster_error_scorer",
+    "factor_error",
+    "silhouette_scorer",
+]
 
 
 def cluster_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
@@ -50,11 +59,37 @@ def cluster_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> flo
     )
 
 
+def cluster_accuracy(y_true: Any, y_pred: Any) -> float:
+    """Return the share of samples that are right under the best matching of labels.
+
+    Each cluster is matched with at most one class, and each class with one cluster.
+
+    Parameters
+    ----------
+    y_true, y_pred : array-like of shape (n_samples,)
+
+    Examples
+    --------
+    >>> cluster_accuracy([0, 0, 1, 1], [5, 5, 5, 7])
+    0.75
+    """
+    check_consistent_length(y_true, y_pred)
+    if np.ndim(y_true) != 1 or np.ndim(y_pred) != 1 or not len(y_true):
+        raise ValueError("y_true and y_pred must each hold one label for each sample.")
+    counts = contingency_matrix(y_true, y_pred)
+    return float(
+        counts[linear_sum_assignment(counts, maximize=True)].sum() / len(y_true)
+    )
+
+
 class _ClusterErrorScorer:
     """Return minus the `cluster_error` of the estimator's labels for X.
 
     For ``scoring=`` when the labels are known. If the estimator has no `predict`, as
     spectral clustering has none, the labels are those of a clone's `fit_predict`.
+
+    A label of -1 marks a sample as unlabelled, and it is left out. But if the only
+    other labels are 1, or 0 and 1, then -1 is a class.
 
     It is an object so that a search with metadata routing can hand it `sample_weight`.
     """
@@ -71,8 +106,17 @@ class _ClusterErrorScorer:
         sample_weight: Any = None,
         **kwargs: Any,
     ) -> float:
-        labels = _labels(estimator, X)
-        return -cluster_error(y_true, labels, sample_weight=sample_weight, **kwargs)
+        labels, y_true = _labels(estimator, X), np.asarray(y_true)
+        check_consistent_length(y_true, labels)
+        weights = check_weights(sample_weight, len(y_true))
+        if not (known := _labelled(y_true)).any():
+            raise ValueError(
+                "No sample in this fold has a label: all are -1. Use larger folds."
+            )
+        copies = None if weights is None else weights.copies[known]
+        return -cluster_error(
+            y_true[known], labels[known], sample_weight=copies, **kwargs
+        )
 
     def set_score_request(self, **requests: Any) -> Self:
         """Say which metadata to take, as for a scorer of scikit-learn's own."""
@@ -91,6 +135,19 @@ class _ClusterErrorScorer:
 
 
 cluster_error_scorer = _ClusterErrorScorer()
+
+
+def _labelled(y_true: Array) -> Array:
+    """Flag the samples that have a class."""
+    classes = set(y_true.ravel().tolist())
+    if classes == {-1, 0, 1}:
+        warnings.warn(
+            "The labels are -1, 0 and 1, so -1 counts as a class. If it marks "
+            "unlabelled samples, number the two classes 1 and 2 instead.",
+            stacklevel=3,
+        )
+    signs = classes in ({-1, 1}, {-1, 0, 1})
+    return np.array([signs or label != -1 for label in y_true.tolist()])
 
 
 def _labels(estimator: Any, X: Any) -> Array:

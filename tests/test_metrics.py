@@ -14,6 +14,7 @@ from sklearn.pipeline import make_pipeline
 
 from orthocp_sklearn import OrthogonalCP
 from orthocp_sklearn.metrics import (
+    cluster_accuracy,
     cluster_error,
     cluster_error_scorer,
     factor_error,
@@ -143,3 +144,29 @@ def test_cluster_error_scorer_takes_weights_in_a_search(routing):
     assert (
         cluster_error_scorer(search, flat, y, sample_weight=None) != search.best_score_
     )
+
+
+def test_cluster_accuracy_is_that_of_the_best_matching():
+    a, b = np.random.default_rng(0).integers(0, 4, (2, 30))
+    best = max(np.mean(np.array(p)[b] == a) for p in itertools.permutations(range(4)))
+    assert cluster_accuracy(a, np.array(list("wxyz"))[b]) == best
+    with pytest.raises(ValueError, match="inconsistent"):
+        cluster_accuracy(a, b[1:])
+
+
+def test_the_scorer_leaves_unlabelled_samples_out():
+    fitted, few = pipeline().fit(X), np.where(np.arange(80) % 4, -1, LABELS)
+    assert cluster_error_scorer(fitted, X, few) == 0
+    grid, folds = {"kmeans__n_clusters": [2, 4]}, KFold(2, shuffle=True, random_state=0)
+    search = GridSearchCV(pipeline(), grid, scoring=cluster_error_scorer, cv=folds)
+    assert search.fit(X, few).best_params_ == {"kmeans__n_clusters": 4}
+    with pytest.raises(ValueError, match="all are -1"):
+        cluster_error_scorer(fitted, X, np.full(80, -1))
+
+
+def test_minus_one_is_a_class_among_signs():
+    fitted, signs = pipeline().fit(X), np.arange(80) % 3 - 1
+    two = np.where(signs, signs, 1)
+    assert cluster_error_scorer(fitted, X, two) == -cluster_error(two, LABELS)
+    with pytest.warns(UserWarning, match="-1 counts as a class"):
+        assert cluster_error_scorer(fitted, X, signs) == -cluster_error(signs, LABELS)

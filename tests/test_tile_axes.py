@@ -1,8 +1,10 @@
 import pickle
+import re
 from itertools import product
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import xarray
 import zarr
@@ -10,7 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.base import clone
 from sklearn.cluster import KMeans
+from sklearn.compose import ColumnTransformer
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 from sklearn.exceptions import NotFittedError
@@ -18,7 +22,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 
-from orthocp_sklearn import OrthogonalCP, TileAxes
+from orthocp_sklearn import MergeAxes, OrthogonalCP, TileAxes
 from orthocp_sklearn.metrics import cluster_error_scorer
 
 from .helpers import normal
@@ -130,3 +134,32 @@ def test_tiles_cluster_the_digits_as_well_as_pca_and_can_be_searched():
     with pytest.warns(Warning):  # one tile cannot hold eight components
         search.fit(digits.images[:400], digits.target[:400])
     assert list(search.best_params_.values()) == [8, (2, 2)]
+
+
+@pytest.mark.parametrize("step", [TileAxes((4, 4)), MergeAxes((1, 2))])
+@pytest.mark.parametrize("shape", [(32, 16), (13, 29)])
+def test_a_fitted_step_refuses_other_shapes_in_the_users_terms(step, shape):
+    pipeline = make_pipeline(step, OrthogonalCP(3)).fit(normal(30, 16, 32))
+    with pytest.raises(
+        ValueError, match=re.escape(f"{shape}, but fit saw samples of shape (16, 32)")
+    ):
+        pipeline.transform(normal(30, *shape))
+
+
+def test_a_frame_keeps_its_index_and_columns_through_the_tiles():
+    index, names = (
+        np.random.default_rng(0).permutation(30),
+        [f"t{i}" for i in range(24)],
+    )
+    frame = pd.DataFrame(normal(30, 24), index, names).assign(row=range(30))
+    steps = make_pipeline(TileAxes((6,)), OrthogonalCP(3))
+    columns = ColumnTransformer([("cp", steps, names)], remainder="passthrough")
+    columns.set_output(transform="pandas")
+    expected = clone(steps).fit_transform(frame[names].to_numpy())
+    for result in columns.fit_transform(frame), columns.transform(frame):
+        assert_array_equal(result.index, index)
+        assert_allclose(result, np.column_stack([expected, range(30)]), atol=1e-12)
+    fitted = columns.named_transformers_["cp"]
+    assert fitted.n_features_in_ == 24
+    with pytest.raises(ValueError, match="same order"):
+        fitted.transform(frame[names[::-1]])

@@ -38,6 +38,15 @@ def check_flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def check_power(value: Any, name: str) -> float:
+    """Accept True or False, or a number from 0 to 1."""
+    if not (isinstance(value, Real | np.bool_) and 0 <= float(value) <= 1):
+        raise ValueError(
+            f"{name} must be True, False or a power from 0 to 1; got {value!r}."
+        )
+    return float(value)
+
+
 def check_integers(value: Any, name: str) -> tuple[int, ...]:
     """Accept a non-empty sequence of integers."""
     items = tuple(value) if np.iterable(value) else ()

@@ -1,5 +1,6 @@
 """The names that data comes with: a frame's columns, and xarray's dims and labels."""
 
+import sys
 import warnings
 from typing import Any
 
@@ -31,11 +32,51 @@ def check_feature_names(estimator: BaseEstimator, X: Any) -> None:
     validate_data(estimator, named, reset=False, skip_check_array=True, ensure_2d=False)
 
 
-def for_output(estimator: BaseEstimator, coordinates: Any) -> Any:
-    """Compute a lazy result if `set_output` is going to put it in a data frame."""
+class IndexedArray(np.ndarray):
+    """A tensor between two steps of a Pipeline, with the index of its samples."""
+
+    index: Any = None
+
+
+def output_container(estimator: BaseEstimator) -> str:
+    """Return what `set_output` or the global setting asks of `transform`."""
     chosen = getattr(estimator, "_sklearn_output_config", {}).get("transform")
-    framed = (chosen or get_config()["transform_output"]) != "default"
-    return np.asarray(coordinates) if framed else coordinates
+    return chosen or get_config()["transform_output"]
+
+
+def sample_index(data: Any, labels: Labels | None) -> Any:
+    """Return the names of the samples, if they have any. `labels` are a fit's."""
+    if isinstance(data, IndexedArray) or is_instance(data, "pandas", "DataFrame"):
+        return data.index
+    if not is_instance(data, "xarray", "DataArray"):
+        return None
+    features = [dim for dim, _ in (labels or ())[1:]]
+    first = next((dim for dim in data.dims if str(dim) not in features), data.dims[0])
+    return data.indexes.get(first)
+
+
+def for_output(estimator: BaseEstimator, coordinates: Any, index: Any) -> Any:
+    """Prepare coordinates for the data frame that `set_output` may put them in."""
+    if (container := output_container(estimator)) == "default":
+        return coordinates
+    if container != "pandas" or index is None:
+        return np.asarray(coordinates)
+    return sys.modules["pandas"].DataFrame(np.asarray(coordinates), index, copy=False)
+
+
+def with_index(step: BaseEstimator, array: Any, index: Any) -> Any:
+    """Let a step's output carry the index on, if the Pipeline is to end in pandas."""
+    if (
+        index is None
+        or output_container(step) != "pandas"
+        or not isinstance(array, np.ndarray)
+    ):
+        return array
+    if np.ma.is_masked(array):
+        array = np.ma.filled(array * 1.0, np.nan)
+    indexed = np.asarray(array).view(IndexedArray)
+    indexed.index = index
+    return indexed
 
 
 def is_labelled(data: Any) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import norm
 
 from .._algebra import Array, Shape
 from .._algebra.contractions import column_dots
@@ -13,6 +14,7 @@ from .._data.protocol import Basis, Tensor
 from .matrix import is_matrix
 
 _NOISE_FLOOR = 1e-12  # of the mean squared entry: noise-free data must score finite
+_ROUNDINGS = 10  # a surplus component reaches a few times the rounding of a sample
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,14 @@ class Model(Basis):
             return np.zeros(self.rank)
         share = max(1 - self.residual / self.total_variance, 0)
         return share * self.explained / self.explained.sum()
+
+    def spreads(self) -> Array:
+        """Return each coordinate's root mean square, or 1 if that is only rounding."""
+        offset = 0 if self.origin is None else norm(self.origin / self.scale)
+        eps = np.finfo(self.factors[0].dtype).eps
+        rounding = _ROUNDINGS * eps * np.sqrt(self.total_variance) + eps * offset
+        spreads = np.sqrt(self.explained)
+        return np.where(spreads > rounding, spreads * self.scale, 1)
 
     def feature_means(self) -> Array:
         """Return the mean of each feature, flat and in the data's own units."""

@@ -11,8 +11,9 @@ from numpy.typing import DTypeLike
 from sklearn.utils import Bunch
 
 from .._checks.arguments import check_integers
+from ._decoding import pillow
 from ._files import File, Limits, files_in
-from ._pictures import check_output, pillow, stack_pictures
+from ._pictures import Decoder, Failures, check_output
 
 # Far above the real data: 7,202 files of 128 x 128 pixels, 125 MiB as PNG.
 MAX_ARCHIVE_BYTES = 2**30
@@ -72,11 +73,8 @@ def load_coil100(
     with files_in(path, _LIMITS, lambda name: name.lower() == "coil-100") as files:
         index = _index(files, wanted, path)
         keys = sorted(index)
-        images = stack_pictures(
+        images = Decoder(_LIMITS, None, color, Failures()).stack(
             [index[key] for key in keys],
-            _LIMITS,
-            None,
-            color,
             dtype,
             if_mixed="Replace the odd one.",
             if_large="Choose fewer objects.",

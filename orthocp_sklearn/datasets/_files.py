@@ -45,11 +45,15 @@ class File:
 
 @contextmanager
 def files_in(
-    path: Path, limits: Limits, enter: Callable[[str], bool] = lambda name: True
+    path: Path,
+    limits: Limits,
+    enter: Callable[[str], bool] = lambda name: True,
+    alone: Callable[[Path], bool] = lambda path: False,
 ) -> Iterator[list[File]]:
     """Provide the files that are neither hidden nor clutter, in natural order.
 
     `enter` says which subfolders on disk to search. An archive is searched whole.
+    `alone` says whether a path that is no folder is itself the one file.
     """
     too_large = ValueError(
         f"{path} is too large {limits.subject}: the limits are {limits.files:,} files, "
@@ -59,6 +63,15 @@ def files_in(
     with ExitStack() as stack:
         if path.is_dir():
             found = _walk(path, "", enter, {path.resolve(), *path.resolve().parents})
+        elif alone(path):
+            found = [
+                File(
+                    path.parent,
+                    path.name,
+                    path.stat().st_size,
+                    partial(open, path, "rb"),
+                )
+            ]
         else:
             if path.stat().st_size > limits.archive_bytes:
                 raise too_large

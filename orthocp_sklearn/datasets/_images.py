@@ -1,18 +1,20 @@
 """Reading one's own pictures from a folder or a zip archive."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 from sklearn.utils import Bunch
 
-from .._algebra import Array
+from .._algebra import Array, Shape
 from .._checks.arguments import check_shape
+from ._decoding import pillow
 from ._files import Limits, files_in
-from ._pictures import check_output, pillow, stack_pictures
-from ._recognition import pictures_among
+from ._pictures import Decoder, Failures, check_output
+from ._recognition import is_picture, pictures_among
 
 LIMITS = Limits(
     "for load_images",
@@ -29,13 +31,15 @@ def load_images(
     size: Sequence[int] | None = None,
     color: bool = False,
     dtype: DTypeLike = np.uint8,
+    scale: str | tuple[float, float] = "depth",
+    on_error: str = "raise",
 ) -> Bunch:
     """Load every picture in a folder and its subfolders, or in a zip archive.
 
-    Needs Pillow. A file's content decides whether it is a picture, and one that cannot
-    be read is an error. Hidden files and other kinds of file are passed over. Pictures
-    are turned upright by their EXIF tag, and transparent pixels become white. A
-    progress bar appears on stderr after two seconds.
+    Needs the `images` extra. A file's content decides whether it is a picture. Hidden
+    files and other kinds of file are passed over. Pictures are turned upright by their
+    EXIF tag, and transparent pixels become white. A progress bar appears on stderr
+    after two seconds.
 
     The limits are a million files, 64 GiB an archive, and 512 MiB and 120 million
     pixels a picture.
@@ -43,7 +47,7 @@ def load_images(
     Parameters
     ----------
     path : path-like
-        The folder or archive.
+        The folder or archive, or one picture.
     size : (height, width), optional
         Stretch every picture to this size. Without it they must all have one size.
     color : bool, default=False
@@ -51,6 +55,13 @@ def load_images(
     dtype : dtype, default=uint8
         Of the images, whose values run from 0 to 255 whatever the file's depth. A float
         type keeps the fractions of 16-bit grey.
+    scale : {"depth", "data"} or (least, greatest), default="depth"
+        What becomes 0 and 255. With "depth" it is the range of each file's type, which
+        for floats is 0 to 1. With "data" it is the least and the greatest value in all
+        the pictures together, which reads them twice. A pair names those two values.
+    on_error : {"raise", "skip"}, default="raise"
+        What to do about pictures that cannot be read: raise an error that names up to
+        20 of them, or go on without them and warn.
 
     Returns
     -------
@@ -59,36 +70,86 @@ def load_images(
         `filenames`, from `path` and in natural order. `target_names` are the subfolders
         of the first level, and `target` is each picture's index in them, or -1 if it is
         in none. One folder that wraps all of an archive's subfolders is not a level.
+        `scale` is the argument that gives later pictures the same mapping, and
+        `skipped` names the files that could not be read.
     """
     dtype = check_output(color, dtype)
     if size is not None and len(size := check_shape(size, "size", 2)) > 2:
         raise ValueError(f"size must be (height, width); got {size}.")
+    if on_error not in ("raise", "skip"):
+        raise ValueError(f'on_error must be "raise" or "skip"; got {on_error!r}.')
+    failures = Failures(on_error == "skip", ' Or pass on_error="skip".')
+    return load_pictures(Path(path), size, color, _check_scale(scale), dtype, failures)
+
+
+def _check_scale(scale: Any) -> str | tuple[float, float]:
+    if isinstance(scale, str) and scale in ("depth", "data"):
+        return scale
+    ends = np.asarray(scale)
+    numbers = ends.shape == (2,) and ends.dtype.kind in "iuf"
+    if not (numbers and np.isfinite(ends).all() and ends[0] <= ends[1]):
+        raise ValueError(
+            f'scale must be "depth", "data" or a pair (least, greatest); got {scale!r}.'
+        )
+    return float(ends[0]), float(ends[1])
+
+
+def load_pictures(
+    path: Path,
+    size: Shape | Callable[[int], Shape] | None,
+    color: bool,
+    scale: str | tuple[float, float] | None,
+    dtype: DTypeLike = np.uint8,
+    failures: Failures | None = None,
+    ignored: Sequence[Path] = (),
+) -> Bunch:
+    """Do the work of `load_images`, with what the command needs besides.
+
+    `size` may depend on the number of pictures. With no `scale`, pictures get "data" if
+    all of them have more than 8 bits. The `ignored` files are passed over.
+    """
     pillow()
-    path = Path(path).expanduser()
+    path, failures = path.expanduser(), failures or Failures()
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist. Pass a folder or zip archive.")
-    with files_in(path, LIMITS) as files:
-        if not (pictures := pictures_among(files, LIMITS)):
+    unwanted = {file.resolve() for file in ignored}
+    endings = tuple(file.name for file in ignored)
+    with files_in(path, LIMITS, alone=is_picture) as files:
+        files = [
+            file
+            for file in files
+            if not (
+                file.name.endswith(endings) and Path(str(file)).resolve() in unwanted
+            )
+        ]
+        if not (headers := pictures_among(files, LIMITS, failures)):
+            failures.report(any_read=False)
             raise ValueError(
                 f"{path} has no images among its {len(files)} file(s). Check the path, "
                 "and unpack any archives in it."
             )
-        images = stack_pictures(
-            pictures,
-            LIMITS,
-            size,
-            color,
-            dtype,
+        if scale is None:
+            scale = "data" if all(h.deep for h in headers.values()) else "depth"
+        shape = size(len(headers)) if callable(size) else size
+        decoder = Decoder(LIMITS, shape, color, failures)
+        if scale == "data":
+            scale = decoder.value_range(list(headers))
+        images = decoder.stack(
+            [file for file in headers if file not in failures.causes],
+            np.dtype(dtype),
+            None if isinstance(scale, str) else scale,
             if_mixed="Pass size=(height, width) to resize them all.",
             if_large="Pass a smaller size=(height, width).",
         )
-    names = [file.name for file in pictures]
+    names = [file.name for file in headers if file not in failures.causes]
     target, target_names = _classes(names, wrapped=not path.is_dir())
     return Bunch(
         images=images,
         filenames=np.array(names),
         target=target,
         target_names=target_names,
+        scale=scale,
+        skipped=np.array([file.name for file in files if file in failures.causes], str),
     )
 
 

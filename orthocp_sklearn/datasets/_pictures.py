@@ -1,11 +1,11 @@
-"""Decoding files with Pillow, into one array of upright pictures from 0 to 255."""
+"""Many files into one array from 0 to 255, and the account of those that fail."""
 
-import io
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from math import prod
-from typing import IO, Any
+from dataclasses import dataclass
+from math import inf, prod
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,18 +13,13 @@ from tqdm import tqdm
 
 from .._algebra import Array, Shape
 from .._checks.arguments import check_flag
-from .._checks.limits import require_memory, require_module
+from .._checks.limits import require_memory
+from ._decoding import Picture, decode, pillow
 from ._files import File, Limits
 
-# Pillow identifies these too. They are data or video, or need another program to draw.
-_NOT_DECODED = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF"}
-_ORIENTATION = 0x0112  # the EXIF tag
 _SECONDS_BEFORE_A_BAR = 2
-
-
-def pillow() -> Any:
-    """Return `PIL.Image`, or say how to get it."""
-    return require_module("PIL.Image", "pillow", "images")
+_MOST_NAMED = 20  # of the files that cannot be read
+_FEW_LEVELS = 16  # of the 256
 
 
 def check_output(color: Any, dtype: DTypeLike) -> np.dtype[Any]:
@@ -41,118 +36,124 @@ def with_progress(files: Sequence[File], label: str) -> tqdm:
     return tqdm(files, label, unit="file", delay=_SECONDS_BEFORE_A_BAR)
 
 
-def opened(stream: IO[bytes]) -> Any:
-    """Read a header. Pillow's warning about size is left to the loaders' limits."""
-    Image = pillow()
-    Image.init()
-    formats = [name for name in Image.ID if name not in _NOT_DECODED]
-    with warnings.catch_warnings(
-        action="ignore", category=Image.DecompressionBombWarning
-    ):
-        return Image.open(stream, formats=formats)
+class Failures:
+    """The files that could not be read. They are skipped, or in the end an error."""
 
+    def __init__(self, skip: bool = False, way_out: str = "") -> None:
+        self.causes: dict[File, str] = {}
+        self._skip, self._way_out = skip, way_out
 
-@contextmanager
-def blaming(file: File) -> Iterator[None]:
-    """Name the file in any error."""
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:  # zlib, zipfile and Pillow share no narrower class
-        cause = str(error).rstrip(".")
-        if isinstance(error, pillow().UnidentifiedImageError):
-            cause = "it is damaged, or in a format that Pillow lacks"
-        raise ValueError(
-            f"Cannot read {file}: {cause}. Convert, replace or remove it."
-        ) from error
+    @contextmanager
+    def noting(self, file: File) -> Iterator[None]:
+        """Note an error with this file, and go on to the next."""
+        try:
+            yield
+        except (MemoryError, ImportError):
+            raise
+        except Exception as error:  # zlib, zipfile and Pillow share no narrower class
+            self.causes[file] = str(error).rstrip(".")
+            if isinstance(error, pillow().UnidentifiedImageError):
+                self.causes[file] = "it is damaged, or in a format that Pillow lacks"
+            if len(self.causes) > _MOST_NAMED and not self._skip:
+                self.report()
 
-
-def check_limits(file: File, limits: Limits, image: Any = None) -> None:
-    """Raise if the file is too large, or the picture whose header has been read."""
-    pixels = image.width * image.height if image else 0
-    for found, limit, unit in [
-        (file.size, limits.file_bytes, "bytes"),
-        (pixels, limits.pixels, "pixels"),
-    ]:
-        if found > limit:
+    def report(self, any_read: bool = True) -> None:
+        """Raise if there were any, or warn if they may be skipped."""
+        if not self.causes:
+            return
+        named = [f"Cannot read {file}: {cause}." for file, cause in self.causes.items()]
+        text = "\n".join(named[:_MOST_NAMED]) + " There are more." * (
+            len(named) > _MOST_NAMED
+        )
+        if not (self._skip and any_read):
+            them = "them" if len(named) > 1 else "it"
             raise ValueError(
-                f"{found:,} {unit} is too large {limits.subject} (at most {limit:,})"
+                f"{text} Convert, replace or remove {them}.{self._way_out}"
             )
+        warnings.warn(f"Skipped {len(named)} file(s).\n{text}", stacklevel=4)
 
 
-def stack_pictures(
-    files: Sequence[File],
-    limits: Limits,
-    size: Shape | None,
-    color: bool,
-    dtype: np.dtype[Any],
-    *,
-    if_mixed: str,
-    if_large: str,
-) -> Array:
-    """Decode one file at a time into the result. The last two are the ways out."""
+@dataclass(frozen=True)
+class Decoder:
+    """The form to give pictures, and where to note those that fail."""
 
-    def allocate(shape: Shape) -> Array:
-        shape = (len(files), *shape, *[3] * color)
-        n_bytes = prod(shape) * dtype.itemsize
-        require_memory(n_bytes, f"Loading images of shape {shape}", if_large)
-        return np.empty(shape, dtype)
+    limits: Limits
+    size: Shape | None
+    color: bool
+    failures: Failures
 
-    images = allocate(size) if size else None
-    with with_progress(files, "Loading") as bar:
-        for row, file in enumerate(bar):
-            with blaming(file):
-                picture = _decode(file, limits, size, color)
-            images = allocate(picture.shape[:2]) if images is None else images
-            if picture.shape[:2] != images.shape[1:3]:
+    def each(
+        self, files: Sequence[File], label: str, fixed: bool
+    ) -> Iterator[tuple[File, Picture]]:
+        """Decode one file at a time. With `fixed`, its depth must say what is white."""
+        with with_progress(files, label) as bar:
+            for file in bar:
+                with self.failures.noting(file):
+                    picture = decode(file, self.limits, self.size, self.color)
+                    if fixed and picture.white is None:
+                        raise ValueError(
+                            "its values are signed, of 32 bits, or floats outside 0 to "
+                            '1, which need scale="data"'
+                        )
+                if file not in self.failures.causes:
+                    yield file, picture
+
+    def value_range(self, files: Sequence[File]) -> tuple[float, float]:
+        """Return the least and the greatest value in all the pictures."""
+        least, greatest = inf, -inf
+        for _, picture in self.each(files, "Measuring", fixed=False):
+            least = min(least, float(picture.values.min()))
+            greatest = max(greatest, float(picture.values.max()))
+        return least, greatest
+
+    def stack(
+        self,
+        files: Sequence[File],
+        dtype: np.dtype[Any],
+        ends: tuple[float, float] | None = None,
+        *,
+        if_mixed: str,
+        if_large: str,
+    ) -> Array:
+        """Map `ends`, or each file's depth, to 0 and 255. `if_*` are ways out."""
+
+        def allocate(shape: Shape) -> Array:
+            shape = (len(files), *shape, *[3] * self.color)
+            n_bytes = prod(shape) * dtype.itemsize
+            require_memory(n_bytes, f"Loading images of shape {shape}", if_large)
+            return np.empty(shape, dtype)
+
+        read: list[File] = []
+        images, clipped, deep = allocate(self.size or (0, 0)), [], []
+        for file, picture in self.each(files, "Loading", fixed=ends is None):
+            values, (low, high) = picture.values, ends or (0, picture.white or 0)
+            images = images if read or self.size else allocate(values.shape[:2])
+            if values.shape[:2] != images.shape[1:3]:
                 raise ValueError(
-                    f"{file} has shape {picture.shape[:2]}, but {files[0]} has "
+                    f"{file} has shape {values.shape[:2]}, but {read[0]} has "
                     f"{images.shape[1:3]}. {if_mixed}"
                 )
-            rounded = picture.dtype.kind == "f" and dtype.kind != "f"
-            images[row] = np.rint(picture) if rounded else picture
-    assert images is not None
-    return images
-
-
-def _decode(file: File, limits: Limits, size: Shape | None, color: bool) -> Array:
-    check_limits(file, limits)
-    with file.open() as stream:
-        content = io.BytesIO(stream.read(file.size))
-    with opened(content) as image:
-        check_limits(file, limits, image)
-        if size:  # a JPEG decodes far faster at a fraction of its size
-            image.draft(None, (3 * max(size),) * 2)
-        image.load()
-        if image.getexif().get(_ORIENTATION, 1) != 1:
-            operations = require_module("PIL.ImageOps", "pillow", "images")
-            operations.exif_transpose(image, in_place=True)
-        deep = image.mode.startswith(("I", "F"))
-        plain = _from_deep_grey(image) if deep else _on_white(image, color)
-        if size:
-            plain = plain.resize(size[::-1], pillow().Resampling.HAMMING)
-        picture = np.asarray(plain)
-    return picture[:, :, None] if color and deep else picture
-
-
-def _on_white(image: Any, color: bool) -> Any:
-    if image.has_transparency_data:
-        white = pillow().new("RGBA", image.size, "white")
-        image = pillow().alpha_composite(white, image.convert("RGBA"))
-    elif image.mode not in ("L", "RGB"):
-        image = image.convert("RGB")
-    return image.convert("RGB" if color else "L")
-
-
-def _from_deep_grey(image: Any) -> Any:
-    """Scale 16 bits, or floats from 0 to 1, to floats from 0 to 255."""
-    if image.mode == "I" and image.format == "TIFF":
-        raise ValueError("its signed or 32-bit pixels have no fixed scale")
-    values, white = np.array(image, np.float32), 1 if image.mode == "F" else 65535
-    if not (values.min() >= 0 and values.max() <= white):
-        raise ValueError(f"its pixels are not all within 0 to {white}")
-    if (key := image.info.get("transparency")) is not None:
-        values[values == key] = white
-    values /= white / 255
-    return pillow().fromarray(values)
+            if ends or values.dtype != np.uint8:
+                clipped += [file] * bool(values.min() < low or values.max() > high)
+                values = np.clip(
+                    (values - float(low)) * (255 / (high - low or 1)), 0, 255
+                )
+                deep += [] if ends else [values.min(), values.max()]
+                values = values if dtype.kind == "f" else np.rint(values)
+            images[len(read)] = np.atleast_3d(values) if self.color else values
+            read.append(file)
+        self.failures.report(bool(read))
+        if clipped:
+            warnings.warn(
+                f"{len(clipped)} picture(s), such as {clipped[0]}, have values outside "
+                f"the scale {ends}. Those became 0 or 255.",
+                stacklevel=4,
+            )
+        if deep and dtype.kind != "f" and 0 < np.ptp(deep) < _FEW_LEVELS:
+            warnings.warn(
+                f"The pictures of over 8 bits use so little of their depth that only "
+                f"{np.ptp(np.rint(deep)) + 1:.0f} of 256 levels are left. Pass "
+                'scale="data" to spread their own range over them.',
+                stacklevel=4,
+            )
+        return images[: len(read)]

@@ -3,9 +3,11 @@
 import re
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
+from ._decoding import Header, check_limits, pillow, read_header
 from ._files import File, Limits
-from ._pictures import blaming, check_limits, opened, pillow, with_progress
+from ._pictures import Failures, with_progress
 
 # A file with one of these endings or beginnings is an error if it cannot be read.
 _ENDINGS = re.compile(
@@ -23,45 +25,57 @@ _BEGINNINGS = re.compile(
 _RAW = re.compile(r"\.(dng|cr2|nef|nrw|arw|pef|srw)$", re.IGNORECASE)
 
 
-def pictures_among(files: Sequence[File], limits: Limits) -> list[File]:
-    """Return the pictures, from their headers. Raise for one that cannot be read."""
-    pictures, animated = [], []
+def is_picture(path: Path) -> bool:
+    """Return whether a file is a picture, or says so by its name or its beginning."""
+    with path.open("rb") as stream:
+        if _ENDINGS.search(path.name) or _BEGINNINGS.match(stream.read(132)):
+            return True
+        try:
+            return bool(read_header(stream))
+        except Exception:  # as in `_inspect`
+            return False
+
+
+def pictures_among(
+    files: Sequence[File], limits: Limits, failures: Failures
+) -> dict[File, Header]:
+    """Return the pictures whose headers can be read, and note the others."""
+    pictures = {}
     with with_progress(files, "Looking") as bar:
         for file in bar:
-            with blaming(file):
-                found, has_frames = _inspect(file, limits)
-            pictures += [file] * found
-            animated += [file] * has_frames
+            with failures.noting(file):
+                if header := _inspect(file, limits):
+                    pictures[file] = header
+    animated = [file for file, header in pictures.items() if header.has_frames]
     if animated:
         warnings.warn(
             f"Only the first frame or page is read of {len(animated)} file(s), such as "
             f"{animated[0]}. Save the others as files of their own to load them.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return pictures
 
 
-def _inspect(file: File, limits: Limits) -> tuple[bool, bool]:
-    """Return whether the file is a picture, and whether it has further frames."""
+def _inspect(file: File, limits: Limits) -> Header | None:
+    """Return None if the file is not a picture, and does not claim to be."""
     claimed = bool(_ENDINGS.search(file.name))
     try:
         stream = file.open()
     except FileNotFoundError:  # a link to nowhere
         if claimed:
             raise
-        return False, False
+        return None
     with stream:
         claimed = claimed or bool(_BEGINNINGS.match(stream.read(132)))
         stream.seek(0)
         try:
             check_limits(file, limits)
-            image = opened(stream)
+            header = read_header(stream)
         except Exception as error:  # text can begin like some formats, and fail anyhow
             if claimed or isinstance(error, pillow().DecompressionBombError):
                 raise
-            return False, False
-        check_limits(file, limits, image)
-        if image.format == "TIFF" and _RAW.search(file.name):
+            return None
+        check_limits(file, limits, header.pixels)
+        if header.format == "TIFF" and _RAW.search(file.name):
             raise ValueError("Pillow cannot develop a camera's raw file")
-        # The further frames of a phone's JPEG are previews and depth maps.
-        return True, image.format != "MPO" and getattr(image, "is_animated", False)
+        return header

@@ -11,7 +11,7 @@ from .._data.libraries import is_dask, with_numpy_mask
 from .._data.recognition import as_array
 from ._canvas import grid_of_axes, is_image_shape
 
-_MOST_CLUSTERS = 500
+MOST_CLUSTERS = 500
 _LONGEST_SIDE = 256  # more pixels than this would not show
 _LONGEST_LABEL = 18
 _FILLED = 0.92  # of its cell, by a picture
@@ -81,10 +81,10 @@ def _members(shape: tuple[int, ...], labels: Array) -> dict[Any, Array]:
             f"{labels.shape}."
         )
     names, numbers = np.unique(labels, return_inverse=True)
-    if len(names) > _MOST_CLUSTERS:
+    if len(names) > MOST_CLUSTERS:
         raise ValueError(
             f"{len(names):,} clusters do not fit on one sheet. Select the images and "
-            f"labels of at most {_MOST_CLUSTERS}."
+            f"labels of at most {MOST_CLUSTERS}."
         )
     return {name: np.flatnonzero(numbers == i) for i, name in enumerate(names)}
 

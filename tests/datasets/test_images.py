@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
-from PIL import Image
+from PIL import Image, ImageOps
 
 from orthocp_sklearn.datasets import _images, _pictures, load_images
 
@@ -222,7 +223,16 @@ def test_nothing_to_load_is_explained(holding, tmp_path):
 
 @pytest.mark.parametrize(
     "options",
-    [{"size": 8}, {"size": (8, 0)}, {"size": (8, 8, 3)}, {"color": 1}, {"dtype": bool}],
+    [
+        {"size": 8},
+        {"size": (8, 0)},
+        {"size": (8, 8, 3)},
+        {"color": 1},
+        {"dtype": bool},
+        {"scale": "own"},
+        {"scale": (2, 1)},
+        {"on_error": "no"},
+    ],
 )
 def test_bad_arguments_are_named(tmp_path, options):
     with pytest.raises(ValueError, match=next(iter(options))):
@@ -256,3 +266,130 @@ def test_memory_is_that_of_the_result_and_only_long_loads_show_a_bar(
     monkeypatch.setattr(_pictures, "_SECONDS_BEFORE_A_BAR", 0)
     load_images(path)
     assert "100/100" in capsys.readouterr().err
+
+
+def tiff(values, **options):
+    tifffile.imwrite(content := io.BytesIO(), values, **options)
+    return content.getvalue()
+
+
+def twelve_bits(values):
+    """Pack two values into three bytes, and mend an 8-bit header to suit."""
+    a, b = values.reshape(-1, 2).T
+    packed = np.column_stack([a >> 4, (a & 15) << 4 | b >> 8, b & 255]).astype("u1")
+    content = io.BytesIO(tiff(packed.reshape(len(values), -1)))
+    with tifffile.TiffFile(content) as file:
+        file.pages.first.tags["ImageWidth"].overwrite(values.shape[1])
+        file.pages.first.tags["BitsPerSample"].overwrite(12)
+    return content.getvalue()
+
+
+def as_pillow_turns(orientation):
+    image = PICTURE.copy()
+    image.getexif()[0x0112] = orientation
+    return np.array(ImageOps.exif_transpose(image))
+
+
+WIDE = GREY.astype("u2") * 257
+RGB = np.dstack([WIDE] * 3)
+ODD_TIFFS = {
+    "12-bit": twelve_bits(np.rint(GREY * (4095 / 255)).astype(int)),
+    "white as zero": tiff(~WIDE, photometric="miniswhite"),
+    "big-endian white as zero": tiff(~WIDE, photometric="miniswhite", byteorder=">"),
+    "planar": tiff(np.moveaxis(RGB, 2, 0), photometric="rgb", planarconfig="separate"),
+    "16-bit RGB": tiff(RGB, photometric="rgb"),
+    "16-bit RGBA": tiff(
+        np.dstack([RGB, ~(0 * WIDE)]), photometric="rgb", extrasamples=[2]
+    ),
+    "double": tiff(GREY / 255),
+    "big-endian deflated": tiff(
+        (GREY / 255).astype("f4"), byteorder=">", compression="zlib"
+    ),
+    "LZW floats": encoded(
+        Image.fromarray(GREY / np.float32(255)), "TIFF", compression="tiff_lzw"
+    ),
+    **{
+        f"turned {turn}": tiff(
+            as_pillow_turns(back) / 255, extratags=[(274, "H", 1, turn)]
+        )
+        for turn, back in [(2, 2), (3, 3), (4, 4), (5, 5), (6, 8), (7, 7), (8, 6)]
+    },
+}
+
+
+@pytest.mark.parametrize("color", [False, True])
+@pytest.mark.parametrize("name", ODD_TIFFS)
+def test_tiffs_that_pillow_misreads_give_the_right_picture(name, color, tmp_path):
+    (tmp_path / "one").write_bytes(ODD_TIFFS[name])
+    [image] = load_images(tmp_path / "one", color=color).images
+    assert_array_equal(image, np.dstack([GREY] * 3) if color else GREY)
+
+
+@pytest.mark.parametrize("size", [None, (12, 8)])
+@pytest.mark.parametrize(
+    ("dtype", "low", "options"),
+    [
+        ("u2", 140, {}),
+        ("i2", -99, {}),
+        ("i1", -116, {}),
+        ("u4", 10**9, {}),
+        ("f4", -0.5, {}),
+        ("f4", 9, {"byteorder": ">", "compression": "zlib"}),
+    ],
+)
+def test_scale_data_maps_the_range_of_the_whole_set(holding, dtype, low, options, size):
+    halves = GREY[:, :16] * 1.0, GREY[:, 16:] * 1.0
+    path = holding(
+        {
+            f"{i}.tif": tiff((low + h).astype(dtype), **options)
+            for i, h in enumerate(halves)
+        }
+    )
+    loaded = load_images(path, scale="data", size=size, dtype=float)
+    assert (loaded.images[0].min(), loaded.images[1].max()) == pytest.approx((0, 255))
+    assert loaded.images[0].max() < 210
+    if size is None:
+        assert loaded.scale == (low, low + 231)
+        assert_allclose(loaded.images, np.array(halves) * 255 / 231)
+    assert_array_equal(
+        load_images(path, scale=loaded.scale, size=size, dtype=float).images,
+        loaded.images,
+    )
+
+
+def test_lost_levels_and_clipped_values_get_a_warning(holding):
+    path = holding({"dim.tif": tiff(GREY.astype("u2") + 140)})
+    with pytest.warns(UserWarning, match='scale="data"'):
+        load_images(path)
+    with pytest.warns(UserWarning, match="dim.tif, have values outside"):
+        assert load_images(path, scale=(0, 200)).images.max() == 255
+
+
+def test_signed_bytes_need_a_scale(holding):
+    with pytest.raises(ValueError, match='a.tif: .*scale="data"'):
+        load_images(holding({"a.tif": tiff(np.full((4, 4), -1, "i1"))}))
+
+
+@pytest.mark.parametrize("scale", ["depth", "data"])
+def test_all_damaged_files_are_named_or_skipped(holding, scale):
+    bad = {"a/1.png": PNG[:-40], "a/3.png": b"", "b/1.jpg": PNG[:12]}
+    path = holding(bad | {"a/2.png": PNG, "c/1.png": PNG})
+    with pytest.raises(ValueError, match="on_error") as error:
+        load_images(path, scale=scale)
+    assert all(name in str(error.value) for name in bad)
+    with pytest.warns(UserWarning, match="Skipped 3"):
+        loaded = load_images(path, scale=scale, on_error="skip")
+    assert (list(loaded.filenames), list(loaded.skipped)) == (
+        ["a/2.png", "c/1.png"],
+        [*bad],
+    )
+    assert (len(loaded.images), list(loaded.target)) == (2, [0, 1])
+
+
+@pytest.mark.parametrize("on_error", ["raise", "skip"])
+def test_a_long_list_of_damaged_files_is_cut_short(holding, on_error):
+    with pytest.raises(ValueError, match="There are more") as error:
+        load_images(
+            holding({f"{n}.png": PNG[:-40] for n in range(50)}), on_error=on_error
+        )
+    assert str(error.value).count("Cannot read") == 20

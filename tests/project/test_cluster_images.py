@@ -1,4 +1,4 @@
-"""The README's main command."""
+"""The example script keeps the flags and outputs that it was released with."""
 
 import csv
 import re
@@ -36,7 +36,7 @@ def save(path, colour, number):
 
 
 def labels_in(path):
-    with open(path, encoding="utf-8", newline="") as file:
+    with open(path, encoding="utf-8-sig", newline="") as file:
         header, *rows = csv.reader(file)
     assert header == ["file", "cluster"]
     return dict(rows)
@@ -90,7 +90,7 @@ def test_coil_is_drawn_from_without_a_number_of_clusters(command, tmp_path):
         ("in --clusters 2 --size 9999999 9999999", "smaller --size H W"),
         ("in --clusters 0", "at least 1"),
         ("nowhere --clusters 2", "does not exist"),
-        ("in --clusters 2 --out in", "not from this script"),
+        ("in --clusters 2 --out in", "not from this program"),
     ],
 )
 def test_mistakes_get_one_clear_message(command, tmp_path, capsys, arguments, cause):
@@ -101,3 +101,11 @@ def test_mistakes_get_one_clear_message(command, tmp_path, capsys, arguments, ca
         command(*arguments.split())
     assert cause in capsys.readouterr().err
     assert theirs.read_text() == "name,breed\n"
+
+
+def test_coil_20_is_not_taken_for_coil_100(command, tmp_path, capsys):
+    for view in range(6):
+        save(tmp_path / f"coil-20/obj1__{view}.png", 0, 0)
+    with pytest.raises(SystemExit):
+        command("coil-20")
+    assert "add --clusters K" in capsys.readouterr().err

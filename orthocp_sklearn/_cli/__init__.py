@@ -1,0 +1,1 @@
+"""The `orthocp` command, and the example script that shares its code."""
