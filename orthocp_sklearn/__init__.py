@@ -1,20 +1,23 @@
 """Orthogonal low-rank CP tensor approximation as a scikit-learn transformer."""
 
-from . import bounds, datasets, metrics, plotting
+from . import bounds, datasets, inspection, metrics, plotting
 from ._decomposition import OrthogonalCPResult, orthogonal_cp
 from ._estimator import OrthogonalCP
 from ._merge_axes import MergeAxes
+from ._scale_axis import ScaleAxis
 from ._tile_axes import TileAxes
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "MergeAxes",
     "OrthogonalCP",
     "OrthogonalCPResult",
+    "ScaleAxis",
     "TileAxes",
     "bounds",
     "datasets",
+    "inspection",
     "metrics",
     "orthogonal_cp",
     "plotting",

@@ -24,13 +24,12 @@ from ._checks.modes import check_constraints, check_streamable, check_unchanged
 from ._checks.shapes import check_like_training, check_sample_shape
 from ._checks.weights import check_weights
 from ._data import open_samples, reconstruct
+from ._data.alignment import aligned, by_sample, check_column_levels
 from ._data.labels import (
     Labels,
-    aligned,
     check_feature_names,
-    feature_names,
     for_output,
-    labels_of,
+    form_of,
     sample_index,
     without_sample_coordinates,
 )
@@ -162,6 +161,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     orthogonal_modes_: tuple[int, ...]
     _layout: Shape  # of one sample as it was passed to fit
     _labels: Labels | None  # of X as it was passed to fit
+    _other_labels: dict[str, Any]  # see `form_of`
     _model: dict[str, Any]  # the fields of a `Model`, but for its factors
     _sketch: Array | None  # that of a `Stream`, after partial_fit
 
@@ -357,23 +357,24 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         """Return the samples, and the attributes that record the form of X."""
         given = open_samples(X, "X")
         samples = given.reshaped(check_sample_shape(self.sample_shape, given.shape))
-        seen = {
-            "_layout": given.shape[1:],
-            "_labels": labels_of(X),
-            **feature_names(X),
-        }
-        return samples.weighted(check_weights(sample_weight, given.shape[0])), seen
+        check_column_levels(X, samples.shape[1:])
+        seen = {"_layout": given.shape[1:], **form_of(X)}
+        weights = by_sample(sample_weight, sample_index(X, None), "sample_weight")
+        return samples.weighted(check_weights(weights, given.shape[0])), seen
 
     def _open_like_training(
         self, X: Any, sample_weight: Any = None, allow_zero: bool = False
     ) -> Samples:
         check_is_fitted(self)
         check_feature_names(self, X)
-        samples = open_samples(aligned(X, self._labels), "X")
+        samples = open_samples(aligned(X, self._labels, self._other_labels), "X")
         shape, sample_shape = samples.shape, self._fitted().sample_shape
         check_like_training(shape, sample_shape, self._layout, type(self).__name__)
+        weights = by_sample(
+            sample_weight, sample_index(X, self._labels), "sample_weight"
+        )
         return samples.reshaped(sample_shape).weighted(
-            check_weights(sample_weight, shape[0], allow_zero)
+            check_weights(weights, shape[0], allow_zero)
         )
 
     def _check_parameters(

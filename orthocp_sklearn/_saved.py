@@ -72,4 +72,8 @@ def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
         "left_out": min(float(variances.min()), residual),
         "chance": noise * (1 + lengths / max(n_samples, len(state["factors_"][0]))),
     }
-    return state | {"_model": model, "_sketch": stream["sketch"] if stream else None}
+    return state | {
+        "_other_labels": {},
+        "_model": model,
+        "_sketch": stream["sketch"] if stream else None,
+    }

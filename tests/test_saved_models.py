@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
 
 from orthocp_sklearn import MergeAxes, OrthogonalCP, TileAxes
+from orthocp_sklearn._cli.inputs import saved_model
 from orthocp_sklearn._saved import FORMAT_VERSION
 
 from .helpers import normal
@@ -86,6 +87,14 @@ def test_every_kind_of_saved_fit_scores_fills_and_goes_on(version):
         ]
         assert errors[0] < errors[1]
         assert_allclose(model.partial_fit(X).weights_, then["next weights"], rtol=0.01)
+
+
+def test_saved_pipelines_of_a_study_and_of_the_command_give_what_they_gave():
+    saved = pickle.loads(FILES[0].with_stem("pipelines_3").read_bytes())
+    study = xarray.DataArray(saved["X"], {"day": [0, 3, 7]}, ("who", "test", "day"))
+    assert_allclose(saved["study"].transform(study[:, :, ::-1]), saved["Z"])
+    model = saved_model(FILES[0].with_name("command_3.joblib"))
+    assert_allclose(model.transform(saved["images"]), saved["distances"])
 
 
 def test_saved_tiles_keep_their_order_and_the_shape_to_go_back_to():

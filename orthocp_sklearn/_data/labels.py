@@ -1,10 +1,11 @@
 """The names that data comes with: a frame's columns, and xarray's dims and labels."""
 
 import sys
-import warnings
+from importlib import import_module
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
@@ -64,6 +65,19 @@ def for_output(estimator: BaseEstimator, coordinates: Any, index: Any) -> Any:
     return sys.modules["pandas"].DataFrame(np.asarray(coordinates), index, copy=False)
 
 
+def as_frame(step: Any, matrix: Any, index: Any) -> Any:
+    """Put a step's 2-D output in the data frame that `set_output` asks for, if any."""
+    if (container := output_container(step)) == "default" or issparse(matrix):
+        return matrix
+    frame, names = (
+        import_module(container).DataFrame,
+        list(step.get_feature_names_out()),
+    )
+    if container == "pandas":
+        return frame(np.asarray(matrix), index, names)
+    return frame(np.asarray(matrix), names, orient="row")
+
+
 def with_index(step: BaseEstimator, array: Any, index: Any) -> Any:
     """Let a step's output carry the index on, if the Pipeline is to end in pandas."""
     if (
@@ -93,7 +107,26 @@ def labels_of(data: Any) -> Labels | None:
     """Return a copy of the labels, which needs no library but NumPy."""
     if not is_labelled(data):
         return None
-    return tuple((str(dim), _coordinates(data, dim)) for dim in data.dims)
+    return tuple((str(dim), coordinates_of(data, dim)) for dim in data.dims)
+
+
+def form_of(X: Any) -> dict[str, Any]:
+    """Return the attributes that record the names of X, without setting them.
+
+    `_other_labels` holds what can only be checked, and not lined up: columns that
+    scikit-learn passes over, or a DataArray's further coordinates of the features.
+    """
+    names = feature_names(X)
+    others: dict[str, Any] = {}
+    if is_instance(X, "pandas", "DataFrame") and not names:
+        others = {"columns": ((), plain_values(X.columns))}
+    elif is_instance(X, "xarray", "DataArray"):
+        others = {
+            str(name): (tuple(map(str, values.dims)), plain_values(values))
+            for name, values in X.coords.items()
+            if name not in X.dims and values.dims and X.dims[0] not in values.dims
+        }
+    return {**names, "_labels": labels_of(X), "_other_labels": others}
 
 
 def without_sample_coordinates(labels: Labels | None) -> Labels | None:
@@ -101,51 +134,20 @@ def without_sample_coordinates(labels: Labels | None) -> Labels | None:
     return labels and ((labels[0][0], None), *labels[1:])
 
 
-def aligned(data: Any, labels: Labels | None) -> Any:
-    """Line the feature axes of a labelled array up with `labels`. Nothing is read."""
-    if labels is None or not is_labelled(data) or data.ndim != len(labels):
-        return data
-    dims, wanted = {str(dim): dim for dim in data.dims}, [dim for dim, _ in labels[1:]]
-    if not set(wanted) <= set(dims):
-        message = f"X has dims {list(dims)}, but fit saw the feature dims {wanted}."
-        if any(
-            dim in dims and list(dims)[at] != dim for at, dim in enumerate(wanted, 1)
-        ):
-            raise ValueError(f"{message} Rename them to match.")
-        warnings.warn(f"{message} They are matched by position.", stacklevel=5)
-        dims = dict(zip([labels[0][0], *wanted], data.dims, strict=True))
-    data = data.transpose(..., *(dims[dim] for dim in wanted))
-    for dim, known in labels[1:]:
-        found = _coordinates(data, dims[dim])
-        if known is None or found is None or len(found) != len(known):
-            continue  # a wrong length is refused with the shape
-        if (order := _order(found, known)) is None:
-            warnings.warn(
-                f"The coordinates of {dim!r} are not those that fit saw, so they are "
-                "matched by position. Reindex or interpolate X if that is wrong.",
-                stacklevel=5,
-            )
-        elif np.any(order != np.arange(len(order))):
-            data = data.isel({dims[dim]: order})
-    return data
+def coordinates_of(data: Any, dim: Any) -> Array | None:
+    """Return a dim's labels: its index, or else a coordinate without repeats."""
+    coords = getattr(data, "coords", {})
+    for name in [dim] if dim in coords else coords:
+        if coords[name].dims == (dim,):
+            values = plain_values(coords[name])
+            if name == dim or len(np.unique(values)) == len(values):
+                return values
+    return None
 
 
-def _coordinates(data: Any, dim: Any) -> Array | None:
-    if dim not in getattr(data, "coords", ()):
-        return None
-    values = np.array(data.coords[dim].values)
-    return np.array([*map(str, values)]) if values.dtype.kind in "OT" else values
-
-
-def _order(found: Array, known: Array) -> Array | None:
-    """Return the places in `found` of the values of `known`, if they are the same."""
-    here, there = np.argsort(found, kind="stable"), np.argsort(known, kind="stable")
-    a, b = found[here], known[there]
-    if {a.dtype.kind, b.dtype.kind} <= set("iuf"):
-        # A grid is still itself after rounding to float32, but not after a shift.
-        steps = np.diff(np.unique(b[np.isfinite(b)]).astype(float))
-        slack = 1e-2 * steps.min() if len(steps) else 1e-6 * np.abs(b)
-        same = np.allclose(a, b, rtol=0, atol=slack, equal_nan=True)
-    else:
-        same = a.dtype.kind == b.dtype.kind and np.array_equal(a, b)
-    return here[np.argsort(there)] if same else None
+def plain_values(labels: Any) -> Array:
+    """Copy labels into an array of numbers, times or strings."""
+    values = np.array(labels.values)
+    if values.dtype.kind not in "OT":
+        return values
+    return np.array([*map(str, values.flat)]).reshape(values.shape)

@@ -6,7 +6,9 @@ them. None calls `show`.
 
 from ._clusters import plot_clusters
 from ._components import plot_components
-from ._fit import plot_convergence, plot_factors
+from ._convergence import plot_convergence
+from ._factors import plot_factors, plot_loadings
+from ._scores import plot_scores
 from ._search import plot_grid_search
 
 __all__ = [
@@ -15,4 +17,6 @@ __all__ = [
     "plot_convergence",
     "plot_factors",
     "plot_grid_search",
+    "plot_loadings",
+    "plot_scores",
 ]

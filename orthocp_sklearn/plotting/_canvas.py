@@ -30,3 +30,31 @@ def grid_of_axes(
 def is_image_shape(shape: Shape) -> bool:
     """Return whether this is (height, width), with one or three channels or none."""
     return len(shape) == 2 or shape[2:] in ((1,), (3,))
+
+
+def component_title(model: Any, number: int) -> str:
+    """Name a component, with its share of the variance."""
+    return f"Component {number} ({100 * model.explained_variance_ratio_[number]:.1f}%)"
+
+
+def as_typed(ax: Any, *ticks: Any) -> None:
+    """Keep matplotlib from reading the titles of `ax`, or these ticks, as formulas."""
+    for text in ax.title, ax.xaxis.label, ax.yaxis.label, *ticks:
+        text.set(parse_math=False, usetex=False)
+
+
+def legend(
+    ax: Any,
+    handles: list[Any],
+    labels: list[str],
+    title: Any = None,
+    outside: bool = True,
+) -> None:
+    """Add a legend whose labels are shown as typed, even with $ or a leading _."""
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
+    box = ax.legend(
+        handles, ["label"] * len(labels), title=title, frameon=not outside, **place
+    )
+    box.get_title().set(parse_math=False, usetex=False)
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False, usetex=False)

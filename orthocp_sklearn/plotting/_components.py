@@ -9,9 +9,9 @@ import numpy as np
 from .._algebra import Array, Shape
 from .._algebra.contractions import khatri_rao
 from .._checks.arguments import check_integer, check_shape
+from .._pipelines import split_pipeline
 from .._reshaping import Reshaping
 from ._canvas import grid_of_axes, is_image_shape
-from ._models import split_pipeline
 
 
 def plot_components(
@@ -24,7 +24,9 @@ def plot_components(
     """Draw the components as images, titled with their share of the variance.
 
     Each image has its own scale, with zero in the middle: white between blue and red
-    for grey images, and mid-grey for colour.
+    for grey images, and mid-grey for colour. After a fit on a DataArray, a last axis of
+    three is colour only if its dim or its labels say so, as "channel" or "R", "G" and
+    "B" do. Otherwise its three slices are drawn side by side.
 
     Parameters
     ----------
@@ -49,17 +51,35 @@ def plot_components(
         count = min(count, check_integer(n_components, "n_components", 1))
     factors = [factor[:, :count] for factor in model.factors_[1:]]
     images = _as_images(factors, image_shape, earlier)
+    labels = getattr(earlier[0] if earlier else model, "_labels", None)
+    if (
+        images.shape[3:] == (3,)
+        and image_shape is None
+        and labels
+        and not _is_colour(*labels[-1])
+    ):
+        blank = np.full((*images.shape[:2], 1), np.nan)
+        images = np.concatenate(
+            [images[..., 0], blank, images[..., 1], blank, images[..., 2]], axis=2
+        )
 
     axes = grid_of_axes(
         axes, count, count if count <= 8 else ceil(sqrt(1.2 * count)), (1.4, 1.55)
     )
     for number, (image, ax) in enumerate(zip(images, axes, strict=True)):
-        scaled = 0.5 + 0.5 * image / (np.abs(image).max() or 1)
+        scaled = 0.5 + 0.5 * image / (np.nanmax(np.abs(image)) or 1)
         ax.imshow(scaled, cmap="RdBu_r", vmin=0, vmax=1)
         share = 100 * model.explained_variance_ratio_[number]
         ax.set_title(f"{number}: {share:#.3g}%".replace(".%", "%"), fontsize="medium")
         ax.set(xticks=[], yticks=[])
     return axes
+
+
+def _is_colour(dim: str, labels: Array | None) -> bool:
+    if labels is not None and [str(x)[:1].lower() for x in labels] == list("rgb"):
+        return True
+    named = dim.lower().removesuffix("s") in ("c", "channel", "color", "colour", "rgb")
+    return named or dim.startswith("dim_")  # xarray's name for a dim that has none
 
 
 def _as_images(factors: list[Array], image_shape: Any, earlier: list[Any]) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks.limits import require_module
-from ._canvas import grid_of_axes
+from ._canvas import as_typed, grid_of_axes
 
 
 def plot_grid_search(
@@ -63,6 +63,7 @@ def plot_grid_search(
     ax.set_xticks(range(len(columns)), columns)
     ax.set_yticks(range(len(rows)), rows)
     ax.set(xlabel=x_title, ylabel=y_title)
+    as_typed(ax, *ax.get_xticklabels(), *ax.get_yticklabels())
     return ax
 
 

@@ -1,6 +1,7 @@
 import pickle
 import subprocess
 import sys
+import warnings
 
 import netCDF4
 import numpy as np
@@ -8,9 +9,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
-from orthocp_sklearn import MergeAxes, OrthogonalCP, orthogonal_cp
+from orthocp_sklearn import MergeAxes, OrthogonalCP, ScaleAxis, orthogonal_cp
 from orthocp_sklearn.bounds import upper_bound
 
 from ..helpers import assert_same_model, hide, normal, peak_bytes
@@ -65,6 +67,72 @@ def test_labels_that_do_not_match_get_a_warning_and_go_by_position(other):
 def test_labels_that_contradict_the_positions_are_refused():
     with pytest.raises(ValueError, match="Rename them"):
         OrthogonalCP().fit(X).transform(SAME["swapped"].rename(lat="y"))
+
+
+@pytest.mark.filterwarnings("error")
+def test_names_that_are_not_an_index_line_features_up_too():
+    named = X.drop_vars("band").assign_coords(
+        name=("band", COORDS["band"]), kind=("band", [0] * 9)
+    )
+    model = OrthogonalCP(3).fit(named)
+    assert_allclose(model.transform(named[:, :, ::-1]), model.transform(named))
+
+
+@pytest.mark.parametrize("model", [OrthogonalCP(), MergeAxes((1, 2))])
+def test_a_two_dimensional_coordinate_in_another_order_gets_a_warning(model):
+    grid = xr.DataArray(X.values, {"lat": (("y", "x"), normal(9, 9))}, ("t", "y", "x"))
+    with warnings.catch_warnings(action="error"):
+        model.fit(grid).transform(grid.T)
+    with pytest.warns(UserWarning, match="'lat' is not as fit saw it"):
+        model.transform(grid[:, ::-1])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("dim", ["lat", "band"])
+def test_a_missing_label_is_a_gap(dim, lazy):
+    model, fewer = OrthogonalCP(3, center=True).fit(X), X.isel({dim: [8, 1, 2, 3, 5]})
+    expected = model.transform(fewer.reindex_like(X))
+    assert_allclose(model.transform(fewer.chunk(time=7) if lazy else fewer), expected)
+    with pytest.raises(ValueError, match=f"labels of '{dim}' that fit did not see"):
+        OrthogonalCP().fit(fewer).transform(X)
+
+
+def test_one_renamed_label_leaves_the_others_in_their_places():
+    renamed = X.assign_coords(band=list("zbcdefghi")).sortby("band")
+    model = OrthogonalCP(3).fit(X)
+    with pytest.warns(UserWarning, match=r"\['z'\] of 'band' where fit saw \['a'\]"):
+        assert_allclose(model.transform(renamed), model.transform(X))
+
+
+def test_labelled_weights_are_lined_up_with_the_samples():
+    weights = xr.DataArray(np.arange(30.0), {"time": X.time})
+    expected = OrthogonalCP().fit(X, sample_weight=weights.values)
+    model = OrthogonalCP().fit(X, sample_weight=weights[::-1])
+    assert_same_model(model, expected)
+    assert model.score(X.T, None, weights[::-1]) == pytest.approx(
+        expected.score(X, None, weights.values)
+    )
+    with pytest.raises(ValueError, match="labels of sample_weight"):
+        model.fit(X, sample_weight=weights[1:])
+
+
+@pytest.mark.parametrize("before", [[], [MergeAxes((1, 2))], [ScaleAxis()]])
+def test_pandas_output_is_indexed_by_the_names_of_the_samples(before):
+    model = clone(make_pipeline(*before, OrthogonalCP()).set_output(transform="pandas"))
+    for frame in model.fit_transform(X), model.transform(X.T):
+        assert frame.index.equals(X.indexes["time"])
+        assert list(frame) == ["orthogonalcp0", "orthogonalcp1"]
+
+
+def test_a_pivoted_frame_is_held_to_its_columns():
+    frame = X[:, :4].to_series().unstack(["lat", "band"])
+    model = OrthogonalCP(sample_shape=(4, 9)).fit(frame)
+    assert_allclose(model.transform(frame), OrthogonalCP().fit_transform(X[:, :4]))
+    with pytest.raises(ValueError, match="another order"):
+        model.transform(frame.sort_index(axis=1, level="band"))
+    with pytest.raises(ValueError, match=r"levels have \(4, 9\) labels"):
+        OrthogonalCP(sample_shape=(9, 4)).fit(frame)
 
 
 def test_orthonormal_modes_can_be_named():

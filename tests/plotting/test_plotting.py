@@ -5,17 +5,20 @@ import numpy as np
 import pytest
 import xarray
 from matplotlib import pyplot as plt
-from numpy.testing import assert_allclose
+from matplotlib.text import Text
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
-from orthocp_sklearn import MergeAxes, OrthogonalCP, TileAxes, orthogonal_cp
+from orthocp_sklearn import MergeAxes, OrthogonalCP, ScaleAxis, TileAxes, orthogonal_cp
 from orthocp_sklearn.plotting import (
     plot_components,
     plot_convergence,
     plot_factors,
     plot_grid_search,
+    plot_loadings,
+    plot_scores,
 )
 
 from ..helpers import normal
@@ -109,7 +112,9 @@ def test_missing_matplotlib_says_how_to_get_it(monkeypatch):
 
 def test_importing_the_package_loads_no_optional_dependency():
     code = "import sys, orthocp_sklearn\n"
-    code += "print({'matplotlib', 'dask', 'PIL'} & {*sys.modules})"
+    code += (
+        "print({'matplotlib', 'dask', 'PIL', 'xarray', 'tifffile'} & {*sys.modules})"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
@@ -119,14 +124,95 @@ def test_factors_show_the_dims_and_coordinates_of_a_labelled_fit():
     model = OrthogonalCP(orthogonal_modes=("lat",)).fit(xarray.DataArray(X, coords))
     time, lat, band = plot_factors(model, modes=("time", 1, "band"))
     assert (lat.get_title(), lat.get_xlabel()) == ("lat (orthonormal)", "lat")
-    ticks = [
-        [tick.get_text() for tick in ax.get_xticklabels()] for ax in (time, lat, band)
+    assert_array_equal(time.lines[0].get_xdata(), days)
+    assert [tick.get_text() for tick in band.get_xticklabels()] == coords["band"]
+    assert [ax.lines[0].get_linestyle() for ax in (time, lat, band)] == [
+        "-",
+        "-",
+        "None",
     ]
-    assert (ticks[0][1], ticks[1], ticks[2]) == (
-        "2020-01-05",
-        list("01234"),
-        coords["band"],
+
+
+@pytest.mark.parametrize("rank", [2, 7])
+def test_numeric_axes_are_drawn_in_order_and_to_scale(rank):
+    weeks = np.array([12, 0, 1, 2, 4, 8, 26, 52])
+    model = OrthogonalCP(rank).fit(
+        xarray.DataArray(X, {"week": weeks}, ("n", "a", "week"))
     )
+    [ax], factor = (
+        plot_factors(model, modes=["week"]),
+        model.factors_[2][np.argsort(weeks)],
+    )
+    if rank == 2:
+        assert_allclose(
+            ax.lines[1].get_xydata(), np.column_stack([np.sort(weeks), factor[:, 1]])
+        )
+        assert ax.lines[1].get_marker() != "none"
+    else:
+        assert_allclose(ax.collections[0].get_array(), factor.T)
+        assert ax.collections[0].get_coordinates()[0, -2, 0] == 39
+
+
+@pytest.mark.parametrize(
+    ("dim", "labels", "shape"),
+    [("day", [0, 3, 7], (9, 26)), ("band", list("RGB"), (9, 8, 3))],
+)
+def test_three_visits_are_not_taken_for_colour(dim, labels, shape):
+    data = xarray.DataArray(normal(20, 9, 8, 3), {dim: labels}, ("n", "a", "b", dim))
+    for model in OrthogonalCP(), make_pipeline(ScaleAxis(), OrthogonalCP()):
+        assert plot_components(model.fit(data))[0].images[0].get_array().shape == shape
+
+
+ODD = ["_first", r"$\nonsense$", "US$ 5", "$a$ b", *"efghi"]
+STUDY = xarray.DataArray(X, {"n": range(20), "$ $": ODD}, ("n", "$ $", "b"))
+
+
+def test_loadings_are_the_strongest_labels_as_named_bars():
+    model = OrthogonalCP(3).fit(STUDY)
+    for column, ax in zip(
+        model.factors_[1].T, plot_loadings(model, "$ $", top=4), strict=True
+    ):
+        shown = zip(ax.get_yticklabels(), ax.patches, strict=True)
+        strongest = sorted(zip(ODD, column, strict=True), key=lambda x: -abs(x[1]))[:4]
+        assert {t.get_text(): bar.get_width() for t, bar in shown} == dict(strongest)
+
+
+@pytest.mark.parametrize(("rank", "columns"), [(2, [0, 1]), (3, [1, 2])])
+def test_scores_are_coloured_by_groups_that_follow_their_labels(rank, columns):
+    groups = xarray.DataArray(["W12", "W4"] * 10, {"n": range(20)}, name="arm")
+    model = make_pipeline(ScaleAxis(), OrthogonalCP(rank)).fit(STUDY)
+    data = STUDY.assign_coords(arm=groups)
+    for given in groups[::-1], groups.values, "arm":
+        ax = plot_scores(model, data, given)[-1]
+        assert [text.get_text() for text in ax.get_legend().get_texts()] == [
+            "W4",
+            "W12",
+        ]
+        assert_allclose(
+            ax.collections[0].get_offsets(), model.transform(data)[1::2, columns]
+        )
+    with pytest.raises(ValueError, match="one for each sample"):
+        plot_scores(model, data, [1, 2])
+    with pytest.raises(ValueError, match="coordinates of X"):
+        plot_scores(model, data, "sex")
+
+
+def test_many_numbers_get_a_colour_bar_and_one_component_is_drawn_by_sample():
+    data = normal(30, 4, 3)
+    [ax] = plot_scores(OrthogonalCP(1).fit(data), data, np.arange(30.0))
+    assert (ax.get_xlabel(), len(ax.figure.axes)) == ("Sample", 2)
+
+
+def test_labels_are_shown_as_typed():
+    model = OrthogonalCP().fit(STUDY)
+    scores = plot_scores(model, STUDY, np.resize(ODD[:2], 20))[0]
+    history = plot_convergence(model, label="_$x$")
+    for ax in scores, history, plot_loadings(model, 1)[0], plot_factors(model)[1]:
+        ax.figure.canvas.draw()  # which fails on a formula that makes no sense
+        typed = [text for text in ax.figure.findobj(Text) if "$" in text.get_text()]
+        assert typed
+        assert not any(text.get_parse_math() and text.get_visible() for text in typed)
+    assert {text.get_text() for text in scores.get_legend().get_texts()} == {*ODD[:2]}
 
 
 @pytest.mark.parametrize("shape", [(8, 6), (9, 7), (9, 7, 3)])

@@ -30,6 +30,7 @@ def run_quick(name, out):
         "tuning",
         "gaps",
         "recipes",
+        "studies",
         *(f"paper.{name}" for name in PAPER),
     ],
 )

@@ -1,0 +1,55 @@
+"""Finding the model inside a Pipeline, and the names of its axes."""
+
+from typing import Any
+
+from sklearn.utils.validation import check_is_fitted
+
+from ._checks.arguments import check_axes
+from ._estimator import OrthogonalCP
+
+
+def split_pipeline(model: Any, fitted: bool = True) -> tuple[Any, list[Any]]:
+    """Return the OrthogonalCP in `model`, and the steps before it."""
+    steps = _flattened(model)
+    for position, step in enumerate(steps):
+        if isinstance(step, OrthogonalCP):
+            if fitted:
+                check_is_fitted(step)
+            return step, steps[:position]
+    raise ValueError(
+        f"model must be or hold an OrthogonalCP; got {type(model).__name__}."
+    )
+
+
+def _flattened(model: Any) -> list[Any]:
+    if not hasattr(model, "steps"):
+        return [] if model in (None, "passthrough") else [model]
+    return [inner for _, step in model.steps for inner in _flattened(step)]
+
+
+def through(steps: list[Any], X: Any) -> Any:
+    """Transform X by each fitted step in turn."""
+    for step in steps:
+        X = step.transform(X)
+    return X
+
+
+def factors_of(model: Any) -> list[Any]:
+    """Return the factors of an OrthogonalCP, or of the result of `orthogonal_cp`."""
+    return model.factors_ if isinstance(model, OrthogonalCP) else model.factors
+
+
+def axis_labels(model: Any) -> list[tuple[Any, Any]]:
+    """Return the dim and the labels of each axis. Either may be None."""
+    labels, ndim = getattr(model, "_labels", None) or (), len(factors_of(model))
+    if len(labels) == ndim:
+        return list(labels)
+    columns = getattr(model, "feature_names_in_", None) if ndim == 2 else None
+    return [(None, None)] * (ndim - 1) + [(None, columns)]
+
+
+def check_axis(model: Any, axis: Any, name: str = "axis") -> int:
+    """Return the number of an axis that is given by number or as a dim."""
+    labels = axis_labels(model)
+    dims = [dim for dim, _ in labels if dim is not None]
+    return check_axes((axis,), name, len(labels), dims)[0]

@@ -1,0 +1,161 @@
+"""Reading a fitted model: its factors by name, their stability, and odd samples.
+
+`model` is an `OrthogonalCP`, or a Pipeline that holds one. The frames need pandas.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linear_sum_assignment
+from sklearn.base import clone
+
+from ._algebra import Array
+from ._checks.arguments import check_generator, check_integer
+from ._checks.limits import require_module
+from ._data.labels import is_labelled, sample_index
+from ._data.protocol import Observed
+from ._data.recognition import as_array
+from ._fit.filling import mean_offset, transform
+from ._pipelines import axis_labels, check_axis, split_pipeline, through
+
+__all__ = ["distances", "loadings", "stability"]
+
+
+def loadings(model: Any, axis: int | str) -> Any:
+    """Return the factor of one axis, with a row for each of its labels.
+
+    Parameters
+    ----------
+    model : fitted OrthogonalCP, or a Pipeline with one
+    axis : int or str
+        An axis of what the OrthogonalCP was given, by number or as a dim.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A column for each component. It has unit length, and is a copy.
+    """
+    pandas, model = (
+        require_module("pandas", "pandas", "tables"),
+        split_pipeline(model)[0],
+    )
+    mode = check_axis(model, axis)
+    (dim, labels), factor = axis_labels(model)[mode], model.factors_[mode]
+    index = pandas.Index(range(len(factor)) if labels is None else labels, name=dim)
+    columns = pandas.RangeIndex(factor.shape[1], name="component")
+    return pandas.DataFrame(factor, index, columns, copy=True)
+
+
+def stability(
+    model: Any, X: Any, *, n_splits: int = 10, random_state: Any = None
+) -> Array:
+    """Return how well fits to two halves of the samples agree on each component.
+
+    Clones of the model are fitted to all of X, and to both halves of each random split.
+    The components of each half are matched one to one with those of all of X.
+
+    Parameters
+    ----------
+    model : OrthogonalCP, or a Pipeline with one
+        It need not be fitted, and is not changed. Steps after the OrthogonalCP are
+        left out, and those before it are fitted to each half too.
+    X : array-like of shape (n_samples, ...)
+    n_splits : int, default=10
+    random_state : int, RandomState or Generator, optional
+        Seeds the splits.
+
+    Returns
+    -------
+    ndarray of shape (n_splits, n_components)
+        The absolute cosine between the two halves' matched components. It is 1 if they
+        agree, and near 0 for a component that is only noise.
+    """
+    n_splits, generator = (
+        check_integer(n_splits, "n_splits", 1),
+        check_generator(random_state),
+    )
+    last, earlier = split_pipeline(model, fitted=False)
+    if not (is_labelled(X) or hasattr(X, "columns")):
+        X = as_array(X, "X")
+    if (n_samples := X.shape[0]) < 4:
+        raise ValueError(
+            f"stability needs at least 4 samples to halve; got {n_samples}."
+        )
+
+    def factors(data: Any) -> list[Array]:
+        for step in earlier:
+            data = clone(step).fit_transform(data)
+        return clone(last).fit(data).factors_[1:]
+
+    def matched(rows: Array) -> list[Array]:
+        half = factors(_samples_at(X, np.sort(rows)))
+        order = linear_sum_assignment(_cosines(whole, half), maximize=True)[1]
+        return [U[:, order] for U in half]
+
+    whole = factors(X)
+    splits = (
+        np.array_split(generator.permutation(n_samples), 2) for _ in range(n_splits)
+    )
+    return np.array([np.diag(_cosines(*map(matched, halves))) for halves in splits])
+
+
+def _cosines(these: list[Array], those: list[Array]) -> Array:
+    products = [U.T.astype(np.float64) @ V for U, V in zip(these, those, strict=True)]
+    return np.minimum(np.abs(np.prod(products, axis=0)), 1)
+
+
+def _samples_at(X: Any, rows: Array) -> Any:
+    if sparse.issparse(X):
+        flat = sparse.csr_array(X.reshape((X.shape[0], -1)))
+        return flat[rows].tocoo().reshape((len(rows), *X.shape[1:]))
+    return X.iloc[rows] if hasattr(X, "iloc") else X[rows]
+
+
+def distances(model: Any, X: Any) -> Any:
+    """Return how far each sample is from the centre of the model, and from the model.
+
+    Unlike `score_samples`, neither grows with the number of entries that a sample has.
+
+    Parameters
+    ----------
+    model : fitted OrthogonalCP, or a Pipeline with one
+    X : array-like of shape (n_samples, ...)
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each sample. "score" is the length of its coordinates, each measured
+        from the training mean in standard deviations; a typical value is the root of
+        the rank. "residual" is its root mean square error per observed entry, over
+        that of the noise; a typical value is 1. A sample that is all gaps gets NaN.
+    """
+    pandas = require_module("pandas", "pandas", "tables")
+    estimator, earlier = split_pipeline(model)
+    samples, fitted = (
+        estimator._open_like_training(through(earlier, X)),
+        estimator._fitted(),
+    )
+    Z = np.asarray(transform(samples, fitted), np.float64) / fitted.scale
+    about_origin = replace(fitted, mean=fitted.origin)
+    errors, n_gaps = samples.measure(about_origin, _errors_and_gaps, Z).T
+    n_observed = np.where(
+        n_gaps < fitted.n_features, fitted.n_features - n_gaps, np.nan
+    )
+
+    centre = 0 if fitted.center else mean_offset(fitted) + fitted.prior_mean
+    variances = fitted.explained if fitted.center else fitted.axes**2 @ fitted.variances
+    scores = np.sqrt(
+        np.sum((Z - centre) ** 2 / np.maximum(variances, fitted.noise), axis=1)
+    )
+    columns = {
+        "score": np.where(np.isnan(n_observed), np.nan, scores),
+        "residual": np.sqrt(errors / n_observed / fitted.noise),
+    }
+    first = earlier[0] if earlier else estimator
+    return pandas.DataFrame(columns, sample_index(X, getattr(first, "_labels", None)))
+
+
+def _errors_and_gaps(observed: Observed, Z: Array) -> Array:
+    return np.column_stack([observed.summed_errors(Z), observed.n_gaps])
