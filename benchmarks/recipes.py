@@ -198,16 +198,24 @@ def searched(images: Images, K: int, half: int, seed: int) -> Iterator[Row]:
 def command(folder: str, run: int) -> Iterator[Row]:
     """`orthocp cluster` beside `load_images`, each in a process of its own."""
     load = "import sys, time; from orthocp_sklearn.datasets import load_images\n"
-    load += "t = time.time(); load_images(sys.argv[1]); print(time.time() - t)"
+    load += "for options in {}, {'color': True, 'size': (64, 64)}:  # the command's\n"
+    load += "    t = time.time(); load_images(sys.argv[1], **options)\n"
+    load += "    print(time.time() - t)"
     with tempfile.TemporaryDirectory() as out:
-        loading = float(subprocess.check_output([sys.executable, "-c", load, folder]))
+        printed = subprocess.check_output([sys.executable, "-c", load, folder])
         arguments = ["cluster", folder, "--clusters", "100", "--out", out]
         _, seconds = timed(
             subprocess.check_output,
             [sys.executable, "-m", "orthocp_sklearn", *arguments],
         )
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024  # on Linux
-    yield {"seconds": seconds, "over load_images": seconds / loading, "peak MiB": peak}
+    plain, alike = seconds / np.array(printed.split(), float)
+    yield {
+        "seconds": seconds,
+        "over load_images": plain,
+        "over the same load": alike,
+        "peak MiB": peak,
+    }
 
 
 def general_table(runs: pd.DataFrame) -> pd.DataFrame:

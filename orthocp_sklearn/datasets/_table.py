@@ -10,7 +10,14 @@ import numpy as np
 from .._algebra import Array
 from .._checks.limits import require_memory, require_module
 from .._data.libraries import is_instance
-from ._table_labels import NUMBER_LIKE, as_numbers, ordered_labels, pandas, tidy
+from ._table_labels import (
+    NUMBER_LIKE,
+    as_numbers,
+    ordered_labels,
+    pandas,
+    spelling_key,
+    tidy,
+)
 
 _MOST_NAMED = 8  # columns in a message
 
@@ -162,7 +169,10 @@ def _traits(others: Any, samples: Array, labels: Any) -> dict[str, Array]:
     first, traits = np.empty(len(labels), int), {}
     first[samples] = np.arange(len(samples))
     for name, column in others.items():
-        codes = pandas().factorize(column)[0]
+        codes, found = pandas().factorize(column)
+        if column.dtype.kind == "O":
+            keys = pandas().Series([*map(spelling_key, found), None], dtype=object)
+            codes = pandas().factorize(keys)[0][codes]
         if np.array_equal(codes, codes[first][samples]):
             traits[name] = np.asarray(column.iloc[first].map(tidy))
     return traits

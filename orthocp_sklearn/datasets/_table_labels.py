@@ -19,6 +19,7 @@ _OTHER_DATE = re.compile(
     rf"\d{{1,4}}([/.-])\d\d?\1\d{{1,4}}\b.*|(\d\d?\W+)?{_MONTH}\W+\d[\d\W]*|\d\d?\W+{_MONTH}",
     re.IGNORECASE,
 )
+_TOTALS = "total", "totals", "grand total"
 _NUMBER_IN_TEXT = re.compile(r"((?:(?<!\w)-)?[0-9]+(?:\.[0-9]+)?)")
 
 
@@ -32,6 +33,14 @@ def tidy(text: Any) -> Any:
     if not isinstance(text, str):
         return text
     return unicodedata.normalize("NFC", text).strip().strip("\ufeff\u200b")
+
+
+def spelling_key(label: Any) -> Any:
+    """Return what is left of text without its case, spacing, width and last stop."""
+    if not isinstance(label, str):
+        return label
+    words = unicodedata.normalize("NFKC", tidy(label)).casefold().split()
+    return " ".join(words).rstrip(".\0")
 
 
 def natural_key(label: Any) -> list[Any]:
@@ -57,6 +66,12 @@ def ordered_labels(column: Any, name: str, is_axis: bool) -> tuple[Array, Any]:
         )
     if labels.inferred_type == "string" and not categorical:
         _require_one_spelling(labels.unique(), name)
+    if not is_axis and (totals := [x for x in labels if spelling_key(x) in _TOTALS]):
+        raise ValueError(
+            f"Column {name!r} has a row named {totals[0]!r}, which looks like a total "
+            "and not a sample. Drop that row, or rename the sample."
+        )
+    if labels.inferred_type == "string" and not categorical:
         labels = _parsed(labels, name) if is_axis else labels
     if labels.inferred_type == "date":
         labels = pd.to_datetime(labels)
@@ -80,13 +95,11 @@ def ordered_labels(column: Any, name: str, is_axis: bool) -> tuple[Array, Any]:
 def _require_one_spelling(labels: Any, name: str) -> None:
     seen: dict[str, str] = {}
     for label in labels.tolist():
-        if (
-            first := seen.setdefault(" ".join(label.casefold().split()), label)
-        ) != label:
+        if (first := seen.setdefault(spelling_key(label), label)) != label:
             raise ValueError(
                 f"Column {name!r} has both {first!r} and {label!r}, which differ only "
-                "in case or spacing. Spell them alike; or if they are two labels, make "
-                "the column a categorical."
+                "in case, spacing or the like. Spell them alike; or if they are two "
+                "labels, make the column a categorical."
             )
 
 

@@ -77,6 +77,7 @@ def test_categoricals_keep_their_order_and_named_index_levels_count_as_columns()
         WIDE.replace("\nP2,none,W0", "\n,,,,\n , ,,,\nP2,none,W0"),
         WIDE.replace("P2,none,W4", "P2 ,none, W4"),
         WIDE.replace("visit,iron", " visit ,iron ").replace("\n", ",\n"),
+        WIDE.replace("drug,W12", "Drug.,W12"),
         WIDE.replace("5,\n", "5, \n"),
     ],
 )
@@ -123,6 +124,8 @@ def test_numbers_and_iso_dates_in_text_become_coordinates_to_scale(labels, expec
             pd.read_csv(io.StringIO(WIDE)).to_csv(),
             "'Unnamed: 0' has numbers but no heading",
         ),
+        (WIDE + "Total,,W4,9,9\n", "'person' has a row named 'Total'"),
+        (WIDE.replace("none,W4", "none,W4."), "'visit' has both 'W4' and 'W4.'"),
         (WIDE.splitlines()[0], "no rows"),
     ],
 )

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -209,7 +210,9 @@ def test_labels_are_shown_as_typed():
     history = plot_convergence(model, label="_$x$")
     for ax in scores, history, plot_loadings(model, 1)[0], plot_factors(model)[1]:
         ax.figure.canvas.draw()  # which fails on a formula that makes no sense
-        typed = [text for text in ax.figure.findobj(Text) if "$" in text.get_text()]
+        typed = ax.figure.findobj(
+            lambda x: isinstance(x, Text) and re.search(r"\$[^\\]|\$.non", x.get_text())
+        )
         assert typed
         assert not any(text.get_parse_math() and text.get_visible() for text in typed)
     assert {text.get_text() for text in scores.get_legend().get_texts()} == {*ODD[:2]}
