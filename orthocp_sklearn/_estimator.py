@@ -30,6 +30,7 @@ from ._data.labels import (
     check_feature_names,
     for_output,
     form_of,
+    is_labelled,
     sample_index,
     without_sample_coordinates,
 )
@@ -92,8 +93,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     tol : float, optional
         The fit stops when its latest sweeps, and those to come, lower the squared error
         by at most this share of it; "als" keeps the paper's measure, the relative
-        change of the factors. By default it is 1e-4, or 1e-3 where sweeps are costly,
-        and 1e-5 for "als". With 0, exactly `max_iter` sweeps run, with no warning.
+        change of the factors. By default it is 1e-4, up to 1e-2 where sweeps are costly
+        or refill gaps, and 1e-5 for "als". With 0, exactly `max_iter` sweeps run.
     max_iter : int, default=2000
         The most sweeps per start. With 0, the start is the result.
     random_state : int, RandomState or Generator, optional
@@ -127,7 +128,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         The same, as a share of the second moment of the samples about `mean_`. With
         gaps, the sum is the share that the projection removes at the observed entries.
     noise_variance_ : float
-        The squared error of the projection per sample and left-over dimension.
+        The squared error of the projection per sample and left-over dimension. With
+        gaps it also allows for the degrees of freedom that the fit uses up.
     reconstruction_err_ : float
         The Frobenius distance from ``X - mean_`` to ``(weights_, factors_)``, over
         the observed entries.
@@ -359,7 +361,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         samples = given.reshaped(check_sample_shape(self.sample_shape, given.shape))
         check_column_levels(X, samples.shape[1:])
         seen = {"_layout": given.shape[1:], **form_of(X)}
-        weights = by_sample(sample_weight, sample_index(X, None), "sample_weight")
+        weights = _lined_up(sample_weight, X, None)
         return samples.weighted(check_weights(weights, given.shape[0])), seen
 
     def _open_like_training(
@@ -370,9 +372,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         samples = open_samples(aligned(X, self._labels, self._other_labels), "X")
         shape, sample_shape = samples.shape, self._fitted().sample_shape
         check_like_training(shape, sample_shape, self._layout, type(self).__name__)
-        weights = by_sample(
-            sample_weight, sample_index(X, self._labels), "sample_weight"
-        )
+        weights = _lined_up(sample_weight, X, self._labels)
         return samples.reshaped(sample_shape).weighted(
             check_weights(weights, shape[0], allow_zero)
         )
@@ -438,6 +438,12 @@ def _attributes(
         "_format_version": FORMAT_VERSION,
         "_model": {k: v for k, v in vars(model).items() if k != "factors"},
     }
+
+
+def _lined_up(sample_weight: Any, X: Any, labels: Labels | None) -> Any:
+    """Beside a data frame, weights go by position, as everywhere in scikit-learn."""
+    index = sample_index(X, labels) if is_labelled(X) else None
+    return by_sample(sample_weight, index, "sample_weight")
 
 
 def _count(fit: Fit) -> float:

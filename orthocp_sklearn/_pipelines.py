@@ -1,11 +1,13 @@
 """Finding the model inside a Pipeline, and the names of its axes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
 from ._checks.arguments import check_axes
 from ._estimator import OrthogonalCP
+from ._scale_axis import ScaleAxis
 
 
 def split_pipeline(model: Any, fitted: bool = True) -> tuple[Any, list[Any]]:
@@ -39,12 +41,17 @@ def factors_of(model: Any) -> list[Any]:
     return model.factors_ if isinstance(model, OrthogonalCP) else model.factors
 
 
-def axis_labels(model: Any) -> list[tuple[Any, Any]]:
+def axis_labels(model: Any, earlier: Sequence[Any] = ()) -> list[tuple[Any, Any]]:
     """Return the dim and the labels of each axis. Either may be None."""
     labels, ndim = getattr(model, "_labels", None) or (), len(factors_of(model))
     if len(labels) == ndim:
         return list(labels)
-    columns = getattr(model, "feature_names_in_", None) if ndim == 2 else None
+    scaled = earlier and all(isinstance(step, ScaleAxis) for step in earlier)
+    columns = (
+        getattr(earlier[0] if scaled else model, "feature_names_in_", None)
+        if ndim == 2
+        else None
+    )
     return [(None, None)] * (ndim - 1) + [(None, columns)]
 
 

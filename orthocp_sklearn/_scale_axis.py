@@ -16,7 +16,8 @@ from ._data.libraries import is_dask
 from ._data.precision import require_finite, working_dtype
 from ._step import Step, movable
 
-_ROUNDINGS = 16  # of its largest entry: a slice with no more spread is constant
+# A slice is constant if its spread is at most so many roundings of its largest entry.
+_ROUNDINGS = 16
 
 
 class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]

@@ -37,12 +37,10 @@ def loadings(model: Any, axis: int | str) -> Any:
     pandas.DataFrame
         A column for each component. It has unit length, and is a copy.
     """
-    pandas, model = (
-        require_module("pandas", "pandas", "tables"),
-        split_pipeline(model)[0],
-    )
+    pandas = require_module("pandas", "pandas", "tables")
+    model, earlier = split_pipeline(model)
     mode = check_axis(model, axis)
-    (dim, labels), factor = axis_labels(model)[mode], model.factors_[mode]
+    (dim, labels), factor = axis_labels(model, earlier)[mode], model.factors_[mode]
     index = pandas.Index(range(len(factor)) if labels is None else labels, name=dim)
     columns = pandas.RangeIndex(factor.shape[1], name="component")
     return pandas.DataFrame(factor, index, columns, copy=True)
@@ -72,10 +70,8 @@ def stability(
         The absolute cosine between the two halves' matched components. It is 1 if they
         agree, and near 0 for a component that is only noise.
     """
-    n_splits, generator = (
-        check_integer(n_splits, "n_splits", 1),
-        check_generator(random_state),
-    )
+    n_splits = check_integer(n_splits, "n_splits", 1)
+    generator = check_generator(random_state)
     last, earlier = split_pipeline(model, fitted=False)
     if not (is_labelled(X) or hasattr(X, "columns")):
         X = as_array(X, "X")
@@ -130,6 +126,7 @@ def distances(model: Any, X: Any) -> Any:
         from the training mean in standard deviations; a typical value is the root of
         the rank. "residual" is its root mean square error per observed entry, over
         that of the noise; a typical value is 1. A sample that is all gaps gets NaN.
+        No standard deviation is taken to be less than that of the noise.
     """
     pandas = require_module("pandas", "pandas", "tables")
     estimator, earlier = split_pipeline(model)

@@ -50,7 +50,8 @@ def test_loadings_are_a_factor_with_its_labels():
     with pytest.raises(ValueError, match="'who', 'taxon', 'day'"):
         loadings(model, "week")
     table = STUDY[:, :, 0].to_pandas()
-    assert list(loadings(OrthogonalCP().fit(table), 1).index) == COORDS["taxon"]
+    for model in OrthogonalCP(), make_pipeline(ScaleAxis(), OrthogonalCP()):
+        assert list(loadings(model.fit(table), 1).index) == COORDS["taxon"]
 
 
 @pytest.mark.parametrize("gaps", [0, 0.2])

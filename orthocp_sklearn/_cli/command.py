@@ -25,6 +25,14 @@ _RECIPES: dict[str, Callable[..., Any]] = {
     "turntable": _recipes.turntable,
 }
 _TRUST = "A model file can run any code, so open one only if you trust its source."
+# Advice in terms of `load_images`, and what it means on the command line.
+_WAYS_OUT = {
+    "size=(height, width)": "--size H W",
+    'Pass scale="data" to spread their own range over them.': (
+        "Keep them apart from pictures of 8 bits, and from a model made with those."
+    ),
+    'need scale="data"': "cannot go with 8-bit pictures, or a model made with those",
+}
 _SECONDS_BEFORE_A_BAR = 1
 
 
@@ -45,11 +53,20 @@ class Parser(argparse.ArgumentParser):
             warnings.showwarning = lambda text, *_, **__: print(
                 f"{self.prog}: warning: {text}", file=sys.stderr
             )
+            warnings.filterwarnings("error", "The pictures of over 8 bits")
             try:
                 action(options)
-            except (ImportError, MemoryError, OSError, ValueError) as error:
-                text = str(error).replace("size=(height, width)", "--size H W")
-                self.error(text or "out of memory. Pass fewer pictures.")
+            except (
+                ImportError,
+                MemoryError,
+                OSError,
+                UserWarning,
+                ValueError,
+            ) as error:
+                text = str(error) or "out of memory. Pass fewer pictures."
+                for argument, way_out in _WAYS_OUT.items():
+                    text = text.replace(argument, way_out)
+                self.error(text)
             except KeyboardInterrupt:
                 self.exit(130, f"{self.prog}: interrupted\n")
 
@@ -151,14 +168,14 @@ def _sheet(images: Any, labels: Any) -> Any:
 def _label(options: argparse.Namespace) -> None:
     path = (options.out or Path()) / LABELS
     beside_model = path.resolve().parent == options.model.resolve().parent
-    if options.out is None and beside_model and path.exists():
-        raise ValueError(
-            f"{path} holds the clusters that the model was made with. Choose another "
-            "folder with --out DIR."
-        )
+    if beside_model and path.exists():
+        message = f"{path} holds the clusters that the model was made with"
+        if options.out is None:
+            raise ValueError(f"{message}. Choose another folder with --out DIR.")
+        warnings.warn(f"{message}, and --out has it replaced.", stacklevel=1)
     outputs.check_writable(path)
     model = inputs.saved_model(options.model)
-    drawn = [options.model.with_name(name) for name in (SHEET, COMPONENTS)]
+    drawn = inputs.earlier_figures(options.folder)
     data = load_pictures(options.folder, **model.load_images_options_, ignored=drawn)
     labels, distances = nearest(model.transform(data.images))
     columns = {"cluster": labels, "distance": distances}

@@ -12,6 +12,7 @@ from sklearn.utils import Bunch
 from .._algebra import Shape
 from .._saved import check_format
 from ..datasets._images import load_pictures
+from .outputs import COMPONENTS, MODEL, SHEET
 
 
 def _size_for(n_pictures: int) -> Shape:
@@ -20,10 +21,17 @@ def _size_for(n_pictures: int) -> Shape:
     return side, side
 
 
+def earlier_figures(folder: Path) -> list[Path]:
+    """Return the figures that earlier runs may have left among the pictures."""
+    models = folder.rglob(MODEL) if folder.is_dir() else ()
+    return [model.with_name(name) for model in models for name in (SHEET, COMPONENTS)]
+
+
 def own_pictures(
     path: Path, ignored: Sequence[Path], size: Shape | None = None
 ) -> Bunch:
     """Load a folder on a scale that suits it, in colour unless all of it is grey."""
+    ignored = [*ignored, *earlier_figures(path)]
     data = load_pictures(path, size or _size_for, True, scale=None, ignored=ignored)
     if all((image == image[..., :1]).all() for image in data.images):
         data.images = np.ascontiguousarray(data.images[..., 0])

@@ -42,8 +42,9 @@ def aligned(data: Any, labels: Labels | None, others: Mapping[str, Any]) -> Any:
         if not np.array_equal(places, np.arange(len(found))):
             data = _selected(data, dims[dim], places, known)
             kept[dim] = places >= 0
-    for name, (own_dims, known) in others.items() if all_by_name else ():
-        _check_coordinate(data, name, own_dims, known, kept)
+    if all_by_name:  # or there has been a warning already
+        for name, (own_dims, known) in others.items():
+            _check_coordinate(data, name, own_dims, known, kept)
     return data
 
 
@@ -168,12 +169,18 @@ def check_column_levels(data: Any, sample_shape: Shape) -> None:
 
 
 def by_sample(values: Any, index: Any, name: str) -> Any:
-    """Put a 1-D DataArray in the order of the samples' `index`, if both have labels."""
-    if (
-        index is None
-        or not is_instance(values, "xarray", "DataArray")
-        or values.ndim != 1
-    ):
+    """Put a DataArray or a Series in the order of the samples' `index`.
+
+    A Series has an index whether it means anything or not. So it goes by position
+    unless that index holds just the samples' names.
+    """
+    if index is None or getattr(values, "ndim", None) != 1:
+        return values
+    if is_instance(values, "pandas", "Series"):
+        own, counted = values.index, is_instance(values.index, "pandas", "RangeIndex")
+        named = not counted and own.is_unique and set(own) == set(index)
+        return values.loc[index] if named else values
+    if not is_instance(values, "xarray", "DataArray"):
         return values
     if (own := values.indexes.get(values.dims[0])) is None or own.equals(index):
         return values

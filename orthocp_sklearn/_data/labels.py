@@ -69,10 +69,8 @@ def as_frame(step: Any, matrix: Any, index: Any) -> Any:
     """Put a step's 2-D output in the data frame that `set_output` asks for, if any."""
     if (container := output_container(step)) == "default" or issparse(matrix):
         return matrix
-    frame, names = (
-        import_module(container).DataFrame,
-        list(step.get_feature_names_out()),
-    )
+    frame = import_module(container).DataFrame
+    names = list(step.get_feature_names_out())
     if container == "pandas":
         return frame(np.asarray(matrix), index, names)
     return frame(np.asarray(matrix), names, orient="row")

@@ -74,7 +74,8 @@ def _pattern(model: Model, observed: Observed) -> Array:
 
     Only a pattern lets left-out structure pass for a component. This is the largest
     correlation ratio of a sample's gaps with the slices along one axis, or of the
-    training samples' gaps with the features.
+    training samples' gaps with the features. In a matrix each feature is a slice, so
+    there it is always 1.
     """
     if observed.complete:
         return np.ones(1)

@@ -68,7 +68,7 @@ class Gaps:
         return self.means * self._share_beyond(noise, self.means)
 
     def about(self, model: Model, means: Array | None, coordinates: Array) -> Model:
-        """Give a model these feature means; without any, those mean `coordinates`.
+        """Centre the fills on feature `means`, or if there are none on K `coordinates`.
 
         Without centring, the components have to fit the means too, and would fit their
         sampling error. So what they leave of the means is shrunk.
@@ -114,7 +114,7 @@ class Filling:
 
     latent: Array
     coordinates: Array  # about the model's mean
-    errors: Array  # of K times those, squared and over the observed entries
+    errors: Array  # of the projection, squared and over the observed entries
     squared_norms: Array
 
     @classmethod
@@ -160,7 +160,7 @@ class GapSolver:
             gained = swept_gain + n_samples * abs(self._residual - residual)
             error = min(n_samples * self._residual, refilled.objective)
             self._measured = remaining.after(gained, error)
-            # Nothing is sure to rise, so the momentum goes when the sweeps gain more.
+            # A gain larger than the last shows an overshoot, and drops the momentum.
             streak, last = streak + 1 if swept_gain < last else 0, swept_gain
             yield refilled
 

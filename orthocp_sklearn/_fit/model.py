@@ -29,7 +29,7 @@ class Model(Basis):
     observed: Array | float  # the share of the samples that had each feature
     explained: Array  # (R,): the mean square of each coordinate
     residual: float  # the squared error of the projection
-    noise: float  # the same for one entry
+    noise: float  # the variance of one entry about the components
 
     # For `filling`. The mean of the features is `mean + K prior_mean`.
     prior_mean: Array  # (R,)

@@ -6,7 +6,6 @@ moments of all the samples so far about the running means of their features.
 
 from dataclasses import dataclass, replace
 from math import sqrt
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -48,11 +47,14 @@ def stream_of(model: Model, coordinates: Array) -> Stream:
     return Stream(model, sketch.reshape(-1, *model.sample_shape))
 
 
-def with_batch(past: Stream, samples: Samples, survey: Survey) -> tuple[Model, Array]:
-    """Return the sketch with the batch in it, and a centred model of the new sums.
+def with_batch(
+    past: Stream, samples: Samples, survey: Survey, filler: Model
+) -> tuple[Model, Array]:
+    """Return a centred model of the new sums, and the sketch with the batch in it.
 
-    The model still has the old components. Its `explained` is zero, so that `residual`
-    is all that there is to explain.
+    `filler` fills the gaps of the batch, about the new running means. The model
+    that is returned still has the old components. Its `explained` is zero, so that
+    `residual` is all that there is to explain.
     """
     weights = or_ones(samples.weights, samples.shape[0])
     n_old, n_new = past.model.n_samples, weights.copies.sum() * weights.unit
@@ -68,16 +70,16 @@ def with_batch(past: Stream, samples: Samples, survey: Survey) -> tuple[Model, A
     peak = max(sqrt(old.residual) * old.scale, linalg.norm(mean))
     peak = max(peak, sqrt(survey.squared_norm / weights.copies.sum()) * survey.scale)
     old = _rescaled(replace(old, mean=mean), safe_scale(peak, DOUBLE))
-    filling = Filling.of(samples, old) if survey.n_gaps.any() else None
-    batch = samples.filled(old, filling.latent if filling else None)
-    total: Any
-    to_explain: Any
-    if filling:
-        total = weights.total(filling.squared_norms)
-        to_explain = weights.total(
-            filling.errors + (filling.coordinates**2).sum(axis=1)
-        )
+    if survey.n_gaps.any():
+        filler = replace(filler, mean=mean, center=True, prior_mean=old.prior_mean)
+        filler = _rescaled(filler, old.scale)
+        filling = Filling.of(samples, filler)
+        batch = samples.filled(filler, filling.latent)
+        total = float(weights.total(filling.squared_norms))
+        explained = (filling.coordinates**2).sum(axis=1)
+        to_explain = float(weights.total(explained + filling.errors))
     else:
+        batch = samples.filled(old, None)
         total = to_explain = batch.squared_norm
 
     def averaged(earlier: float, of_batch: float) -> float:
@@ -94,6 +96,7 @@ def with_batch(past: Stream, samples: Samples, survey: Survey) -> tuple[Model, A
     )
     n_rows = _ROWS_PER_COMPONENT * old.rank
     importance = Importance.of(weights.copies, survey.sample_norms)
+    # As if for that rank, so that it has rows to spare before it is trimmed.
     rows = sketch_of(batch, n_rows, importance, single=False).samples
     rows = rows * (old.scale * sqrt(weights.unit))
     shift_row = sqrt(n_samples) * shift.reshape(1, *old.sample_shape)
@@ -138,10 +141,16 @@ def _rescaled(model: Model, scale: float) -> Model:
 def refitted(
     model: Model, sketch: Array, fit: Fit, center: bool, n_copies: float
 ) -> Model:
-    """Give the result of `with_batch` the components fitted to its sketch."""
+    """Give the result of `with_batch` the components fitted to its sketch.
+
+    `n_copies` is the number of samples that the weights so far are worth.
+    """
     point, unit = fit.run.point, model.scale * sqrt(model.n_samples)
-    rows = (sketch / unit).reshape(len(sketch), -1)
-    Z = as_tensor(rows.reshape(sketch.shape)).project(point.factors[1:])
+    scaled = sketch / unit
+    rows, Z = (
+        scaled.reshape(len(sketch), -1),
+        as_tensor(scaled).project(point.factors[1:]),
+    )
     prior, observed = prior_of(Z, model.sample_shape), float(np.mean(model.observed))
     residual = max(model.residual - squared_norm(Z), 0)
     n_means = np.count_nonzero(np.broadcast_to(model.observed, model.n_features))

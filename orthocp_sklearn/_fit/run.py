@@ -50,6 +50,7 @@ def decompose(
     gaps = Gaps(samples, survey) if survey.n_gaps.any() else None
     fills = gaps.first_fills(center) if gaps else None
     tensor = samples.tensor(constraints, survey, center, fills)
+    # A second try in float64 must make the same random draws.
     again = deepcopy(options) if tensor.dtype == np.float32 else options
     fit = _best_start(samples, survey, tensor, gaps, constraints, options)
     if needs_double(tensor, fit.run.point):
@@ -94,9 +95,12 @@ def _best_start(
             solver.refine(run)
             if gaps:
                 return _refill(gaps, problem, run, options)
-        return Fit(samples, tensor, run, None, None, -run.point.objective)
+        return Fit(samples, tensor, run)
 
-    return min(map(solve, range(options.n_init)), key=lambda fit: fit.squared_error)
+    fits = map(solve, range(options.n_init))
+    if gaps:  # each has its own fills, so G cannot compare them
+        return min(fits, key=lambda fit: fit.squared_error)
+    return max(fits, key=lambda fit: fit.run.point.objective)
 
 
 def _init(problem: Problem, options: Options, number: int) -> str | list[Array]:
@@ -115,7 +119,8 @@ def _init(problem: Problem, options: Options, number: int) -> str | list[Array]:
 
 def _refill(gaps: Gaps, problem: Problem, run: Run, options: Options) -> Fit:
     """Carry on a run that has fitted the first fills."""
-    tensor, tol, run.max_iter = problem.tensor, options.tol, options.max_iter
+    tensor, tol = problem.tensor, options.tol
+    run.max_iter = options.max_iter  # the other half of the sweeps
     fit = Fit(gaps.samples, tensor, run)
     Z = _coordinates(fit)
     error = tensor.squared_norm - run.point.objective
@@ -213,7 +218,10 @@ def _errors(observed: Observed) -> Array:
 def check_convergence(
     fit: Fit, options: Options, stored: np.dtype[Any], stacklevel: int
 ) -> None:
-    """Warn if a fit of data whose type was `stored` is not to be relied on."""
+    """Warn if a fit of data whose type was `stored` is not to be relied on.
+
+    Call this before `described`, when only a fit with gaps has a model.
+    """
     if not options.converging:
         return
     run, tensor = fit.run, fit.tensor

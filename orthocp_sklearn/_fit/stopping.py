@@ -23,7 +23,7 @@ _GROUP = 4
 # Where G is flat, rounding can push surplus components about for ever. So a run also
 # ends when this many sweeps together gain no more than rounding.
 _STALLED_SWEEPS = 25
-# A difference of squared norms has digits to judge gains by at so many roundings.
+# The error is a difference of squared norms. It counts as at least so many roundings.
 _LEAST_ERROR = 8000
 _DOUBLE_EPS = float(np.finfo(np.float64).eps)
 

@@ -11,7 +11,7 @@ from .._algebra import Array
 from .._algebra.constraints import Constraints, unit_columns
 from .._checks.weights import or_ones
 from .._data import as_tensor, open_samples
-from .._data.protocol import Samples, Survey
+from .._data.protocol import Samples
 from .filling import transform
 from .gaps import without_empty
 from .model import Model, complete_model
@@ -38,9 +38,12 @@ def advance(
     if kept is None:
         return None
     samples, survey = kept
-    resuming = past is not None
-    past = past or _first(samples, survey, constraints, center, options)
-    model, sketch = with_batch(past, samples, survey)
+    resuming, past = past is not None, past or _empty(samples, constraints.rank)
+    weights, filler = or_ones(samples.weights, samples.shape[0]), past.model
+    if survey.n_gaps.any() and weights.copies.sum() * weights.unit > filler.n_samples:
+        # The batch outweighs all earlier ones, so its own fit fills it best.
+        filler = decompose(samples, constraints, center, options).model or filler
+    model, sketch = with_batch(past, samples, survey, filler)
 
     rows = sketch
     if not center:
@@ -49,16 +52,15 @@ def advance(
     # The early factors come from few samples, so at each doubling they get a rival.
     doubled = frexp(model.n_samples)[1] > frexp(past.model.n_samples)[1]
     if resuming:
-        init = _best_start(rows, model.factors, doubled, constraints, options)
+        init = _resumed(rows, model.factors, doubled, constraints, options)
         tol = COARSE_TOL if options.tol is None else options.tol
         options = replace(options, init=init, n_init=1, tol=tol)
     elif not isinstance(options.init, str):
-        init = _best_start(rows, options.init[1:], False, constraints, options)
+        init = _resumed(rows, options.init[1:], False, constraints, options)
         options = replace(options, init=init)
     fit = decompose(open_samples(rows, "X"), constraints, False, options)
 
-    n_copies = model.n_samples / or_ones(samples.weights, 1).unit
-    model = refitted(model, sketch, fit, center, n_copies)
+    model = refitted(model, sketch, fit, center, model.n_samples / weights.unit)
     return Stream(model, sketch), replace(fit, samples=samples)
 
 
@@ -71,28 +73,17 @@ def batch_factor(model: Model, fit: Fit) -> Array:
     return np.divide(Z, lengths, out=np.zeros_like(Z), where=lengths > 0)
 
 
-def _first(
-    samples: Samples,
-    survey: Survey,
-    constraints: Constraints,
-    center: bool,
-    options: Options,
-) -> Stream:
-    """Return a stream of no samples. If the first batch has gaps, it can fill them."""
-    shape, rank = samples.shape[1:], constraints.rank
-    if survey.n_gaps.any():
-        model = decompose(samples, constraints, center, options).model
-        assert model
-    else:  # any model will do, since it gets no weight
-        factors = [np.zeros((length, rank)) for length in shape]
-        nothing = as_tensor(np.zeros((1, *shape)))
-        model = complete_model(
-            nothing, or_ones(None, 1), factors, np.zeros((1, rank)), 0
-        )
+def _empty(samples: Samples, rank: int) -> Stream:
+    """Return a stream of no samples. Any model will do, since it gets no weight."""
+    shape, Z = samples.shape[1:], np.zeros((1, rank))
+    factors = [np.zeros((length, rank)) for length in shape]
+    model = complete_model(
+        as_tensor(np.zeros((1, *shape))), or_ones(None, 1), factors, Z, 0
+    )
     return Stream(replace(model, n_samples=0), np.empty((0, *shape)))
 
 
-def _best_start(
+def _resumed(
     rows: Array,
     factors: Sequence[Array],
     rival: bool,

@@ -131,6 +131,7 @@ def _needs_tifffile(image: Any) -> bool:
 
 
 def _pillow_will_do(image: Any) -> bool:
+    """It is right on interleaved colour, and little-endian signed or float grey."""
     tags = image.tag_v2
     if len(image.getbands()) > 1:
         return _tag(tags, _PLANAR, 1) == 1
@@ -156,10 +157,8 @@ def _from_tifffile(content: IO[bytes], color: bool) -> Picture:
     if values.dtype.kind == "c" or page.axes not in ("YX", "YXS", "SYX"):
         raise ValueError("it holds a volume or complex numbers, and not a picture")
     values = np.atleast_3d(np.moveaxis(values, 0, 2) if page.axes == "SYX" else values)
-    white, n_colours = (
-        _white(page.sampleformat, page.bitspersample),
-        3 if page.photometric == _RGB else 1,
-    )
+    white = _white(page.sampleformat, page.bitspersample)
+    n_colours = 3 if page.photometric == _RGB else 1
     values, extra = values[..., :n_colours].astype(np.float64), values[..., n_colours:]
     if page.photometric == _WHITE_IS_ZERO:
         values = (white or 0) - values

@@ -1,5 +1,6 @@
 """From a long or wide table to a labelled tensor."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from math import prod
@@ -20,6 +21,7 @@ from ._table_labels import (
 )
 
 _MOST_NAMED = 8  # columns in a message
+_BYTES_AN_ENTRY = 17  # a flag, a float, and its copy in the order of the dims
 
 
 def from_table(
@@ -34,7 +36,7 @@ def from_table(
 
     Needs the `tables` extra. An entry that has no row is a gap, NaN. Labels keep the
     order of a categorical, and otherwise sort naturally: "week 4" before "week 12".
-    Spaces around labels and empty rows are dropped.
+    So do the columns of a wide table. Spaces around labels and empty rows are dropped.
 
     Parameters
     ----------
@@ -53,7 +55,8 @@ def from_table(
     -------
     xarray.DataArray with the dims ``(sample, *axes)``
         Other columns that are the same in all the rows of each sample, such as its
-        group, become coordinates of the samples.
+        group, become coordinates of the samples. In a wide table, a numeric one does so
+        only if it differs between samples and the rows number 1.5 times the samples.
 
     Examples
     --------
@@ -65,7 +68,8 @@ def from_table(
     (['W4', 'W12'], [[[2.0, 1.0]], [[3.0, nan]]])
     """
     xarray = require_module("xarray", "xarray", "tables")
-    dims = [sample, *([axes] if isinstance(axes, str) else axes)]
+    dims = [tidy(dim) for dim in (sample, *([axes] if isinstance(axes, str) else axes))]
+    sample, value = dims[0], tidy(value)
     frame = _cleaned(table, [*dims, value])
     across = _check_names(frame, dims, value)
     keys = [dim for dim in dims if dim != across]
@@ -149,7 +153,8 @@ def _check_names(frame: Any, dims: list[str], value: str | None) -> str | None:
             f"sample, axes and value must differ, with at least one axis; got {names}."
         )
     absent = [name for name in names if name not in frame]
-    if dims[0] not in absent and len(absent) == (value is None):
+    n_expected = 1 if value is None else 0
+    if dims[0] not in absent and len(absent) == n_expected:
         return absent[0] if absent else None
     if not absent:
         raise ValueError(
@@ -165,16 +170,23 @@ def _check_names(frame: Any, dims: list[str], value: str | None) -> str | None:
 
 
 def _traits(others: Any, samples: Array, labels: Any) -> dict[str, Array]:
-    """Return a value for each sample, of the columns that never vary within one."""
-    first, traits = np.empty(len(labels), int), {}
-    first[samples] = np.arange(len(samples))
+    """Return a value for each sample, of the columns that never vary within one.
+
+    Such a column may be filled in on only some of a sample's rows.
+    """
+    traits = {}
     for name, column in others.items():
         codes, found = pandas().factorize(column)
         if column.dtype.kind == "O":
-            keys = pandas().Series([*map(spelling_key, found), None], dtype=object)
-            codes = pandas().factorize(keys)[0][codes]
-        if np.array_equal(codes, codes[first][samples]):
-            traits[name] = np.asarray(column.iloc[first].map(tidy))
+            keys = [spelling_key(x) if tidy(x) != "" else None for x in found]
+            codes = pandas().factorize(pandas().Series([*keys, None], dtype=object))[0][
+                codes
+            ]
+        rows, given = np.empty(len(labels), int), np.flatnonzero(codes >= 0)
+        rows[samples] = np.arange(len(samples))
+        rows[samples[given]] = given
+        if np.array_equal(codes[given], codes[rows][samples[given]]):
+            traits[name] = np.asarray(column.iloc[rows].map(tidy))
     return traits
 
 
@@ -182,9 +194,10 @@ def _features(
     others: Any, traits: dict[str, Array], n_samples: int
 ) -> tuple[list[Any], dict[str, Array]]:
     """Split a wide table's columns into its measurements, and traits of the samples."""
-    repeated, names, kept = len(others) >= 2 * n_samples, [], {}
+    repeated = len(others) >= 1.5 * n_samples  # or a measurement could be constant too
+    names, kept = [], {}
     for name, column in others.items():
-        numeric = column.dtype.kind in "iuf" or _holds_numbers(column)
+        numeric = column.dtype.kind in "biuf" or _holds_numbers(column)
         if name in traits and not numeric:
             kept[name] = traits[name]
         elif name in traits and repeated and column.nunique() > 1:
@@ -212,9 +225,13 @@ def _features(
 
 def _holds_numbers(column: Any) -> bool:
     """Return whether a column of text has any cell that was meant as a number."""
-    if column.dtype.kind in "bmM" or column.dtype == "category":
+    if column.dtype.kind in "mM":
         return False
-    return any(NUMBER_LIKE.fullmatch(str(x).strip()) for x in column.dropna().unique())
+    cells = [str(cell).strip() for cell in column.dropna().unique()]
+    with_units = all(
+        re.fullmatch(r"[-+]?\d*[.,]?\d+ ?[^\d\s]+", cell) for cell in cells
+    )
+    return any(map(NUMBER_LIKE.fullmatch, cells)) or (with_units and len(cells) > 1)
 
 
 def _scattered(
@@ -224,7 +241,7 @@ def _scattered(
     shape = [len(labels[dim]) for dim in codes]
     lengths = ", ".join(f"{len(found):,} of {dim!r}" for dim, found in labels.items())
     require_memory(
-        17 * prod(shape) * values.shape[1],
+        _BYTES_AN_ENTRY * prod(shape) * values.shape[1],
         f"A tensor of every combination of the labels ({lengths})",
         "Check that each of these columns has labels that many rows share.",
     )

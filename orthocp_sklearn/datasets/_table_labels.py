@@ -16,7 +16,8 @@ NUMBER_LIKE = re.compile(
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
 _OTHER_DATE = re.compile(
-    rf"\d{{1,4}}([/.-])\d\d?\1\d{{1,4}}\b.*|(\d\d?\W+)?{_MONTH}\W+\d[\d\W]*|\d\d?\W+{_MONTH}",
+    rf"(\d{{4}}([/.-])\d\d?\2\d\d?|\d\d?([/.-])\d\d?\3(\d\d){{1,2}})( .*)?"
+    rf"|(\d\d?\W+)?{_MONTH}\W+\d[\d\W]*|\d\d?\W+{_MONTH}",
     re.IGNORECASE,
 )
 _TOTALS = "total", "totals", "grand total"
@@ -64,17 +65,18 @@ def ordered_labels(column: Any, name: str, is_axis: bool) -> tuple[Array, Any]:
             f"Column {name!r} has no label in {blank.sum()} row(s), such as the one "
             f"with index {column.index[blank.argmax()]}. Fill them in, or drop them."
         )
-    if labels.inferred_type == "string" and not categorical:
-        _require_one_spelling(labels.unique(), name)
     if not is_axis and (totals := [x for x in labels if spelling_key(x) in _TOTALS]):
         raise ValueError(
             f"Column {name!r} has a row named {totals[0]!r}, which looks like a total "
             "and not a sample. Drop that row, or rename the sample."
         )
     if labels.inferred_type == "string" and not categorical:
+        _require_one_spelling(labels.unique(), name)
         labels = _parsed(labels, name) if is_axis else labels
     if labels.inferred_type == "date":
         labels = pd.to_datetime(labels)
+    if getattr(labels, "tz", None):
+        labels = labels.tz_convert(None)  # NumPy holds only UTC
     if (
         labels.dtype.kind == "f"
         and np.all(np.abs(labels) < 2**53)
@@ -119,14 +121,12 @@ def _parsed(labels: Any, name: str) -> Any:
             "make it a categorical in the right order."
         )
     if not all(map(NUMBER_LIKE.fullmatch, texts)) or any(
-        re.match(r"0\d", t) for t in texts
+        re.match(r"0\d|.*\..*\.", t) for t in texts
     ):
-        return labels  # names, or codes such as 007
-    return pd.Index(
-        as_numbers(
-            pd.Series(texts), name, " If they are names, make the column a categorical."
-        )
-    )
+        return labels  # names, or codes such as 007 and 1.1.1
+    way_out = " If they are names, make the column a categorical."
+    numbers = pd.Index(as_numbers(pd.Series(texts), name, way_out))
+    return numbers if numbers.nunique() == labels.nunique() else labels  # 1.1 and 1.10
 
 
 def as_numbers(column: Any, name: str, way_out: str = "") -> Array:
@@ -142,6 +142,6 @@ def as_numbers(column: Any, name: str, way_out: str = "") -> Array:
         raise ValueError(
             f"Column {name!r} holds text such as {cells[bad].iloc[0]!r} where numbers "
             "should be. Read the file with decimal=, thousands= or na_values= set to "
-            f"suit it, or convert the column.{way_out}"
+            f"suit it, or convert or drop the column.{way_out}"
         )
     return numbers.to_numpy(np.float64, na_value=np.nan)

@@ -45,13 +45,12 @@ def plot_factors(
         model = split_pipeline(model)[0]
     factors, labels = factors_of(model), axis_labels(model)
     dims = [dim for dim, _ in labels if dim is not None]
+    modes = [modes] if isinstance(modes, str) else modes
     modes = check_axes(
         range(len(factors)) if modes is None else modes, "modes", len(factors), dims
     )
-    axes, rank = (
-        grid_of_axes(axes, len(modes), len(modes), (3.8, 3.4)),
-        factors[0].shape[1],
-    )
+    axes = grid_of_axes(axes, len(modes), len(modes), (3.8, 3.4))
+    rank = factors[0].shape[1]
     for mode, ax in zip(modes, axes, strict=True):
         factor, (dim, coordinates) = factors[mode], labels[mode]
         places = _places(coordinates, len(factor))
@@ -156,9 +155,9 @@ def plot_loadings(
     -------
     ndarray of Axes
     """
-    model = split_pipeline(model)[0]
+    model, earlier = split_pipeline(model)
     mode, top = check_axis(model, axis), check_integer(top, "top", 1)
-    factor, (dim, labels) = model.factors_[mode], axis_labels(model)[mode]
+    factor, (dim, labels) = model.factors_[mode], axis_labels(model, earlier)[mode]
     strongest = np.argsort(-np.abs(factor), axis=0, kind="stable")[:top].T
     if labels is None:
         labels = np.arange(len(factor))

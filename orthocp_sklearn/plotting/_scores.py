@@ -26,8 +26,8 @@ def plot_scores(model: Any, X: Any, groups: Any = None, *, axes: Any = None) -> 
     X : array-like of shape (n_samples, ...)
     groups : array-like of shape (n_samples,), or str, optional
         What to colour the samples by, or the name of such a coordinate of X. A
-        DataArray is lined up with X by its labels. More than 20 distinct numbers get a
-        colour bar.
+        DataArray or Series is lined up with X by its labels.
+        More than 20 distinct numbers get a colour bar.
     axes : sequence of matplotlib Axes, optional
         One for each two components.
 
@@ -75,10 +75,8 @@ def _groups(
                 "a group for each sample instead."
             )
         groups = X.coords[groups]
-    title, order = (
-        getattr(groups, "name", None),
-        getattr(getattr(groups, "dtype", None), "categories", ()),
-    )
+    title = getattr(groups, "name", None)
+    order = getattr(getattr(groups, "dtype", None), "categories", ())
     values = np.asarray(by_sample(groups, index, "groups"))
     if values.shape != (n_samples,):
         raise ValueError(

@@ -110,6 +110,7 @@ def test_labelled_weights_are_lined_up_with_the_samples():
     expected = OrthogonalCP().fit(X, sample_weight=weights.values)
     model = OrthogonalCP().fit(X, sample_weight=weights[::-1])
     assert_same_model(model, expected)
+    assert_same_model(model.fit(X, sample_weight=weights.to_series()[::-1]), expected)
     assert model.score(X.T, None, weights[::-1]) == pytest.approx(
         expected.score(X, None, weights.values)
     )

@@ -165,3 +165,31 @@ def test_a_real_study_as_its_users_hold_it(multiway_dir):
         row.Group,
         153 * 482,
     )
+
+
+def test_age_is_noticed_with_a_dropout_and_when_it_is_given_once():
+    rows = [
+        ("A", 0, 61, 1),
+        ("A", 1, None, 2),
+        ("B", 0, 35, 3),
+        ("B", 1, None, 4),
+        ("C", 0, 50, 5),
+    ]
+    table = pd.DataFrame(rows, columns=["who", "visit", "age", "iron"])
+    with pytest.warns(UserWarning, match="'age'"):
+        X = from_table(table, sample="who", axes=["test", "visit"])
+    assert (list(X.test), list(X.age)) == (["iron"], [61, 35, 50])
+
+
+def test_no_measurement_is_dropped_for_its_type():
+    table = pd.read_csv(io.StringIO(WIDE))
+    options = {"sample": "person", "axes": ["test", "visit"]}
+    assert_identical(from_table(table.astype({"iron": "category"}), **options), wide())
+    with pytest.raises(ValueError, match="'iron' holds text such as '1.5 mg'"):
+        from_table(table.assign(iron=table.iron.astype(str) + " mg"), **options)
+
+
+@pytest.mark.parametrize("codes", [["1.1", "1.10"], ["1.1.1", "2.7.11.1"]])
+def test_codes_that_look_like_numbers_or_dates_stay_names(codes):
+    table = pd.DataFrame({"who": "A", "code": codes, "v": [1, 2]})
+    assert list(from_table(table, sample="who", axes=["code"], value="v").code) == codes

@@ -166,6 +166,18 @@ def test_a_feature_that_first_appears_late_does_no_harm(center):
     assert_allclose(model.explained_variance_, expected.explained_variance_, rtol=0.1)
 
 
+@pytest.mark.parametrize("center", [False, True])
+def test_a_large_batch_is_not_filled_from_a_few_earlier_samples(center):
+    X = make_orthogonal_cp(
+        (200, 12, 10), 3, noise=0.1, weights=[3, 2, 1], random_state=0
+    )[0]
+    X, model = hide(X, 0.3), OrthogonalCP(3, center=center)
+    expected = clone(model).fit(X).weights_
+    assert_allclose(
+        model.partial_fit(X[:1]).partial_fit(X[1:]).weights_, expected, 0.02
+    )
+
+
 def test_samples_that_were_all_gaps_do_not_hold_the_mean_back():
     X = DATA.images[:20]
     model = OrthogonalCP(center=True).fit(np.concatenate([X, *[X * np.nan] * 3]))

@@ -125,3 +125,15 @@ def test_a_failure_while_writing_leaves_the_earlier_results(orthocp, monkeypatch
     with pytest.raises(SystemExit):
         orthocp("cluster in --clusters 3 --out out")
     assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
+
+
+def test_dim_pictures_beside_ordinary_ones_are_refused(orthocp, capsys):
+    tifffile.imwrite("in/dim.tif", np.arange(140, 396, dtype="u2").reshape(16, 16))
+    with pytest.raises(SystemExit):
+        orthocp("cluster in --clusters 2")
+    assert "apart from pictures of 8 bits" in capsys.readouterr().err
+
+
+def test_the_figures_of_other_runs_are_passed_over(orthocp):
+    for run in "one", "two":
+        assert "6 images" in orthocp(f"cluster in --clusters 2 --out in/{run}")

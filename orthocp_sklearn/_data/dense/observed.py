@@ -95,6 +95,7 @@ class DenseObserved(Observed):
         counts = np.einsum("nabc->nb", missing.view(np.uint8), dtype=np.uint32) * 1.0
         return np.vecdot(counts, counts)
 
+    @np.errstate(over="ignore")
     def summed_errors(self, coordinates: Array) -> Array:
         errors = self._shared.components.expand(coordinates).reshape(self._block.shape)
         errors -= self._block

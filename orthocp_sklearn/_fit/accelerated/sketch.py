@@ -30,7 +30,7 @@ class Sketch:
 
     def extend(self, tensor: Tensor, columns: Array) -> None:
         """Make P span the columns too. That takes a pass, unless it already does."""
-        if self.basis is None:
+        if self.basis is None or len(self.samples) == tensor.shape[0]:
             return
         if len(self.samples) >= (count := n_rows(columns.shape[1])) + columns.shape[1]:
             self.trim(count)
