@@ -1,6 +1,7 @@
 """PCA as a user who cares for speed would set it up."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,17 +22,21 @@ def through_samples(X: NDArray, rank: int) -> NDArray:
 
 
 def candidates(X: NDArray, rank: int, seed: int) -> dict[str, Callable[[], NDArray]]:
-    """Return the calls that keep 99.9% of the variance that exact PCA keeps."""
-    power = PCA(rank, svd_solver="randomized", iterated_power=2, random_state=seed)
-    calls = {"iterated_power=2": lambda: power.fit_transform(X)}
+    """Return an exact route, and the fewest power steps that keep 99.9% as much."""
+    calls: dict[str, Callable[[], NDArray]]
     if X.shape[1] <= _LARGEST_SIDE:
-        exact = PCA(rank, svd_solver="covariance_eigh")
-        calls["covariance_eigh"] = lambda: exact.fit_transform(X)
-    elif len(X) <= _LARGEST_SIDE:
-        calls["samples' Gram matrix"] = lambda: through_samples(X, rank)
-    kept = {name: np.sum(call() ** 2) for name, call in calls.items()}
-    # fit_transform reports the approximation's own singular values, so project afresh.
-    kept["iterated_power=2"] = np.sum(power.transform(X) ** 2)
-    return {
-        n: call for n, call in calls.items() if kept[n] >= 0.999 * max(kept.values())
-    }
+        calls = {
+            "covariance_eigh": partial(
+                PCA(rank, svd_solver="covariance_eigh").fit_transform, X
+            )
+        }
+    else:
+        calls = {"samples' Gram matrix": partial(through_samples, X, rank)}
+    [exact] = (np.sum(call() ** 2) for call in calls.values())
+    for steps in range(2, 7):
+        pca = PCA(
+            rank, svd_solver="randomized", iterated_power=steps, random_state=seed
+        )
+        if np.sum(pca.fit(X).transform(X) ** 2) >= 0.999 * exact:
+            return calls | {f"iterated_power={steps}": partial(pca.fit_transform, X)}
+    return calls

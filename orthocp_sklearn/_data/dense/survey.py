@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._algebra import Array
 from ..._algebra.contractions import squared_norm
-from ..._checks.limits import CACHE_ENTRIES
+from ..._checks.limits import BLOCK_ENTRIES, CACHE_ENTRIES
 from ..._checks.weights import Weights, or_ones
 from ..precision import DOUBLE, safe_scale, working_dtype
 from ..protocol import Survey
@@ -19,7 +19,10 @@ from .reader import Reader, without_gaps
 
 def survey(blocks: Passes, weights: Weights | None) -> Survey:
     """Make one pass, or three if the squares of the data are out of range."""
-    blocks, dtype = blocks.sized(CACHE_ENTRIES), working_dtype(blocks.dtype)
+    # Adding up the blocks' sums costs a sample's worth each, so large ones go in bulk.
+    large = 16 * prod(blocks.shape[1:]) > CACHE_ENTRIES
+    blocks = blocks.sized(BLOCK_ENTRIES if large else CACHE_ENTRIES)
+    dtype = working_dtype(blocks.dtype)
     copies = or_ones(weights, blocks.shape[0]).copies
     found = _survey(blocks, Reader(dtype), copies)
     typical = sqrt(found.squared_norm / prod(blocks.shape))
