@@ -28,8 +28,8 @@ STUDIES = ("suez2018", "farmm", "shao2019", "covid_mgh")
 
 def load(experiment: Experiment, study: str) -> tuple[NDArray, NDArray, list[str]]:
     if experiment.quick:
-        X = load_covid19_serology().tensor[::10]
-        return X, np.arange(len(X)) % 2, ["sample", "antigen", "receptor"]
+        X = load_covid19_serology().tensor[::10].transpose(0, 2, 1)
+        return X, np.arange(len(X)) % 2, ["sample", "receptor", "antigen"]
     data = experiment.study(study)
     return data["X"].astype(float), data["y"], data["dims"].tolist()
 

@@ -130,7 +130,7 @@ def _cleaned(table: Any, wanted: list[Any]) -> Any:
             suspects = frame[wanted[0]].isin(blank).to_numpy()
             cells = frame[suspects].astype(object).map(tidy)
             kept = ~suspects
-            kept[suspects] = (cells.notna() & (cells.fillna("") != "")).any(axis=1)
+            kept[suspects] = (cells.notna() & ~cells.isin([""])).any(axis=1)
             frame = frame[kept]
     if not len(frame):
         raise ValueError("The table has no rows.")
