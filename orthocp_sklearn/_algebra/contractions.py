@@ -36,10 +36,12 @@ def khatri_rao(factors: Sequence[Array], dtype: DTypeLike) -> Array:
     """Return the column-wise Kronecker product, with the components as rows."""
     # Column-major operands give a column-major product, whose inner loop is long.
     operands = [np.asfortranarray(factor, dtype=dtype) for factor in factors]
-    if len(operands) == 1:
-        return operands[0].T
-    # The core variant copies its result once more, which shows in a sweep.
-    return _on_numpy(einsum_tenalg.khatri_rao, operands).T
+    # Taken in pairs from the right, it stays long when the last axis is as short as
+    # colour. The core variant copies its result once more, which shows in a sweep.
+    product = operands.pop()
+    while operands:
+        product = _on_numpy(einsum_tenalg.khatri_rao, [operands.pop(), product])
+    return product.T
 
 
 def khatri_rao_rows(factors: Sequence[Array], indices: Array) -> Array:
