@@ -78,5 +78,6 @@ def require_matplotlib() -> None:
 def save_figure(draw: Callable[[], Any], path: Path) -> None:
     """Save the figure of the axes that `draw` returns."""
     figure = draw().figure
-    figure.savefig(path, dpi=120)
+    # The default compression takes a second more on a large sheet, to save a tenth.
+    figure.savefig(path, dpi=120, pil_kwargs={"compress_level": 3})
     require_module("matplotlib.pyplot", "matplotlib", "plot").close(figure)

@@ -43,7 +43,10 @@ def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
     n_rows = ceil(len(clusters) / n_columns)
     per_row = min(12 if n_columns == 1 else 8, max(map(len, clusters.values())))
     shown = [_spaced(rows, per_row) for rows in clusters.values()]
-    pictures = iter(_scaled(_read(array, np.concatenate(shown))))
+    pictures = _scaled(_read(array, np.concatenate(shown)))
+    members = np.split(
+        pictures, np.cumsum([len(rows) for rows in shown[:-1]], dtype=int)
+    )
 
     captions = [_caption(label, len(rows)) for label, rows in clusters.items()]
     letters = max(len(line) for caption in captions for line in caption.split("\n"))
@@ -60,9 +63,11 @@ def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
         middle = top + _FILLED * height / 2
         style = {"ha": "right", "va": "center", "parse_math": False, "usetex": False}
         ax.text(left - 0.12, middle, caption, **style)
-        for x in left + np.arange(len(shown[number])):
-            extent = x, x + _FILLED, top + _FILLED * height, top
-            ax.imshow(next(pictures), cmap="gray", vmin=0, vmax=1, extent=extent)
+        # An image for each picture would take several times as long to draw.
+        right = left + len(members[number]) - 1 + _FILLED
+        extent = left, right, top + _FILLED * height, top
+        strip = _side_by_side(members[number])
+        ax.imshow(strip, cmap="gray", vmin=0, vmax=1, extent=extent)
     ax.set(xlim=(0, n_columns * width), ylim=(n_rows * height, 0))
     ax.set_axis_off()
     return ax
@@ -115,11 +120,19 @@ def _read(array: Any, rows: Array) -> Array:
 
 
 def _scaled(pictures: Array) -> Array:
-    """Return values from 0 to 1. Gaps stay blank in grey, and are white in colour."""
+    """Return values from 0 to 1, with the gaps masked."""
     values = np.ma.masked_invalid(pictures.astype(np.float64))
-    colour = pictures.shape[3:] == (3,)
-    if colour and pictures.dtype == np.uint8:
+    if pictures.shape[3:] == (3,) and pictures.dtype == np.uint8:
         values /= 255
     elif values.count():
         values = (values - values.min()) / (np.ma.ptp(values) or 1)
-    return values.filled(1 if colour else np.nan)
+    return values
+
+
+def _side_by_side(pictures: Any) -> Array:
+    """Join masked pictures. Spaces and gaps are blank in grey, and white in colour."""
+    blank = 1 if pictures.shape[3:] == (3,) else np.nan
+    space = np.full_like(pictures[0].data, blank)
+    space = space[:, : ceil(space.shape[1] * (1 - _FILLED))]
+    parts = [part for picture in pictures.filled(blank) for part in (space, picture)]
+    return np.hstack(parts[1:])

@@ -18,7 +18,14 @@ def numbered(count, *shape):
     return images
 
 
-def rows_of(ax, count):
+def pictures_in(image, width):
+    """Cut a row into its narrow pictures, which have a blank column between them."""
+    strip = np.ma.filled(image.get_array(), 1)
+    assert np.all(strip[:, width :: width + 1] == 1)
+    return [strip[:, x : x + width] for x in range(0, strip.shape[1], width + 1)]
+
+
+def rows_of(ax, count, width):
     """Map each caption to the numbers of the pictures on its right."""
     rows = {}
     for image in ax.images:
@@ -29,7 +36,7 @@ def rows_of(ax, count):
             if top < text.get_position()[1] < bottom and text.get_position()[0] < left
         ]
         caption = max(beside, key=lambda text: text.get_position()[0]).get_text()
-        rows.setdefault(caption, []).append(round(image.get_array()[-1].max() * count))
+        rows[caption] = [round(p[-1].max() * count) for p in pictures_in(image, width)]
     return rows
 
 
@@ -39,7 +46,7 @@ def rows_of(ax, count):
 )
 def test_each_cluster_gets_a_row_of_its_own_images_and_its_size(convert, shape):
     ax = plot_clusters(convert(numbered(6, *shape)), [7, -1, 7, 7, 2, 2])
-    assert rows_of(ax, 5) == {
+    assert rows_of(ax, 5, shape[1]) == {
         "-1\n1 image": [1],
         "2\n2 images": [4, 5],
         "7\n3 images": [0, 2, 3],
@@ -50,7 +57,7 @@ def test_each_cluster_gets_a_row_of_its_own_images_and_its_size(convert, shape):
 def test_sheet_stays_readable(n_clusters):
     count = 30 * n_clusters
     ax = plot_clusters(numbered(count, 3, 4), np.arange(count) // 30)
-    rows = rows_of(ax, count - 1)
+    rows = rows_of(ax, count - 1, 4)
     assert len(rows) == n_clusters
     for label, numbers in enumerate(rows.values()):
         assert 30 * label <= numbers[0] <= 30 * label + 2
@@ -60,7 +67,8 @@ def test_sheet_stays_readable(n_clusters):
     pictures = [image.get_window_extent() for image in ax.images]
     assert not any(a.overlaps(b) for a, b in combinations(captions, 2))
     assert not any(caption.count_overlaps(pictures) for caption in captions)
-    assert min(abs(picture.width) for picture in pictures) > 0.4 * ax.figure.dpi
+    share = 4 / ax.images[0].get_array().shape[1]  # of a row, that one picture takes
+    assert min(abs(row.width) * share for row in pictures) > 0.4 * ax.figure.dpi
     assert max(ax.figure.get_size_inches()) < 20
 
 
