@@ -16,8 +16,6 @@ from ..._algebra import Array, Shape
 from ..._checks.limits import BLOCK_ENTRIES
 from .blocks import Kernel, LocalBlocks
 
-_FAN_IN = 8
-
 
 @dataclass(frozen=True)
 class _Job:
@@ -73,10 +71,10 @@ class DaskBlocks:
         self, kernel: Kernel, *per_sample: Array, combine: Kernel = np.add
     ) -> Any:
         parts = list(self._tasks(_total, kernel, combine, per_sample))
-        while len(parts) > 1:
+        while len(parts) > 1:  # in pairs, so that few results wait in memory
             parts = [
-                dask.delayed(reduce)(combine, parts[first : first + _FAN_IN])
-                for first in range(0, len(parts), _FAN_IN)
+                dask.delayed(reduce)(combine, parts[first : first + 2])
+                for first in range(0, len(parts), 2)
             ]
         return parts[0].compute()
 
