@@ -90,7 +90,7 @@ def measure(quick: bool, kind: str) -> Iterator[Row]:
             for name, size in {"small": n, "large": 10 * n}.items()
         }
         peaks = {name: traced(call)[1] / 2**20 for name, call in calls.items()}
-        seconds = in_turn(calls, 1)
+        seconds = in_turn(calls, 1 if quick else 3)
     yield {
         "samples": 10 * n,
         "seconds": seconds.large.median(),

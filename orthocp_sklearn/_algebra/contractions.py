@@ -36,8 +36,8 @@ def khatri_rao(factors: Sequence[Array], dtype: DTypeLike) -> Array:
     """Return the column-wise Kronecker product, with the components as rows."""
     # Column-major operands give a column-major product, whose inner loop is long.
     operands = [np.asfortranarray(factor, dtype=dtype) for factor in factors]
-    # Taken in pairs from the right, it stays long when the last axis is as short as
-    # colour. The core variant copies its result once more, which shows in a sweep.
+    # Pairing them from the right keeps that loop long even with a short last axis.
+    # tensorly's `core_tenalg` copies its result once more, which shows in a sweep.
     product = operands.pop()
     while operands:
         product = _on_numpy(einsum_tenalg.khatri_rao, [operands.pop(), product])

@@ -78,6 +78,7 @@ def require_matplotlib() -> None:
 def save_figure(draw: Callable[[], Any], path: Path) -> None:
     """Save the figure of the axes that `draw` returns."""
     figure = draw().figure
-    # The default compression takes a second more on a large sheet, to save a tenth.
-    figure.savefig(path, dpi=120, pil_kwargs={"compress_level": 3})
+    # A PNG's default compression costs a second on a large sheet, for 10% of its size.
+    fast = {"pil_kwargs": {"compress_level": 3}} if path.suffix == ".png" else {}
+    figure.savefig(path, dpi=120, **fast)
     require_module("matplotlib.pyplot", "matplotlib", "plot").close(figure)

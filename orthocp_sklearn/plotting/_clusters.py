@@ -44,9 +44,8 @@ def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
     per_row = min(12 if n_columns == 1 else 8, max(map(len, clusters.values())))
     shown = [_spaced(rows, per_row) for rows in clusters.values()]
     pictures = _scaled(_read(array, np.concatenate(shown)))
-    members = np.split(
-        pictures, np.cumsum([len(rows) for rows in shown[:-1]], dtype=int)
-    )
+    by_cluster = np.split(pictures, np.cumsum([len(rows) for rows in shown]))
+    space = ceil(pictures.shape[2] * (1 - _FILLED))  # in pixels
 
     captions = [_caption(label, len(rows)) for label, rows in clusters.items()]
     letters = max(len(line) for caption in captions for line in caption.split("\n"))
@@ -63,10 +62,10 @@ def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
         middle = top + _FILLED * height / 2
         style = {"ha": "right", "va": "center", "parse_math": False, "usetex": False}
         ax.text(left - 0.12, middle, caption, **style)
-        # An image for each picture would take several times as long to draw.
-        right = left + len(members[number]) - 1 + _FILLED
+        # One `imshow` for each picture would take several times as long.
+        strip = _side_by_side(by_cluster[number], space)
+        right = left + strip.shape[1] / (pictures.shape[2] + space)
         extent = left, right, top + _FILLED * height, top
-        strip = _side_by_side(members[number])
         ax.imshow(strip, cmap="gray", vmin=0, vmax=1, extent=extent)
     ax.set(xlim=(0, n_columns * width), ylim=(n_rows * height, 0))
     ax.set_axis_off()
@@ -129,10 +128,9 @@ def _scaled(pictures: Array) -> Array:
     return values
 
 
-def _side_by_side(pictures: Any) -> Array:
-    """Join masked pictures. Spaces and gaps are blank in grey, and white in colour."""
+def _side_by_side(pictures: Any, space: int) -> Array:
+    """Join masked pictures. Spaces and gaps are blank in grey, and 1 in colour."""
     blank = 1 if pictures.shape[3:] == (3,) else np.nan
-    space = np.full_like(pictures[0].data, blank)
-    space = space[:, : ceil(space.shape[1] * (1 - _FILLED))]
-    parts = [part for picture in pictures.filled(blank) for part in (space, picture)]
+    between = np.full_like(pictures[0].data[:, :space], blank)
+    parts = [part for picture in pictures.filled(blank) for part in (between, picture)]
     return np.hstack(parts[1:])

@@ -72,6 +72,14 @@ def test_sheet_stays_readable(n_clusters):
     assert max(ax.figure.get_size_inches()) < 20
 
 
+def test_narrow_pictures_keep_their_width_in_clusters_of_any_size():
+    ax = plot_clusters(numbered(6, 3, 2), [0, 1, 1, 1, 1, 1])
+    lone, five = (
+        np.ptp(i.get_extent()[:2]) / i.get_array().shape[1] for i in ax.images
+    )
+    assert lone == pytest.approx(five)
+
+
 def test_colours_gaps_and_odd_names_are_drawn_as_they_are():
     images = np.full((2, 3, 3, 3), (200, 100, 50), np.uint8)
     _, given = plt.subplots()

@@ -109,3 +109,9 @@ def test_coil_20_is_not_taken_for_coil_100(command, tmp_path, capsys):
     with pytest.raises(SystemExit):
         command("coil-20")
     assert "add --clusters K" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("name", "start"), [("c.svg", b"<?xml"), ("c.pdf", b"%PDF")])
+def test_the_picture_takes_the_format_of_its_name(command, name, start):
+    command("--draws", 1, "--picture", name)
+    assert Path(name).read_bytes().startswith(start)

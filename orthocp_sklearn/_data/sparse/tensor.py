@@ -44,7 +44,7 @@ class SparseTensor(Tensor):
     def combine_samples(self, columns: Array) -> Array:
         flat = np.zeros((columns.shape[1], prod(self.shape[1:])))
         features = self._features()
-        # Made all at once, they would take three times the memory.
+        # One product for all the rows would take three times the memory.
         for row, column in zip(flat, columns.T, strict=True):
             row[features] = self._table.transposed_dot(column[:, None])[:, 0]
         return flat.reshape(-1, *self.shape[1:])
