@@ -55,6 +55,15 @@ class Images:
         )
         return images[rows], target[rows]
 
+    def pick(self, count: int) -> tuple[NDArray, NDArray]:
+        """Return so many colour images, about 50 of each object, and their labels."""
+        images, target = self._library
+        generator, objects = np.random.default_rng(count), np.unique(target)
+        chosen = generator.permutation(objects)[: max(count // 50, 4)]
+        rows = generator.permutation(np.flatnonzero(np.isin(target, chosen)))
+        rows = np.sort(rows[:count])
+        return images[rows], target[rows]
+
 
 def to_grey(images: NDArray, dtype: DTypeLike = np.float64) -> NDArray:
     """Convert colour images as `load_coil100` does."""
