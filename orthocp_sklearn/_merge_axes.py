@@ -6,7 +6,7 @@ from typing import Any
 
 from ._algebra import Shape
 from ._checks.arguments import check_axes
-from ._reshaping import Reshaping, transposed_back
+from ._reshaping import Reshaping, rearranged, transposed_back
 
 
 class MergeAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -43,7 +43,7 @@ class MergeAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg
     def _forward(self, array: Any) -> Any:
         kept, merged = self._split(array.ndim)
         shape = array.shape[0], *self._new_shape(array.shape[1:])
-        return array.transpose(kept + merged).reshape(shape)
+        return rearranged(array, kept + merged, shape)
 
     def _backward(self, array: Any, sample_shape: Shape) -> Any:
         shape = array.shape[0], *sample_shape

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from typing import Any, Self
 
+import numpy as np
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
@@ -63,6 +64,16 @@ class Reshaping(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
 
     @abstractmethod
     def _backward(self, array: Any, sample_shape: Shape) -> Any: ...
+
+
+def rearranged(array: Any, order: tuple[int, ...], shape: Shape) -> Any:
+    """Return ``array.transpose(order).reshape(shape)``."""
+    moved = array.transpose(order)
+    if type(moved) is np.ndarray and moved.strides[-1] == moved.itemsize:
+        # NumPy copies short runs several times faster if it takes each for one item.
+        runs = moved.view(f"V{moved.shape[-1] * moved.itemsize}")
+        moved = np.ascontiguousarray(runs).view(moved.dtype)
+    return moved.reshape(shape)
 
 
 def transposed_back(array: Any, order: tuple[int, ...]) -> Any:

@@ -11,7 +11,7 @@ from ._algebra import Shape
 from ._checks.arguments import check_shape
 from ._checks.limits import require_memory
 from ._data.libraries import is_dask
-from ._reshaping import Reshaping, transposed_back
+from ._reshaping import Reshaping, rearranged, transposed_back
 
 
 class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -46,7 +46,7 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         padded = _padded(array, (n_samples, *_covered(counts, tile)))
         order = _tiles_first(len(tile))
         split = padded.reshape((n_samples, *_interleaved(counts, tile)))
-        return split.transpose(order).reshape((n_samples, prod(counts), prod(tile)))
+        return rearranged(split, order, (n_samples, prod(counts), prod(tile)))
 
     def _backward(self, array: Any, sample_shape: Shape) -> Any:
         n_samples, (counts, tile) = array.shape[0], self._grid(sample_shape)

@@ -9,11 +9,21 @@ import numpy as np
 from . import Array
 from .contractions import column_dots
 
+_GRAM_CONDITION = 1e-12  # eigenvalues below this share of the largest are rounding
+
 
 def polar(matrix: Array) -> Array:
     """Return the nearest matrix with orthonormal columns."""
     left, _, right = np.linalg.svd(matrix, full_matrices=False)
     return left @ right
+
+
+def rough_polar(matrix: Array) -> Array:
+    """Return `polar` in a third of the time, as accurately as float32 would give it."""
+    values, vectors = np.linalg.eigh(matrix.T @ matrix)
+    if values[0] <= _GRAM_CONDITION * values[-1]:
+        return polar(matrix)
+    return matrix @ ((vectors / np.sqrt(values)) @ vectors.T)
 
 
 def unit_columns(matrix: Array) -> Array:
@@ -32,11 +42,14 @@ def outside(basis: Array, vectors: Array) -> Array:
     vectors = unit_columns(vectors)
     # Whitening a Gram matrix takes only matrix products. The second round mends the
     # orthogonality that the first loses.
-    for floor in (1e-24, 0.25):
+    for again, floor in enumerate((1e-24, 0.25)):
         vectors -= basis @ (basis.T @ vectors)
         values, rotation = np.linalg.eigh(vectors.T @ vectors)
-        kept = values > max(floor, 1e-12 * values.max(initial=0))
-        vectors = vectors @ (rotation[:, kept] / np.sqrt(values[kept]))
+        kept = values > max(floor, _GRAM_CONDITION * values.max(initial=0))
+        whitening = rotation[:, kept] / np.sqrt(values[kept])
+        if again and kept.all():  # rounding alone chose that rotation, so undo it
+            whitening = whitening @ rotation.T
+        vectors = vectors @ whitening
     return vectors
 
 
@@ -47,6 +60,7 @@ class Constraints:
     rank: int
     ndim: int
     orthogonal: tuple[int, ...]
+    rough: bool = False  # whether they need only hold as well as float32 can tell
 
     @cached_property
     def free(self) -> tuple[int, ...]:
@@ -60,7 +74,9 @@ class Constraints:
 
     def project(self, mode: int, matrix: Array) -> Array:
         """Return the feasible factor of `mode` nearest to `matrix`."""
-        return polar(matrix) if mode in self.orthogonal else unit_columns(matrix)
+        if mode not in self.orthogonal:
+            return unit_columns(matrix)
+        return rough_polar(matrix) if self.rough else polar(matrix)
 
     def approach(self, mode: int, matrix: Array) -> Array:
         """Nearly project a nearly feasible matrix, by one Newton-Schulz step."""

@@ -71,19 +71,32 @@ class Tensor(ABC):
     mean: Array | None  # flat
     scale: float  # a power of two that keeps squares within range
 
+    is_dense: bool = True
+
+    def in_bases(self, bases: Mapping[int, Array]) -> "Tensor":
+        """Express some modes of a dense tensor in orthonormal bases, given as columns.
+
+        If the result is too large to keep, its blocks are computed when needed.
+        """
+        raise NotImplementedError
+
+    def in_memory(self, order: Sequence[int]) -> "Tensor":
+        """Return a dense tensor laid out for sweeps in `order`, if it can be kept."""
+        raise NotImplementedError
+
     def approximate(self, dtype: np.dtype[Any]) -> "Tensor":
         """Return the same tensor, with passes in `dtype` if that makes them faster."""
         return self
 
-    def whole(self) -> Array:
+    def whole(self, dtype: np.dtype[Any]) -> Array:
         """Return all the samples. They may be the user's: do not write to them."""
-        return self.combine_samples(np.eye(self.shape[0]))
+        return self.take(np.arange(self.shape[0]), dtype)
 
-    def take(self, rows: Array) -> Array:
+    def take(self, rows: Array, dtype: np.dtype[Any]) -> Array:
         """Return a copy of the samples at some ascending places."""
         columns = np.zeros((self.shape[0], len(rows)))
         columns[rows, np.arange(len(rows))] = 1
-        return self.combine_samples(columns)
+        return self.combine_samples(columns).astype(dtype, copy=False)
 
     @abstractmethod
     def product(self, mode: int, factors: Mapping[int, Array]) -> Partial:

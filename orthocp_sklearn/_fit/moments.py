@@ -17,7 +17,7 @@ from .._checks.weights import or_ones
 from .._data import as_tensor
 from .._data.precision import DOUBLE, safe_scale
 from .._data.protocol import Samples, Survey
-from .accelerated.sketch import Importance, Sketch, sketch_of
+from .._solver.sketch import importance_of, n_picked, sketch_of, strongest
 from .filling import chance_variance, largest_left_out, with_neighbours
 from .gaps import Filling
 from .model import Model, floored, n_parameters, prior_of
@@ -95,9 +95,12 @@ def with_batch(
         left_out=old.left_out * n_old / n_samples,
     )
     n_rows = _ROWS_PER_COMPONENT * old.rank
-    importance = Importance.of(weights.copies, survey.sample_norms)
-    # As if for that rank, so that it has rows to spare before it is trimmed.
-    rows = sketch_of(batch, n_rows, importance, single=False).samples
+    importance = importance_of(weights.copies, survey.sample_norms)
+    count = 2 * n_rows  # with rows to spare, since it is trimmed below
+    if n_picked(batch.shape[0], count) == batch.shape[0]:
+        rows = batch.whole(DOUBLE)
+    else:
+        rows = sketch_of(batch, old.rank, count, importance, single=False).samples
     rows = rows * (old.scale * sqrt(weights.unit))
     shift_row = sqrt(n_samples) * shift.reshape(1, *old.sample_shape)
     return model, _trimmed(np.concatenate([past.sketch, rows, shift_row]), n_rows)
@@ -192,9 +195,8 @@ def _trimmed(sketch: Array, count: int) -> Array:
     if len(sketch) <= count:
         return sketch
     scale = safe_scale(linalg.norm(sketch.ravel(), check_finite=False), DOUBLE)
-    trimmed = Sketch(sketch if scale == 1 else sketch / scale, None)
-    trimmed.trim(count)
-    return trimmed.samples if scale == 1 else trimmed.samples * scale
+    trimmed = strongest(sketch if scale == 1 else sketch / scale, count)[0]
+    return trimmed if scale == 1 else trimmed * scale
 
 
 def require_room(rank: int, n_features: int) -> None:

@@ -1,16 +1,15 @@
 """Whether the arithmetic of a fit could resolve its weakest parts."""
 
-from math import inf, sqrt
+from math import inf, prod, sqrt
 from typing import Any
 
 import numpy as np
 
-from .._algebra import Array
-from .._algebra.contractions import squared_norm
 from .._data.precision import safe_scale
 from .._data.protocol import Tensor
 from .paper.sweeps import Point
 
+SINGLE = np.dtype(np.float32)
 _SINGLE_ERROR = 1e-3  # the least share of the squared norm that float32 resolves
 # Squared, a weight below this share of the norm keeps four digits of G or fewer.
 _DOUBLE_WEAKEST = 100 * sqrt(np.finfo(np.float64).eps)
@@ -20,24 +19,21 @@ _SURPLUS_BESIDE_OFFSET = 1000 * float(np.finfo(np.float64).eps)
 _SURPLUS = 1e-10
 
 
+def resolves(error: float, total: float) -> bool:
+    """Return whether float32 resolves a squared error, out of a sum of squares."""
+    return bool(error > _SINGLE_ERROR * total)
+
+
+def fits_single(tensor: Tensor) -> bool:
+    """Return whether the entries of a tensor are in the range of float32."""
+    typical = sqrt(tensor.squared_norm / prod(tensor.shape))
+    return typical > 0 and safe_scale(typical, SINGLE) == 1
+
+
 def needs_double(tensor: Tensor, point: Point) -> bool:
     """Return whether float32's rounding is too near to what the stopping rule reads."""
     norm = tensor.squared_norm
-    return tensor.dtype == np.float32 and norm - point.objective < _SINGLE_ERROR * norm
-
-
-def narrowed(samples: Array, rank: int, allowed: bool) -> Array:
-    """Return the samples in float32 if that is allowed and will do, or else in float64.
-
-    It will do if they are in its range, and no `rank` components can fit them closely.
-    """
-    total, single = squared_norm(samples), np.dtype(np.float32)
-    if allowed and total and safe_scale(sqrt(total / samples.size), single) == 1:
-        flat = samples.astype(single, copy=False).reshape(len(samples), -1)
-        values = np.linalg.eigvalsh((flat @ flat.T).astype(np.float64))
-        if values[:-rank].sum() > _SINGLE_ERROR * total:
-            return flat.reshape(samples.shape)
-    return samples.astype(np.float64, copy=False)
+    return tensor.dtype == SINGLE and norm - point.objective < _SINGLE_ERROR * norm
 
 
 def unresolved(

@@ -17,7 +17,7 @@ from .._algebra.contractions import squared_norm
 from .._algebra.product import Product
 from .._checks.weights import or_ones
 from .._data.protocol import Observed, Samples, Survey, Tensor
-from .accelerated.sketch import Importance
+from .._solver.sketch import importance_of
 from .accelerated.solver import AcceleratedSolver
 from .filling import transform
 from .gaps import Gaps, GapSolver, without_empty
@@ -85,7 +85,7 @@ def _best_start(
     if options.solver != "als" and max_iter:
         copies = or_ones(samples.weights, samples.shape[0]).copies
         solver = AcceleratedSolver(
-            problem, tol, Importance.of(copies, survey.sample_norms)
+            problem, tol, importance_of(copies, survey.sample_norms)
         )
 
     def solve(number: int) -> Fit:

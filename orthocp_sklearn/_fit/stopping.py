@@ -14,7 +14,8 @@ from .paper.sweeps import Point
 # What tol=None stands for. The dearer a sweep, the less a last small gain is worth.
 PAPER_TOL = 1e-5  # solver="als"
 DEFAULT_TOL = 1e-4
-COARSE_TOL = 1e-3  # a sweep solves a core of large data, or another batch will follow
+COARSE_TOL = 5e-3  # a sweep solves a core of large data
+STREAM_TOL = 1e-3  # another batch will follow
 # A sweep refills gaps. This is multiplied by the square of the observed share, since a
 # sweep covers only that share of the way.
 GAPS_TOL = 1e-2

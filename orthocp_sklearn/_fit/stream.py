@@ -18,7 +18,7 @@ from .model import Model, complete_model
 from .moments import Stream, refitted, require_room, with_batch
 from .options import Options
 from .run import Fit, decompose, require_observed
-from .stopping import COARSE_TOL
+from .stopping import STREAM_TOL
 
 
 def advance(
@@ -53,7 +53,7 @@ def advance(
     doubled = frexp(model.n_samples)[1] > frexp(past.model.n_samples)[1]
     if resuming:
         init = _resumed(rows, model.factors, doubled, constraints, options)
-        tol = COARSE_TOL if options.tol is None else options.tol
+        tol = STREAM_TOL if options.tol is None else options.tol
         options = replace(options, init=init, n_init=1, tol=tol)
     elif not isinstance(options.init, str):
         init = _resumed(rows, options.init[1:], False, constraints, options)

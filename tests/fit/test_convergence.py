@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
-from sklearn.datasets import load_wine
+from sklearn.datasets import load_digits, load_wine
 from sklearn.decomposition import PCA
 from sklearn.exceptions import ConvergenceWarning
 
 from orthocp_sklearn import OrthogonalCP, orthogonal_cp
 from orthocp_sklearn.datasets import make_orthogonal_cp
+from orthocp_sklearn.metrics import factor_error
 
 from .. import literal
 from ..helpers import assert_same_model, hide, normal
@@ -123,3 +124,37 @@ def test_a_matrix_gives_the_svd_from_any_start(init, shape, solver):
     pca, tol = PCA(3).fit(X), 1e-4 if solver == "als" else 1e-9
     assert_allclose(model.explained_variance_ratio_, pca.explained_variance_ratio_, tol)
     assert_allclose(model.components_, pca.components_, atol=tol)
+
+
+def planted(shape, weights, t=2, noise=0.0):
+    options = {"n_orthogonal": t, "noise": noise, "weights": weights}
+    return make_orthogonal_cp(shape, len(weights), **options, random_state=0)
+
+
+@pytest.mark.parametrize("n_samples", [300, 1797])
+def test_a_converged_fit_of_the_digits_has_little_left_to_gain(n_samples):
+    X, model = load_digits().images[:n_samples], OrthogonalCP(6, orthogonal_modes=(1,))
+    G = model.fit(X).objective_history_[-1]
+    model.set_params(init=(None, model.factors_), tol=1e-9).fit(X)
+    assert model.objective_history_[-1] < (1 + 1e-5) * G
+
+
+def test_the_proximal_term_does_not_freeze_weak_components_beside_an_offset():
+    X = planted((40, 9, 8), [1, 1, 1], 1, 0.5)[0] + 600
+    fit = orthogonal_cp(X, 3, n_orthogonal=1)
+    free = orthogonal_cp(X, 3, n_orthogonal=1, init=fit, epsilon=0, tol=0, max_iter=200)
+    assert_allclose(fit.weights, free.weights, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("shape", "weights", "noise"),
+    [((3000, 6, 5), [1, 1e-3, 2e-6], 0), ((300, 40, 30), [1, 0.1, 0.01], 1e-7)],
+)
+def test_nearly_exact_data_is_recovered_beyond_float32(shape, weights, noise):
+    X, true = planted(shape, weights, noise=noise)
+    assert factor_error(true, OrthogonalCP(3).fit(X)) < 1e-6
+
+
+@pytest.mark.parametrize("signal", [1, planted((12, 8, 7), [2, 1], 1)[0]])
+def test_surplus_components_at_the_level_of_rounding_give_no_warning(signal):
+    assert OrthogonalCP(4).fit(signal + 1e-13 * normal(12, 8, 7)).converged_

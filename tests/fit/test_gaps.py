@@ -389,3 +389,21 @@ def test_sparse_data_fills_rare_features_as_dense_data_does(center):
     options = {"center": center, "tol": 0, "max_iter": 6}
     expected = OrthogonalCP(3, **options).fit(X)
     assert_same_model(OrthogonalCP(3, **options).fit(sparse.coo_array(X)), expected)
+
+
+def test_refilling_real_gaps_takes_a_bounded_number_of_sweeps():
+    model = OrthogonalCP(4, center=True).fit(hide(load_digits().images[:300], 0.3))
+    assert model.n_iter_ < 40
+
+
+def test_a_fit_with_gaps_finds_the_strongest_variance_that_it_leaves_out():
+    X = normal(200, 9) * [9, 5, 2, 2, 2, 1, 1, 1, 1]
+    model = OrthogonalCP(1, center=True).fit(hide(X, 0.02))
+    assert model._model["left_out"] == pytest.approx(X[:, 1].var(), rel=0.05)
+
+
+def test_one_observed_entry_of_exact_data_gives_moderate_coordinates():
+    X = make_orthogonal_cp((30, 6, 5), 2, weights=[2, 1], random_state=0)[0]
+    new = np.full((1, 6, 5), np.nan)
+    new[0, 0, 0] = 0.01
+    assert np.abs(OrthogonalCP(2).fit(X).transform(new)).max() < 0.1

@@ -48,3 +48,8 @@ def test_grid_search_finds_the_planted_rank_and_t():
         search = GridSearchCV(OrthogonalCP(), grid, n_jobs=2 if seed == 0 else 1).fit(X)
         found += search.best_params_ == {"n_components": rank, "n_orthogonal": t}
     assert found >= 9
+
+
+def test_constant_data_has_a_finite_score():
+    X = np.ones((5, 4))
+    assert np.isfinite(OrthogonalCP(center=True).fit(X).score(X))

@@ -23,10 +23,11 @@ class ChangedBlocks:
     dtype: np.dtype[Any]
     change: Kernel
     per_sample: tuple[Array, ...]
+    sample_shape: Shape | None = None  # after the change, if it is another
 
     @property
     def shape(self) -> Shape:
-        return self.blocks.shape
+        return self.blocks.shape[0], *(self.sample_shape or self.blocks.shape[1:])
 
     def sized(self, entries: int) -> "ChangedBlocks":
         return replace(self, blocks=self.blocks.sized(entries))

@@ -85,8 +85,7 @@ class DenseSamples:
             tensor = MemoryTensor(whole, split, mean)
         else:
             tensor = BlockTensor(blocks, read, split)
-        # Unless the survey's digits are too few, the norm needs no pass of its own.
-        if not large_mean and (self.dtype == DOUBLE or not (center or dtype == DOUBLE)):
+        if not large_mean:  # or the survey's digits are too few, and it takes a pass
             tensor.squared_norm = total - removed
         return tensor
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._algebra import Array
-from ..._algebra.contractions import squared_norm
+from ..._algebra.product import Matricised
 from ..._checks.limits import BLOCK_ENTRIES, CACHE_ENTRIES
 from ..._checks.weights import Weights, or_ones
 from ..precision import DOUBLE, safe_scale, working_dtype
@@ -24,12 +24,12 @@ def survey(blocks: Passes, weights: Weights | None) -> Survey:
     blocks = blocks.sized(BLOCK_ENTRIES if large else CACHE_ENTRIES)
     dtype = working_dtype(blocks.dtype)
     copies = or_ones(weights, blocks.shape[0]).copies
-    found = _survey(blocks, Reader(dtype), copies)
+    found = _survey(blocks, Reader(DOUBLE), copies)
     typical = sqrt(found.squared_norm / prod(blocks.shape))
     if 0 < typical < inf and safe_scale(typical, dtype) == 1:
         return found
-    peak = blocks.total(partial(_peak, Reader(dtype)), copies, combine=max)
-    return _survey(blocks, Reader(dtype, None, safe_scale(peak, dtype)), copies)
+    peak = blocks.total(partial(_peak, Reader(DOUBLE)), copies, combine=max)
+    return _survey(blocks, Reader(DOUBLE, None, safe_scale(peak, dtype)), copies)
 
 
 def _survey(blocks: Passes, read: Reader, copies: Array) -> Survey:
@@ -44,21 +44,19 @@ def _survey(blocks: Passes, read: Reader, copies: Array) -> Survey:
 @np.errstate(over="ignore", invalid="ignore")
 def _sums(read: Reader, raw: Array, copies: Array) -> tuple[Any, ...]:
     """What there is for each sample comes in lists, which add up by joining."""
-    block = without_absent(read(raw), copies).reshape(len(raw), -1)
-    counts, n_gaps, norms = (
+    block = without_absent(read(raw), copies)
+    view, counts, n_gaps = (
+        Matricised.of(block, 1),
         copies.sum(),
-        np.zeros(len(block), int),
-        np.vecdot(block, block),
+        np.zeros(len(raw), int),
     )
-    if np.isnan(norms).any():
-        missing, block = np.isnan(block), without_gaps(block)
-        counts, norms = copies @ ~missing, np.vecdot(block, block)
-        n_gaps = np.count_nonzero(missing, axis=1)
-    # A long sum in float32 drifts, and `squared_norm` guards against that.
-    drifts = block.dtype != DOUBLE and np.all(copies == 1)
-    total = squared_norm(block) if drifts else float(copies @ norms)
-    sums = copies @ block.astype(DOUBLE, copy=False)
-    return total, sums, counts, [norms.astype(DOUBLE, copy=False)], [n_gaps]
+    if np.isnan(norms := np.vecdot(view.matrix, view.matrix)).any():
+        missing = np.isnan(block).reshape(len(raw), -1)
+        counts, n_gaps = copies @ ~missing, np.count_nonzero(missing, axis=1)
+        view = Matricised.of(without_gaps(block), 1)
+        norms = np.vecdot(view.matrix, view.matrix)
+    sums = view.combine_rows(copies[None]).ravel()
+    return float(copies @ norms), sums, counts, [norms], [n_gaps]
 
 
 @np.errstate(over="ignore", invalid="ignore")

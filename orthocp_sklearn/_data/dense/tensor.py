@@ -1,6 +1,6 @@
 """The passes of a fit over dense data, in blocks or in memory."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from math import prod
@@ -9,9 +9,16 @@ from typing import Any
 import numpy as np
 
 from ..._algebra import Array
-from ..._algebra.contractions import contract, khatri_rao, mode_stack, squared_norm
+from ..._algebra.contractions import (
+    change_bases,
+    contract,
+    khatri_rao,
+    mode_stack,
+    squared_norm,
+    squarest_split,
+)
 from ..._algebra.product import Matricised, Product, memory_order
-from ..._checks.limits import BLOCK_ENTRIES, CACHE_ENTRIES
+from ..._checks.limits import BLOCK_ENTRIES, CACHE_ENTRIES, KEPT_ENTRIES
 from ..protocol import Tensor, Unfoldings, unfoldings_shape
 from .blocks import Kernel, LocalBlocks, Passes
 from .changed import ChangedBlocks
@@ -44,11 +51,44 @@ class BlockTensor(Tensor):
             return self
         return BlockTensor(self._blocks, replace(self._read, dtype=dtype), self._split)
 
-    def take(self, rows: Array) -> Array:
-        samples = replace(self._read, mean=None)(self._blocks.take(rows))
-        if self._read.mean is not None:
-            samples -= self._read.mean.reshape(self.shape[1:]) / self._read.scale
-        return samples
+    def in_bases(self, bases: Mapping[int, Array]) -> Tensor:
+        read, features = self._read, {j: B for j, B in bases.items() if j}
+        shape = [
+            bases[j].shape[1] if j in bases else n for j, n in enumerate(self.shape)
+        ]
+        blocks = ChangedBlocks(
+            self._sized(CACHE_ENTRIES),
+            self.dtype,
+            lambda raw: np.ascontiguousarray(change_bases(read(raw), features)),
+            (),
+            tuple(shape[1:]),
+        )
+        lazy = BlockTensor(blocks, Reader(self.dtype), 1)
+        if 0 in bases:
+            return lazy.sketched(bases[0])
+        return (
+            MemoryTensor(blocks.join(lambda block: block), 1)
+            if prod(shape) <= KEPT_ENTRIES
+            else lazy
+        )
+
+    def in_memory(self, order: Sequence[int]) -> Tensor:
+        split = squarest_split(self.shape, order)
+        if self.n_entries > KEPT_ENTRIES:
+            return BlockTensor(self._blocks, self._read, split)
+        return MemoryTensor(self.whole(self.dtype), split)
+
+    def take(self, rows: Array, dtype: np.dtype[Any]) -> Array:
+        return self._converted(self._blocks.take(rows), dtype)
+
+    def whole(self, dtype: np.dtype[Any]) -> Array:
+        raw = self._blocks.sized(self.n_entries).join(lambda raw: raw)
+        return self._converted(raw, dtype)
+
+    def _converted(self, raw: Array, dtype: np.dtype[Any]) -> Array:
+        if self._read.scale != 1:  # the raw values may be out of range
+            return np.ascontiguousarray(self._read(raw), dtype)
+        return np.ascontiguousarray(replace(self._read, dtype=dtype)(raw))
 
     def product(self, mode: int, factors: Mapping[int, Array]) -> Product:
         if self._read.mean is None:
@@ -70,9 +110,6 @@ class BlockTensor(Tensor):
     def dot(self, samples: Array) -> Array:
         products = self._dot(samples.astype(self.dtype, copy=False)).T
         return products if self._read.mean is None else _centred(products, 0)
-
-    def whole(self) -> Array:
-        return np.ascontiguousarray(self._blocks.join(self._read))
 
     def gram(self) -> Array:
         read = replace(self._read, mean=None)
@@ -173,6 +210,12 @@ class MemoryTensor(BlockTensor):
         blocks = LocalBlocks(array, array.shape)
         super().__init__(blocks, Reader(array.dtype, mean), split)
         self._array, self._matrix = array, Matricised.of(array, split)
+
+    def take(self, rows: Array, dtype: np.dtype[Any]) -> Array:
+        samples = np.empty((len(rows), *self.shape[1:]), dtype)
+        for sample, row in zip(samples, rows, strict=True):  # with no copy in between
+            sample[:] = self._converted(self._array[row : row + 1], dtype)[0]
+        return samples
 
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
         # Any axis can be cut here, so the Gram matrix is always the short side's.

@@ -18,7 +18,7 @@ from .unfoldings import SparseUnfoldings
 class SparseTensor(Tensor):
     """The dimension tree of a `Table`: the samples against all the feature modes."""
 
-    dtype = DOUBLE
+    dtype, is_dense = DOUBLE, False
 
     def __init__(
         self, table: Table, shape: Shape, mean: Array | None, scale: float

@@ -33,6 +33,22 @@ def leading_singular_pairs(matrices: Unfoldings, k: int) -> tuple[Array, Array]:
     return np.maximum(values, 0), vectors
 
 
+def leading_subspace(matrix: Unfoldings, k: int) -> tuple[Array, Array]:
+    """Return roughly the first `k` squared singular values and left vectors.
+
+    On a long side, two steps of subspace iteration replace the decomposition.
+    """
+    n = matrix.shape[1]
+    if n <= 4 * k:
+        gram = matrix.outer_dot(np.eye(n)[None]) if matrix.transposed else matrix.gram()
+        values, vectors = np.linalg.eigh(gram[0])
+        return values[::-1][:k], vectors[:, ::-1][:, :k]
+    draws = np.random.default_rng(0).standard_normal((1, n, k))
+    images = matrix.outer_dot(np.linalg.qr(matrix.outer_dot(draws)).Q)
+    vectors, values, _ = np.linalg.svd(images[0], full_matrices=False)
+    return values, vectors
+
+
 def leading_energy(matrix: Unfoldings, k: int) -> float:
     """Return no less than the sum of the `k` largest squared singular values.
 

@@ -1,4 +1,4 @@
-"""The default solver's sweeps on a core, against ordinary sweeps on X itself."""
+"""The default solver's compression, against ordinary sweeps on X itself."""
 
 import dask.array as da
 import numpy as np
@@ -6,13 +6,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import ndimage, sparse
+from scipy import linalg, ndimage, sparse
 from sklearn.datasets import load_digits
 from tensorly.datasets import load_indian_pines, load_kinetic
 
 from orthocp_sklearn import OrthogonalCP, orthogonal_cp
-from orthocp_sklearn._fit.accelerated import core, solver
+from orthocp_sklearn._algebra.constraints import rough_polar
+from orthocp_sklearn._data.dense import tensor as dense
+from orthocp_sklearn._fit.accelerated import solver
 from orthocp_sklearn._fit.paper.starts import STARTS
+from orthocp_sklearn._solver import compression
 from orthocp_sklearn.bounds import guaranteed_ratio
 from orthocp_sklearn.datasets import load_coil100, make_orthogonal_cp
 from orthocp_sklearn.metrics import factor_error
@@ -37,21 +40,27 @@ def pictures(n, *shape, seed=0):
 
 def without_cores(model, X, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(solver, "pays", lambda *arguments: False)
+        patch.setattr(solver, "can_shrink", lambda *arguments: False)
         return OrthogonalCP(**model.get_params() | {"tol": 1e-5}).fit(X)
 
 
 @pytest.fixture
 def cores(monkeypatch):
     """The shapes of the cores that were swept."""
-    shapes, make = [], core.as_tensor
+    shapes, restricted = Cores(), compression.Compression.restricted
 
-    def recording(array, *arguments):
-        shapes.append(array.shape)
-        return make(array, *arguments)
+    def recording(self, point):
+        shapes.append(self.core.tensor.shape)
+        shapes.dtypes.add(self.core.tensor.dtype)
+        return restricted(self, point)
 
-    monkeypatch.setattr(core, "as_tensor", recording)
+    monkeypatch.setattr(compression.Compression, "restricted", recording)
     return shapes
+
+
+class Cores(list):
+    def __init__(self):
+        self.dtypes = set()
 
 
 class Stored:
@@ -68,29 +77,19 @@ class Stored:
 
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("modes", [(1,), (1, 2)])
-def test_real_images_on_disk_take_at_most_9_passes(modes, center):
+def test_real_images_on_disk_take_at_most_6_passes(modes, center):
     data = Stored(load_indian_pines().tensor.astype(np.uint16)[:, :, ::2])
     model = OrthogonalCP(10, orthogonal_modes=modes, center=center)
     model.fit_transform(data)
     assert model.converged_
-    assert data.passes <= 9
+    assert data.passes <= 6
 
 
 @pytest.mark.parametrize("modes", [(1,), (1, 2)])
-def test_coil_on_disk_takes_at_most_9_passes(modes, coil_dir):
+def test_coil_on_disk_takes_at_most_6_passes(modes, coil_dir):
     data = Stored(load_coil100(coil_dir, objects=range(1, 15)).images)
     OrthogonalCP(30, orthogonal_modes=modes).fit_transform(data)
-    assert data.passes <= 9
-
-
-def test_a_sweep_on_a_core_makes_two_passes(cores):
-    X, passes = pictures(300, 40, 40), []
-    for sweeps in (1, 3):
-        data = Stored(X)
-        OrthogonalCP(5, tol=0, max_iter=sweeps).fit_transform(data)
-        passes.append(data.passes)
-    assert len(cores) == 4
-    assert passes[1] - passes[0] == pytest.approx(4)
+    assert data.passes <= 6
 
 
 @pytest.mark.parametrize(
@@ -209,16 +208,72 @@ def test_every_kind_of_array_is_swept_on_the_same_cores(kind, shape, center, cor
     options = {"center": center, "sample_shape": shape[1:], "tol": 0, "max_iter": 2}
     expected, model = OrthogonalCP(3, **options).fit(X), OrthogonalCP(3, **options)
     Z = model.fit_transform(KINDS[kind](X))
-    assert cores[:2] == cores[2:] != []
+    assert cores[: len(cores) // 2] == cores[len(cores) // 2 :] != []
     assert_same_model(model, expected, 1e-7)
     assert_allclose(Z, expected.transform(X), atol=1e-4)
 
 
-def test_no_core_is_built_where_it_would_not_be_small(cores):
-    OrthogonalCP(10, tol=0, max_iter=1).fit(np.ones((60, 70, 70, 70), np.uint8))
+def test_vast_sparse_samples_are_not_made_dense(cores):
     vast = sparse.random_array((500, 10**6), density=1e-4, rng=0)
     OrthogonalCP(10, tol=0, max_iter=1, sample_shape=(1000, 1000)).fit(vast)
     assert not cores
+
+
+@pytest.mark.parametrize("rank", [3, 12, 50])
+@pytest.mark.parametrize("n_samples", [60, 200])
+@pytest.mark.parametrize("modes", [(1,), (1, 2)])
+def test_no_size_or_rank_falls_back_on_sweeping_x(modes, n_samples, rank):
+    data = Stored(load_indian_pines().tensor.T[:n_samples].astype(np.uint16))
+    OrthogonalCP(rank, orthogonal_modes=modes, center=True).fit_transform(data)
+    assert data.passes <= 6
+
+
+@pytest.mark.parametrize("kind", [np.asarray, Stored, KINDS["dask"]])
+@pytest.mark.parametrize("modes", [(1,), (0, 1, 2)])
+def test_samples_too_vast_to_sketch_have_their_features_shrunk_first(
+    modes, kind, cores, monkeypatch
+):
+    X, options = pictures(150, 60, 50), {"orthogonal_modes": modes, "center": True}
+    sketched = OrthogonalCP(3, **options).fit(X)
+    monkeypatch.setattr(compression, "_MOST_PICKED", 0)
+    kept = OrthogonalCP(3, **options).fit(X)
+    assert np.prod(cores[-1]) < X.size / 10
+    assert kept.weights_ == pytest.approx(sketched.weights_, rel=0.01)
+    # Computing the smaller arrays again and again changes nothing.
+    monkeypatch.setattr(dense, "KEPT_ENTRIES", 0)
+    assert_same_model(OrthogonalCP(3, **options).fit(kind(X)), kept, 1e-7)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-5])
+@pytest.mark.parametrize("modes", [(1,), (1, 2)])
+def test_a_given_tol_bounds_what_is_left_to_gain_on_x(modes, tol):
+    X = load_indian_pines().tensor[:, ::2, ::2].astype(float)
+    X -= X.mean(axis=0)
+    fit = orthogonal_cp(X, 8, orthogonal_modes=modes, tol=tol)
+    onward = orthogonal_cp(
+        X, 8, orthogonal_modes=modes, init=fit, solver="als", tol=0, max_iter=10
+    )
+    G, best = fit.objective_history[-1], onward.objective_history[-1]
+    assert best - G <= tol * (np.sum(X**2) - G)
+
+
+def test_the_check_widens_bases_that_leave_out_too_much(cores, monkeypatch):
+    X = pictures(400, 40, 36)
+    monkeypatch.setattr(compression, "_WEAKEST_SHARE", np.inf)
+    monkeypatch.setattr(compression, "_FEWEST_ENTRIES", 0)
+    as_high_as_on_x(X, 4, monkeypatch)
+    assert np.prod(cores[1]) > np.prod(cores[0])
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_components_too_weak_for_float32_are_found(dtype, cores):
+    X, true = make_orthogonal_cp(
+        (400, 60, 50), 3, n_orthogonal=1, weights=[1, 1e-2, 1e-4], random_state=0
+    )
+    assert factor_error(true, OrthogonalCP(3, n_orthogonal=1).fit(X.astype(dtype))) < (
+        1e-2 if dtype == "f4" else 1e-6
+    )
+    assert cores.dtypes == {np.dtype("f8")}
 
 
 def test_memory_falls_against_x_as_the_samples_grow():
@@ -286,7 +341,8 @@ def test_the_papers_guarantee_holds_for_x(signal, modes, starts):
     history = OrthogonalCP(2, orthogonal_modes=modes).fit(X).objective_history_
     ratio = guaranteed_ratio(X.shape, 2, modes)
     if history[0] >= ratio * np.sum(X**2):  # which no G exceeds
-        assert starts == [(24, 40, 36)]
+        assert len(starts) == 1
+        assert np.prod(starts[0]) < X.size / 10
     else:
         assert (signal, starts[-1]) == (0, X.shape)
         assert history[0] == pytest.approx(literal.fit(X, 2, modes, "svd", 0)[0][0])
@@ -307,6 +363,15 @@ def as_high_as_on_x(X, rank, monkeypatch):
     return model
 
 
+def test_a_faint_texture_is_found_along_a_free_axis(monkeypatch):
+    """It holds under 1% of the data, so keeping 98% of each axis would lose it."""
+    X = pictures(600, 64, 64) - 100
+    stripes = np.outer((-1) ** np.arange(64), (-1) ** np.arange(64)) / 64
+    X += np.sqrt(0.008 * np.sum(X**2) / len(X)) * normal(600, 1, 1, seed=1) * stripes
+    model = OrthogonalCP(16, orthogonal_modes=(1,), center=True).fit(X)
+    assert np.abs(model.components_ @ stripes.ravel()).max() > 0.99
+
+
 def test_a_fine_texture_is_found_beside_smooth_pictures(monkeypatch):
     stripes = np.outer((-1) ** np.arange(40), (-1) ** np.arange(36)) / np.sqrt(1440)
     X = pictures(400, 40, 36) + 400 * normal(400, 1, 1) * stripes
@@ -322,7 +387,7 @@ def test_a_few_huge_samples_are_found_among_many(shape, monkeypatch):
     assert np.abs(as_high_as_on_x(X, 4, monkeypatch).components_[:, 0]).max() > 0.99
 
 
-def test_many_samples_start_on_a_subsample(monkeypatch):
+def test_many_small_samples_take_few_passes(monkeypatch):
     X = pictures(16000, 14, 12)
     data = Stored(X)
     OrthogonalCP(4, center=True).fit_transform(data)
@@ -333,16 +398,18 @@ def test_many_samples_start_on_a_subsample(monkeypatch):
 @pytest.mark.parametrize(
     ("scale", "tol", "dtype"), [(1, None, "f4"), (1, 1e-6, "f8"), (1e40, None, "f8")]
 )
-def test_cores_are_in_float32_only_where_that_will_do(scale, tol, dtype, monkeypatch):
-    dtypes, make = set(), core.as_tensor
-    monkeypatch.setattr(
-        core, "as_tensor", lambda A, split: dtypes.add(A.dtype) or make(A, split)
-    )
+def test_cores_are_in_float32_only_where_that_will_do(scale, tol, dtype, cores):
     X = scale * pictures(300, 40, 36)
     model = OrthogonalCP(4, center=True, tol=tol)
     Z = model.fit_transform(X)
-    assert dtypes == {np.dtype(dtype)}
+    assert cores.dtypes == {np.dtype(dtype)}
     assert_feasible(model.factors_, (1, 2))
     assert_allclose(
         Z, literal.gradient(X - X.mean(axis=0), model.factors_, 0), atol=1e-9 * scale
     )
+
+
+@given(st.integers(1, 6), st.integers(0, 99), st.floats(0, 9))
+def test_the_rough_polar_factor_is_as_good_as_float32_needs(rank, seed, decades):
+    matrix = normal(9, rank, seed=seed) * np.logspace(0, -decades, rank)
+    assert_allclose(rough_polar(matrix), linalg.polar(matrix)[0], atol=1e-3)
