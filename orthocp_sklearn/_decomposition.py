@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ._algebra import Array
-from ._checks.modes import check_constraints
 from ._data import open_samples
 from ._data.labels import dims_of
-from ._fit.options import check_options
-from ._fit.run import Fit, check_convergence, decompose
+from ._linalg import Array
+from ._solver.fit import Fit, check_convergence, decompose
+from ._solver.options import check_options
+from ._validation import check_constraints
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,22 +101,12 @@ def orthogonal_cp(
     >>> orthogonal_cp(tensor, 2).weights.round(6)
     array([4., 3.])
     """
+    arguments = dict(locals())
     samples = open_samples(tensor, "tensor")
     constraints = check_constraints(
         samples.shape, rank, n_orthogonal, orthogonal_modes, dims=dims_of(tensor)
     )
-    options = check_options(
-        samples.shape,
-        constraints,
-        init=init,
-        n_init=n_init,
-        solver=solver,
-        epsilon=epsilon,
-        tol=tol,
-        max_iter=max_iter,
-        random_state=random_state,
-        verbose=verbose,
-    )
+    options = check_options(samples.shape, constraints, arguments)
     fit = decompose(samples, constraints, False, options)
-    check_convergence(fit, options, samples.dtype, stacklevel=2)
+    check_convergence(fit, options, samples.dtype)
     return to_result(fit, samples.dtype)

@@ -15,36 +15,41 @@ from sklearn.base import (
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._algebra import Array, Shape
-from ._algebra.constraints import Constraints
-from ._algebra.contractions import khatri_rao
-from ._checks.arguments import check_flag, check_power
-from ._checks.limits import require_memory
-from ._checks.modes import check_constraints, check_streamable, check_unchanged
-from ._checks.shapes import check_like_training, check_sample_shape
-from ._checks.weights import check_weights
+from ._constraints import Constraints
 from ._data import open_samples, reconstruct
-from ._data.alignment import aligned, by_sample, check_column_levels
+from ._data.inputs import as_array, is_labelled
 from ._data.labels import (
     Labels,
+    aligned,
+    by_sample,
+    check_column_levels,
     check_feature_names,
     for_output,
     form_of,
-    is_labelled,
     sample_index,
     without_sample_coordinates,
 )
 from ._data.protocol import Samples
-from ._data.recognition import as_array
 from ._decomposition import OrthogonalCPResult, to_result
-from ._fit.filling import transform
-from ._fit.likelihood import mean_score, score_samples
-from ._fit.model import Model
-from ._fit.moments import Stream, stream_of
-from ._fit.options import SETTINGS, Options, check_options
-from ._fit.run import Fit, check_convergence, decompose, described
-from ._fit.stream import advance, batch_factor
+from ._limits import require_memory
+from ._linalg import Array, Shape, khatri_rao
+from ._model.gaps import transform
+from ._model.likelihood import mean_score, score_samples
+from ._model.model import Model, Projection
 from ._saved import FORMAT_VERSION, migrated
+from ._solver.fit import Fit, check_convergence, decompose, projection_of
+from ._solver.options import Options, check_options
+from ._solver.stream import Stream, advance, batch_factor, stream_of
+from ._validation import (
+    check_constraints,
+    check_flag,
+    check_like_training,
+    check_power,
+    check_sample_shape,
+    check_streamable,
+    check_unchanged,
+    check_weights,
+)
 
 
 class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -210,10 +215,10 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """Return ``fit(X).transform(X)``, mostly with one pass over X fewer."""
-        fit = self._fit(X, sample_weight)
-        if fit.coordinates is None or fit.samples.weights:
-            return self._output(transform(fit.samples, self._fitted()), X)
-        return self._output(fit.samples.present(fit.coordinates * fit.tensor.scale), X)
+        samples, (model, Z, _) = self._fit(X, sample_weight)
+        if samples.weights:  # Z then lacks those that have no weight
+            return self._output(transform(samples, model), X)
+        return self._output(samples.as_output(Z * model.scale), X)
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Update the model with a batch of samples that will not be seen again.
@@ -237,7 +242,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
         (stream, fit), dtype = step, self.weights_.dtype if past else samples.dtype
         stored = min(dtype, samples.dtype, key=lambda dtype: dtype.itemsize)
-        check_convergence(fit, options, stored, stacklevel=2)
+        check_convergence(fit, options, stored)
         result, model = to_result(fit, dtype), stream.model
         result.factors[0] = batch_factor(model, fit).astype(dtype)
         error = sqrt(model.residual) * sqrt(model.n_samples) * model.scale
@@ -335,23 +340,22 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrated(state))
 
-    def _fit(self, X: Any, sample_weight: Any) -> Fit:
+    def _fit(self, X: Any, sample_weight: Any) -> tuple[Samples, Projection]:
         samples, seen = self._open_afresh(X, sample_weight)
         constraints, center, options = self._check_parameters(samples, seen)
 
         fit = decompose(samples, constraints, center, options)
 
-        check_convergence(fit, options, samples.dtype, stacklevel=3)
+        check_convergence(fit, options, samples.dtype)
         unit = samples.weights.unit if samples.weights else 1
         result = to_result(fit, samples.dtype, unit)
-        fit = described(fit, result.factors[1:])
-        assert fit.model
-        error = sqrt(max(fit.squared_error, 0)) * sqrt(unit) * fit.tensor.scale
-        state = _attributes(result, fit.model, error, constraints)
+        projection = model, _, error = projection_of(fit, result.factors[1:])
+        error = sqrt(max(error, 0)) * sqrt(unit) * model.scale
+        state = _attributes(result, model, error, constraints)
         # Only now, so that a fit that raises or is interrupted changes nothing.
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(state, **seen, n_samples_seen_=_count(fit), _sketch=None)
-        return fit
+        return fit.samples, projection
 
     def _open_afresh(
         self, X: Any, sample_weight: Any
@@ -389,7 +393,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             has_samples=True,
             dims=[dim for dim, _ in labels] if len(labels) == len(shape) else None,
         )
-        settings = {name: getattr(self, name) for name in SETTINGS}
+        settings = dict(vars(self))
         center = check_flag(self.center, "center")
         check_power(self.whiten, "whiten")
         if resuming:  # from the last factors
@@ -399,7 +403,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             check_unchanged("the rank", len(self.weights_), constraints.rank)
             check_unchanged("the axes", self.orthogonal_modes_, constraints.orthogonal)
             check_unchanged("center", self._model["center"], center)
-        return constraints, center, check_options(shape, constraints, **settings)
+        return constraints, center, check_options(shape, constraints, settings)
 
     def _divisors(self) -> Array:
         return self._fitted().spreads() ** check_power(self.whiten, "whiten")

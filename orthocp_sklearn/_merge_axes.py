@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from math import prod
 from typing import Any
 
-from ._algebra import Shape
-from ._checks.arguments import check_axes
-from ._reshaping import Reshaping, rearranged, transposed_back
+from ._linalg import Shape
+from ._step import Reshaping, rearranged, transposed_back
+from ._validation import check_axes
 
 
 class MergeAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]

@@ -5,9 +5,9 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from ._checks.arguments import check_axes
 from ._estimator import OrthogonalCP
 from ._scale_axis import ScaleAxis
+from ._validation import check_axes
 
 
 def split_pipeline(model: Any, fitted: bool = True) -> tuple[Any, list[Any]]:

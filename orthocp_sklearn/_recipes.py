@@ -8,8 +8,8 @@ from sklearn.cluster import KMeans
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import Normalizer
 
-from ._algebra import Shape
 from ._estimator import OrthogonalCP
+from ._linalg import Shape
 from ._merge_axes import MergeAxes
 from ._tile_axes import TileAxes
 

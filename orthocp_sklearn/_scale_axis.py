@@ -9,12 +9,12 @@ from sklearn.base import OneToOneFeatureMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._algebra import Array
-from ._checks.arguments import check_axes
-from ._data.labels import as_frame, dims_of, is_labelled, sample_index, with_index
-from ._data.libraries import is_dask
-from ._data.precision import require_finite, working_dtype
-from ._step import Step, movable
+from ._data.inputs import is_dask, is_labelled
+from ._data.labels import as_frame, dims_of, sample_index, with_index
+from ._limits import require_finite, working_dtype
+from ._linalg import Array
+from ._step import Step, reshapable
+from ._validation import check_axes
 
 # A slice is constant if its spread is at most so many roundings of its largest entry.
 _ROUNDINGS = 16
@@ -53,7 +53,7 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the spread of each slice. `y` is ignored."""
-        array = _floats(movable(X))
+        array = _floats(reshapable(X))
         (axis,) = check_axes((self.axis,), "axis", array.ndim, dims_of(X))
         if axis == 0:
             raise ValueError(

@@ -1,22 +1,31 @@
 """What the Pipeline steps before `OrthogonalCP` have in common."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from math import prod
 from types import MappingProxyType
 from typing import Any, Self
 
+import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
-from ._algebra import Shape
-from ._checks.limits import require_memory
-from ._checks.shapes import check_like_training
-from ._data.alignment import aligned
-from ._data.labels import Labels, check_feature_names, form_of
-from ._data.libraries import is_dask, with_numpy_mask
-from ._data.recognition import as_array
+from ._data.inputs import as_array, is_dask, with_numpy_mask
+from ._data.labels import (
+    Labels,
+    aligned,
+    check_feature_names,
+    form_of,
+    sample_index,
+    set_output_container,
+    with_index,
+)
+from ._limits import require_memory
+from ._linalg import Shape
 from ._saved import FORMAT_VERSION, check_format
+from ._validation import check_like_training
 
 
 class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -33,7 +42,7 @@ class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
         With "pandas", it carries the index of the samples on to the next step.
         """
         if transform is not None:
-            self._sklearn_output_config = {"transform": transform}  # `clone` keeps it
+            set_output_container(self, transform)
         return self
 
     def __sklearn_tags__(self) -> Tags:
@@ -61,13 +70,13 @@ class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
         if check_names and hasattr(self, "n_features_in_"):
             check_feature_names(self, X)
         X = aligned(X, self._labels, self._other_labels)
-        array, seen = movable(X), self._sample_shape
+        array, seen = reshapable(X), self._sample_shape
         if seen is not None:
             check_like_training(array.shape, seen, seen, type(self).__name__)
         return X, array
 
 
-def movable(X: Any) -> Any:
+def reshapable(X: Any) -> Any:
     """Return X as an array that can be transposed and reshaped."""
     array = as_array(X, "X")
     if sparse.issparse(array):
@@ -80,3 +89,71 @@ def movable(X: Any) -> Any:
         "Wrap it with dask.array.from_array to do that lazily.",
     )
     return with_numpy_mask(array[:])
+
+
+class Reshaping(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+    """A step that needs no fit to transform, and remembers a shape to go back."""
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Check the parameters against X, and note its shape. `y` is ignored."""
+        shape = tuple(map(int, as_array(X, "X").shape))
+        self._new_shape(shape[1:])
+        self._note_form(X, shape)
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Return X rearranged, keeping its dtype and any mask.
+
+        Sparse arrays stay sparse and Dask arrays lazy. Others end up in memory. After a
+        fit, the samples must have the shape that it saw.
+        """
+        X, array = self._like_training(X)
+        return with_index(self, self._forward(array), sample_index(X, self._labels))
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Give samples back the shape that they had in `fit`."""
+        if self._sample_shape is None:
+            raise NotFittedError(
+                f"This {type(self).__name__} has not seen a shape to go back to. Call "
+                "its fit on one sample; the steps after it need no new fit."
+            )
+        array, expected = reshapable(X), self._new_shape(self._sample_shape)
+        if array.shape[1:] != expected:
+            raise ValueError(
+                f"inverse_transform takes samples of shape {expected}, as transform "
+                f"returns them; got {array.shape[1:]}."
+            )
+        return self._backward(array, self._sample_shape)
+
+    def get_feature_names_out(self, input_features: Any = None) -> None:
+        """Return None: a tensor has no columns to name for the next step."""
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.requires_fit = False
+        return tags
+
+    @abstractmethod
+    def _new_shape(self, sample_shape: Shape) -> Shape:
+        """Check the parameters, and return the shape of a transformed sample."""
+
+    @abstractmethod
+    def _forward(self, array: Any) -> Any: ...
+
+    @abstractmethod
+    def _backward(self, array: Any, sample_shape: Shape) -> Any: ...
+
+
+def rearranged(array: Any, order: tuple[int, ...], shape: Shape) -> Any:
+    """Return ``array.transpose(order).reshape(shape)``."""
+    moved = array.transpose(order)
+    if type(moved) is np.ndarray and moved.strides[-1] == moved.itemsize:
+        # NumPy copies short runs several times faster if it takes each for one item.
+        runs = moved.view(f"V{moved.shape[-1] * moved.itemsize}")
+        moved = np.ascontiguousarray(runs).view(moved.dtype)
+    return moved.reshape(shape)
+
+
+def transposed_back(array: Any, order: tuple[int, ...]) -> Any:
+    """Undo ``transpose(order)``."""
+    return array.transpose(tuple(map(order.index, range(len(order)))))

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ._algebra import Shape
-from ._checks.arguments import check_shape
-from ._checks.limits import require_memory
-from ._data.libraries import is_dask
-from ._reshaping import Reshaping, rearranged, transposed_back
+from ._data.inputs import is_dask
+from ._limits import require_memory
+from ._linalg import Shape
+from ._step import Reshaping, rearranged, transposed_back
+from ._validation import check_shape
 
 
 class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ._checks.arguments import check_flag, check_shape
-from ._checks.modes import check_constraints
 from ._data import open_samples
 from ._data.labels import dims_of
-from ._fit.paper.spectral import leading_energy
-from ._fit.paper.starts import proven_ratio
+from ._solver.spectral import leading_energy
+from ._solver.start import proven_ratio
+from ._validation import check_constraints, check_flag, check_shape
 
 __all__ = ["guaranteed_ratio", "upper_bound"]
 
@@ -46,13 +45,13 @@ def upper_bound(
     constraints = check_constraints(
         samples.shape, rank, None, orthogonal_modes, dims=dims_of(tensor)
     )
-    survey = samples.survey(constraints, check_flag(center, "center"))
-    if survey.n_gaps.any():
+    summary = samples.summarize(constraints, check_flag(center, "center"))
+    if summary.n_gaps.any():
         raise ValueError(
             "upper_bound needs a tensor without missing entries. Fill them first, "
             "for example with inverse_transform(transform(X))."
         )
-    data = samples.tensor(constraints, survey, center, double=True)
+    data = samples.tensor(constraints, summary, center, double=True)
     sums = (
         leading_energy(data.unfoldings(mode, {}), constraints.rank)
         for mode in constraints.orthogonal

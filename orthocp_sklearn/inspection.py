@@ -11,14 +11,14 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 from sklearn.base import clone
 
-from ._algebra import Array
-from ._checks.arguments import check_generator, check_integer
-from ._checks.limits import require_module
-from ._data.labels import is_labelled, sample_index
+from ._data.inputs import as_array, is_labelled
+from ._data.labels import sample_index
 from ._data.protocol import Observed
-from ._data.recognition import as_array
-from ._fit.filling import mean_offset, transform
+from ._limits import require_module
+from ._linalg import Array
+from ._model.gaps import mean_offset, transform
 from ._pipelines import axis_labels, check_axis, split_pipeline, through
+from ._validation import check_generator, check_integer
 
 __all__ = ["distances", "loadings", "stability"]
 

@@ -1,6 +1,5 @@
 """Errors of clusterings and of factors, and scorers for clustering pipelines."""
 
-import warnings
 from collections.abc import Mapping
 from math import prod
 from types import MappingProxyType
@@ -16,10 +15,11 @@ from sklearn.metrics.pairwise import nan_euclidean_distances
 from sklearn.utils import check_consistent_length
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from ._algebra import Array
-from ._checks.limits import require_memory
-from ._checks.weights import check_weights
 from ._data import open_samples
+from ._limits import require_memory
+from ._linalg import Array
+from ._validation import check_weights
+from ._warnings import warn
 
 __all__ = [
     "cluster_accuracy",
@@ -141,10 +141,9 @@ def _labelled(y_true: Array) -> Array:
     """Flag the samples that have a class."""
     classes = set(y_true.ravel().tolist())
     if classes == {-1, 0, 1}:
-        warnings.warn(
+        warn(
             "The labels are -1, 0 and 1, so -1 counts as a class. If it marks "
-            "unlabelled samples, number the two classes 1 and 2 instead.",
-            stacklevel=3,
+            "unlabelled samples, number the two classes 1 and 2 instead."
         )
     signs = classes in ({-1, 1}, {-1, 0, 1})
     return np.array([signs or label != -1 for label in y_true.tolist()])

@@ -5,6 +5,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+os.environ["NUMBA_DISABLE_JIT"] = "1"  # compiling pydata sparse takes many seconds
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60)
 settings.load_profile("seeded")

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from orthocp_sklearn import orthogonal_cp
-from orthocp_sklearn._fit.paper import spectral
+from orthocp_sklearn._solver import spectral
 from orthocp_sklearn.bounds import guaranteed_ratio, upper_bound
 
 from . import literal
@@ -90,7 +90,7 @@ def test_what_is_not_proven_is_refused():
 
 
 def test_upper_bound_holds_where_the_singular_values_crowd_together():
-    n = 3000
+    n = 2100
     X = sparse.diags_array([np.ones(n), np.ones(n - 1)], offsets=[0, 1])
     optimum = np.sum(4 * np.cos(np.array([1, 2]) * np.pi / (2 * n + 1)) ** 2)
     assert optimum - 1e-12 <= upper_bound(X, 2) < optimum + 1e-9

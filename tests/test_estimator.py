@@ -175,7 +175,7 @@ def test_using_a_model_or_failing_to_refit_it_leaves_it_unchanged(monkeypatch):
         model.fit(frame * np.inf)
     with pytest.raises(ConvergenceWarning):
         model.set_params(max_iter=1).fit(normal(20, 7, 7))
-    monkeypatch.setattr(_estimator, "described", interrupt)
+    monkeypatch.setattr(_estimator, "projection_of", interrupt)
     with pytest.raises(KeyboardInterrupt):
         model.fit(frame)
     assert state() == before

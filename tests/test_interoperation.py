@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 import tensorly
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from tensorly.decomposition import parafac
 from tlviz.factor_tools import factor_match_score
 from tlviz.model_evaluation import core_consistency
 
-from orthocp_sklearn import OrthogonalCP
+from orthocp_sklearn import OrthogonalCP, ScaleAxis
+from orthocp_sklearn._data.labels import output_container
 from orthocp_sklearn.datasets import make_orthogonal_cp
 
 from .helpers import assert_feasible
@@ -34,3 +36,9 @@ def test_parafac_result_is_projected_and_used_as_the_start():
     refined = OrthogonalCP(3, init=init).fit(X)
     assert_allclose(refined.weights_, OrthogonalCP(3).fit(X).weights_, rtol=1e-5)
     np.testing.assert_equal(init.factors, before)
+
+
+def test_scikit_learn_still_keeps_set_output_where_the_package_looks_for_it():
+    for step in OrthogonalCP(), ScaleAxis():
+        assert output_container(step) == "default"
+        assert output_container(clone(step.set_output(transform="pandas"))) == "pandas"

@@ -89,6 +89,18 @@ def test_every_kind_of_saved_fit_scores_fills_and_goes_on(version):
         assert_allclose(model.partial_fit(X).weights_, then["next weights"], rtol=0.01)
 
 
+def test_models_saved_by_version_0_3_0_give_what_they_gave():
+    saved = pickle.loads(FILES[0].with_stem("release_3").read_bytes())
+    X, gappy = saved["X"], saved["gappy"]
+    for name, model in saved["models"].items():
+        then = saved["then"][name]
+        assert_allclose(model.transform(gappy), then["Z"])
+        assert_allclose(model.inverse_transform(model.transform(X)), then["back"])
+        assert_allclose(model.score(gappy), then["score"])
+        if "next weights" in then:
+            assert_allclose(model.partial_fit(gappy).weights_, then["next weights"])
+
+
 def test_saved_pipelines_of_a_study_and_of_the_command_give_what_they_gave():
     saved = pickle.loads(FILES[0].with_stem("pipelines_3").read_bytes())
     study = xarray.DataArray(saved["X"], {"day": [0, 3, 7]}, ("who", "test", "day"))

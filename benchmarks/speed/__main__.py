@@ -1,4 +1,4 @@
-"""Time a converged fit beside PCA, other libraries and bare matrix products."""
+"""Time a converged fit beside other libraries and bare matrix products."""
 
 from collections.abc import Callable
 from functools import partial
@@ -37,12 +37,6 @@ def main() -> None:
         )
 
     images = {"coil": 3, "coil-height": 3}
-    cases = draws(
-        images
-        | {"coil-tiles": 3}
-        | dict.fromkeys(["coil-colour", "coil-all", "patches", "tall"], 1)
-    )
-    experiment.table("Against PCA", over_draws(run(default_fit.against_pca, cases)))
     experiment.table("Other layouts", run(default_fit.layouts, each(*images)))
     experiment.table("With gaps", run(default_fit.with_gaps, each("coil")))
     cases = [case | {"center": c} for case in each(*images) for c in (False, True)]
@@ -50,7 +44,7 @@ def main() -> None:
     experiment.table("Ten times the batches", run(streaming.longer, [{}]))
 
     others = {"digits": 1, "kinetic": 1, "indian-pines": 1, "noise": 10, "tall": 1}
-    fits = run(default_fit.without_cores, draws(dict.fromkeys(images, 3) | others))
+    fits = run(default_fit.uncompressed, draws(dict.fromkeys(images, 3) | others))
     mean = fits.groupby("workload")["G below theirs"].mean()
     experiment.table("Against ordinary sweeps", over_draws(fits).assign(mean=mean))
 

@@ -1,4 +1,4 @@
-"""The default fit to convergence: beside PCA, in other layouts, and without cores."""
+"""The default fit to convergence: in other layouts, with gaps, and uncompressed."""
 
 import tempfile
 from collections.abc import Iterator
@@ -11,50 +11,23 @@ import h5py
 import numpy as np
 import pandas as pd
 from sklearn.cluster import KMeans
-from sklearn.decomposition import PCA
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 
-from orthocp_sklearn import TileAxes
 from orthocp_sklearn.metrics import cluster_error
 
 from ..harness import Row, spread, timed, traced
-from .tuned_pca import candidates
 from .workloads import Bench
 
 
-def against_pca(bench: Bench, workload: str, seed: int) -> Iterator[Row]:
-    """A centred `fit_transform`, beside PCA's with its defaults and tuned."""
-    work = bench.load(workload, seed)
-    model, pca = work.model(center=True), PCA(work.rank, random_state=seed)
-    tiles = [TileAxes((2, 2) if bench.quick else (8, 8))] * (workload == "coil-tiles")
-    ours = partial(make_pipeline(*tiles, model).fit_transform, work.X)
-    peak, large = traced(ours)[1], work.X.size > 1e8
-    tuned = candidates(work.flat, work.rank, seed)
-    if len(tuned) > 1:
-        fastest = bench.race(tuned, 1 if large else 2).min().idxmin()
-        tuned = {fastest: tuned[fastest]}
-    [(name, call)] = tuned.items()
-    calls = {"ours": ours, "pca": partial(pca.fit_transform, work.flat), "tuned": call}
-    seconds = bench.race(calls, 3 if work.X.size > 4e7 else 5)
-    yield {
-        "sweeps": model.n_iter_,
-        "seconds": seconds.ours.median(),
-        "default PCA's time over ours": (seconds.pca / seconds.ours).median(),
-        "tuned PCA's time over ours": (seconds.tuned / seconds.ours).median(),
-        "memory over X in float64": peak / (8 * work.X.size),
-        "tuned by": name,
-    }
-
-
-def without_cores(bench: Bench, workload: str, seed: int) -> Iterator[Row]:
+def uncompressed(bench: Bench, workload: str, seed: int) -> Iterator[Row]:
     """The same solver, made to sweep X itself with momentum."""
     work = bench.load(workload, seed)
     model, ordinary = work.model(), work.model()
 
     def fit_ordinary() -> None:
         with mock.patch(
-            "orthocp_sklearn._fit.accelerated.solver.pays", return_value=False
+            "orthocp_sklearn._solver.solvers.can_compress", return_value=False
         ):
             ordinary.fit(work.X)
 

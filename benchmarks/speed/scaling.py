@@ -62,8 +62,8 @@ def make(kind: str, n: int, side: int, path: Path, stack: ExitStack) -> Any:
     return stored if kind == "Zarr" else da.from_zarr(stored)
 
 
-def work(X: Any, rank: int) -> None:
-    model = OrthogonalCP(rank, center=True, tol=0, max_iter=5).fit(X)
+def work(X: Any, rank: int, sweeps: int) -> None:
+    model = OrthogonalCP(rank, center=True, tol=0, max_iter=sweeps).fit(X)
     np.asarray(model.transform(X))
 
 
@@ -72,6 +72,7 @@ def measure(quick: bool, kind: str) -> Iterator[Row]:
     n, side, rank = (2000, 300, 10) if kind == "sparse" else (1600, 128, 30)
     if kind == "30% missing":
         n = 256  # each sample costs ten times as much
+    sweeps = 1 if quick else 5
     if quick:
         n, side, rank = (20, 100, 2) if kind == "sparse" else (10, 6, 2)
     with ExitStack() as stack:
@@ -81,12 +82,16 @@ def measure(quick: bool, kind: str) -> Iterator[Row]:
                 host="127.0.0.1",
                 n_workers=2,
                 threads_per_worker=1,
+                processes=not quick,
+                protocol="tcp",
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
             )
             stack.enter_context(Client(stack.enter_context(cluster)))
         calls = {
-            name: partial(work, make(kind, size, side, folder / name, stack), rank)
+            name: partial(
+                work, make(kind, size, side, folder / name, stack), rank, sweeps
+            )
             for name, size in {"small": n, "large": 10 * n}.items()
         }
         peaks = {name: traced(call)[1] / 2**20 for name, call in calls.items()}

@@ -67,9 +67,8 @@ class Bench:
             )
             return Workload(windows[*places.T].astype(float), rank, (1, 2))
         if name.startswith("coil"):
-            colour = self.images.draw(20, _UNSEEN + seed)[0]
-            X = colour.astype(float) if name == "coil-colour" else to_grey(colour)
-            one_axis = name in ("coil-height", "coil-tiles")
+            X = to_grey(self.images.draw(20, _UNSEEN + seed)[0])
+            one_axis = name == "coil-height"
             return Workload(X, self.images.rank, (1,) if one_axis else (1, 2))
         if name in _OTHERS:
             load, rank, modes = _OTHERS[name]

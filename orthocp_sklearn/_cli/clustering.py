@@ -9,7 +9,7 @@ from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
 from sklearn.pipeline import Pipeline
 
-from .._algebra import Array
+from .._linalg import Array
 from ..metrics import cluster_accuracy, cluster_error
 
 

@@ -13,9 +13,10 @@ from tqdm import tqdm
 
 from .. import _recipes
 from .._saved import FORMAT_VERSION
+from .._warnings import warn
 from ..datasets._images import load_pictures
-from ..plotting import plot_clusters, plot_components
-from ..plotting._clusters import MOST_CLUSTERS
+from ..plotting._clusters import MOST_CLUSTERS, plot_clusters
+from ..plotting._components import plot_components
 from . import inputs, outputs
 from .clustering import Comparison, cluster, describe, nearest
 from .outputs import COMPONENTS, LABELS, MODEL, SHEET
@@ -159,9 +160,7 @@ def _sheet(images: Any, labels: Any) -> Any:
     """Draw the clusters, or the first of them if one sheet cannot hold all."""
     if (shown := labels < MOST_CLUSTERS).all():
         return plot_clusters(images, labels)
-    warnings.warn(
-        f"{SHEET} shows only the first {MOST_CLUSTERS} clusters.", stacklevel=1
-    )
+    warn(f"{SHEET} shows only the first {MOST_CLUSTERS} clusters.")
     return plot_clusters(images[shown], labels[shown])
 
 
@@ -172,7 +171,7 @@ def _label(options: argparse.Namespace) -> None:
         message = f"{path} holds the clusters that the model was made with"
         if options.out is None:
             raise ValueError(f"{message}. Choose another folder with --out DIR.")
-        warnings.warn(f"{message}, and --out has it replaced.", stacklevel=1)
+        warn(f"{message}, and --out has it replaced.")
     outputs.check_writable(path)
     model = inputs.saved_model(options.model)
     drawn = inputs.earlier_figures(options.folder)

@@ -9,9 +9,10 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from .. import _recipes
-from .._algebra import Array
-from ..datasets import load_coil100
-from ..plotting import plot_clusters, plot_components
+from .._linalg import Array
+from ..datasets._coil import load_coil100
+from ..plotting._clusters import plot_clusters
+from ..plotting._components import plot_components
 from . import inputs, outputs
 from .clustering import Comparison, cluster, describe
 from .command import Parser, positive

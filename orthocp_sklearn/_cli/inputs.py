@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.datasets import load_digits
 from sklearn.utils import Bunch
 
-from .._algebra import Shape
+from .._linalg import Shape
 from .._saved import check_format
 from ..datasets._images import load_pictures
 from .outputs import COMPONENTS, MODEL, SHEET

@@ -8,8 +8,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from .._algebra import Array
-from .._checks.limits import require_module
+from .._limits import require_module
+from .._linalg import Array
 
 LABELS, SHEET, COMPONENTS, MODEL = (
     "labels.csv",

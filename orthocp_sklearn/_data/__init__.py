@@ -7,18 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.sparse import issparse
 
-from .._algebra import Array, Shape
-from .._algebra.components import Components
-from .._checks.limits import require_memory
-from .dense.blocks import Blocks, LocalBlocks
-from .dense.projection import expand_block
-from .dense.samples import DenseSamples
-from .dense.tensor import MemoryTensor
-from .libraries import is_dask
-from .precision import working_dtype
+from .._limits import require_memory, working_dtype
+from .._linalg import Array, Components, Shape
+from .blocks import Blocks
+from .dense import DenseSamples, expand_block
+from .dense_tensor import MemoryTensor
+from .inputs import as_array, is_dask
 from .protocol import Basis, Samples, Tensor
-from .recognition import as_array
-from .sparse.samples import SparseSamples
+from .sparse import SparseSamples
 
 
 def open_samples(data: Any, name: str) -> Samples:
@@ -50,7 +46,7 @@ def reconstruct(coordinates: Any, basis: Basis, layout: Shape) -> Any:
 
 def _blocks(array: Any) -> Blocks:
     if is_dask(array):
-        from .dense.dask import DaskBlocks
+        from .dask import DaskBlocks
 
-        return DaskBlocks.open(array)
-    return LocalBlocks(array, tuple(map(int, array.shape)))
+        return DaskBlocks.of(array)
+    return Blocks.of(array)

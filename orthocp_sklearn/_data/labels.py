@@ -1,6 +1,10 @@
-"""The names that data comes with: a frame's columns, and xarray's dims and labels."""
+"""The names that data comes with, and lining later data up with those of a fit.
+
+They are a frame's columns, and xarray's dims and coordinates. No values are read.
+"""
 
 import sys
+from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
@@ -10,11 +14,18 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from .._algebra import Array
-from .libraries import is_instance, with_column_names
+from .._linalg import Array, Shape
+from .._warnings import warn
+from .inputs import is_instance, is_labelled, with_column_names
 
 # One (dim, coordinates or None) pair per axis. Saved models hold this.
 Labels = tuple[tuple[str, Array | None], ...]
+
+# scikit-learn has no public way to ask for an estimator's `set_output`. It keeps that
+# in this attribute, which `clone` copies. A test fails if either changes.
+_OUTPUT_SETTING = "_sklearn_output_config"
+
+_MOST_NAMED = 5  # labels in a message
 
 
 def feature_names(X: Any) -> dict[str, Array]:
@@ -41,8 +52,13 @@ class IndexedArray(np.ndarray):
 
 def output_container(estimator: BaseEstimator) -> str:
     """Return what `set_output` or the global setting asks of `transform`."""
-    chosen = getattr(estimator, "_sklearn_output_config", {}).get("transform")
+    chosen = getattr(estimator, _OUTPUT_SETTING, {}).get("transform")
     return chosen or get_config()["transform_output"]
+
+
+def set_output_container(estimator: BaseEstimator, container: str) -> None:
+    """Record a choice of `set_output`, for a step that scikit-learn does not wrap."""
+    setattr(estimator, _OUTPUT_SETTING, {"transform": container})
 
 
 def sample_index(data: Any, labels: Labels | None) -> Any:
@@ -89,11 +105,6 @@ def with_index(step: BaseEstimator, array: Any, index: Any) -> Any:
     indexed = np.asarray(array).view(IndexedArray)
     indexed.index = index
     return indexed
-
-
-def is_labelled(data: Any) -> bool:
-    """Return whether `data` is an xarray DataArray or Variable."""
-    return any(is_instance(data, "xarray", kind) for kind in ("DataArray", "Variable"))
 
 
 def dims_of(data: Any) -> tuple[str, ...] | None:
@@ -149,3 +160,188 @@ def plain_values(labels: Any) -> Array:
     if values.dtype.kind not in "OT":
         return values
     return np.array([*map(str, values.flat)]).reshape(values.shape)
+
+
+def aligned(data: Any, labels: Labels | None, others: Mapping[str, Any]) -> Any:
+    """Put the features of a labelled array in the order of a fit. See `form_of`.
+
+    A label that the array lacks becomes a slice of gaps.
+    """
+    if is_instance(data, "pandas", "DataFrame") and "columns" in others:
+        _check_columns(plain_values(data.columns), others["columns"][1])
+    if labels is None or not is_labelled(data) or data.ndim != len(labels):
+        return data
+    dims, wanted = {str(dim): dim for dim in data.dims}, [dim for dim, _ in labels[1:]]
+    if not set(wanted) <= set(dims):
+        message = f"X has dims {list(dims)}, but fit saw the feature dims {wanted}."
+        if any(
+            dim in dims and list(dims)[at] != dim for at, dim in enumerate(wanted, 1)
+        ):
+            raise ValueError(f"{message} Rename them to match.")
+        warn(f"{message} They are matched by position.")
+        dims = dict(zip([labels[0][0], *wanted], data.dims, strict=True))
+    data = data.transpose(..., *(dims[dim] for dim in wanted))
+    kept, all_by_name = {}, True
+    for dim, known in labels[1:]:
+        found = coordinates_of(data, dims[dim])
+        if known is None or found is None:
+            continue
+        places, by_name = _places(dim, found, known)
+        all_by_name &= by_name
+        if not np.array_equal(places, np.arange(len(found))):
+            data = _selected(data, dims[dim], places, known)
+            kept[dim] = places >= 0
+    if all_by_name:  # or there has been a warning already
+        for name, (own_dims, known) in others.items():
+            _check_coordinate(data, name, own_dims, known, kept)
+    return data
+
+
+def _places(dim: str, found: Array, known: Array) -> tuple[Array, bool]:
+    """Return where each known label is found, or -1; and whether all went by name."""
+    places = _matches(found, known)
+    odd = np.setdiff1d(np.arange(len(found)), places)
+    if not len(odd):
+        return places, True
+    if len(found) != len(known):
+        if np.all(places < 0):
+            return np.arange(len(found)), False  # and the shape will be refused
+        raise ValueError(
+            f"X has labels of {dim!r} that fit did not see: {_some(found[odd])}. Drop "
+            "them, or rename them."
+        )
+    if known.dtype.kind != "U" or np.all(places < 0):  # such as a shifted grid
+        warn(
+            f"The coordinates of {dim!r} are not those that fit saw, so they are "
+            "matched by position. Reindex or interpolate X if that is wrong."
+        )
+        return np.arange(len(found)), False
+    warn(
+        f"X has the labels {_some(found[odd])} of {dim!r} where fit saw "
+        f"{_some(known[places < 0])}. Those are matched by position, and the "
+        "others by name."
+    )
+    places[places < 0] = odd
+    return places, False
+
+
+def _matches(found: Array, known: Array) -> Array:
+    """Return the place in `found` of each known label, or -1. Repeats pair in turn."""
+    if {found.dtype.kind, known.dtype.kind} <= set(
+        "iuf"
+    ) and "f" in found.dtype.kind + known.dtype.kind:
+        found, known = _on_grid(found, known), known.astype(float)
+    elif found.dtype.kind == known.dtype.kind:
+        found, known = (a.astype(np.result_type(found, known)) for a in (found, known))
+    waiting: dict[str, list[int]] = {}
+    for place in reversed(range(len(found))):
+        waiting.setdefault(str(found[place]), []).append(place)
+    return np.array([(waiting.get(str(label)) or [-1]).pop() for label in known])
+
+
+def _on_grid(found: Array, known: Array) -> Array:
+    """Round to the known values. A grid is itself in float32, but not after a shift."""
+    grid = np.unique(known[np.isfinite(known)]).astype(float)
+    if not len(grid):
+        return found.astype(float)
+    within = 1e-2 * np.diff(grid).min() if len(grid) > 1 else 1e-6 * abs(grid[0])
+    nearest = grid[np.searchsorted((grid[1:] + grid[:-1]) / 2, found)]
+    return np.where(np.abs(found - nearest) <= within, nearest, found)
+
+
+def _selected(data: Any, dim: Any, places: Array, known: Array) -> Any:
+    data = data.isel({dim: np.maximum(places, 0)})
+    if np.all(places >= 0):
+        return data
+    data = data.assign_coords({dim: known})
+    return data.where(data[dim].copy(data=places >= 0))
+
+
+def _check_coordinate(
+    data: Any, name: str, dims: tuple[str, ...], known: Array, kept: dict[str, Array]
+) -> None:
+    coordinate = getattr(data, "coords", {}).get(name)
+    if coordinate is None or set(coordinate.dims) != set(dims):
+        return
+    found = plain_values(coordinate.transpose(*dims))
+    if found.shape != known.shape:
+        return  # the shape will be refused
+    at = np.ix_(
+        *(
+            kept.get(dim, np.ones(n, bool))
+            for dim, n in zip(dims, known.shape, strict=True)
+        )
+    )
+    if {found.dtype.kind, known.dtype.kind} <= set("iuf"):
+        same = np.allclose(found[at], known[at], rtol=1e-6, atol=0, equal_nan=True)
+    else:
+        same = np.array_equal(found[at].astype(str), known[at].astype(str))
+    if not same:
+        warn(
+            f"The coordinate {name!r} is not as fit saw it, so the features of X may "
+            "be in another order. They are matched by position. Sort X along "
+            f"{list(dims)} as before."
+        )
+
+
+def _check_columns(found: Array, known: Array) -> None:
+    found, known = found.astype(str), known.astype(str)
+    if len(found) != len(known) or np.array_equal(found, known):
+        return
+    if set(found) == set(known):
+        raise ValueError(
+            "The columns of X are in another order than in fit. Select them in the "
+            "same order."
+        )
+    warn(
+        f"X has the columns {_some(np.setdiff1d(found, known))} that fit did not see. "
+        "All are matched by position."
+    )
+
+
+def check_column_levels(data: Any, sample_shape: Shape) -> None:
+    """Raise if a pivoted frame's column levels do not each run along one axis."""
+    if not is_instance(data, "pandas", "DataFrame") or data.columns.nlevels == 1:
+        return
+    shape = [length for length in sample_shape if length > 1]
+    levels = [codes for codes in data.columns.codes if len(set(codes)) > 1]
+    if len(levels) != len(shape) or len(shape) < 2:
+        return
+    for codes in levels:
+        grid = np.reshape(codes, shape)
+        if sum(np.diff(grid, axis=axis).any() for axis in range(len(shape))) > 1:
+            raise ValueError(
+                f"sample_shape={sample_shape} does not fit the columns of X, whose "
+                f"levels have {tuple(len(set(codes)) for codes in levels)} labels. "
+                "Give it in that order and sort the columns, or use from_table."
+            )
+
+
+def by_sample(values: Any, index: Any, name: str) -> Any:
+    """Put a DataArray or a Series in the order of the samples' `index`.
+
+    A Series has an index whether it means anything or not. So it goes by position
+    unless that index holds just the samples' names.
+    """
+    if index is None or getattr(values, "ndim", None) != 1:
+        return values
+    if is_instance(values, "pandas", "Series"):
+        own, counted = values.index, is_instance(values.index, "pandas", "RangeIndex")
+        named = not counted and own.is_unique and set(own) == set(index)
+        return values.loc[index] if named else values
+    if not is_instance(values, "xarray", "DataArray"):
+        return values
+    if (own := values.indexes.get(values.dims[0])) is None or own.equals(index):
+        return values
+    if not own.is_unique or np.any((places := own.get_indexer(index)) < 0):
+        raise ValueError(
+            f"The labels of {name} are not those of the samples of X, once each. "
+            f"Reindex it, or pass {name}.values to go by position."
+        )
+    return values[places]
+
+
+def _some(labels: Array) -> str:
+    return str(labels[:_MOST_NAMED].astype(str).tolist()) + " and more" * (
+        len(labels) > _MOST_NAMED
+    )

@@ -8,12 +8,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._algebra import Array, Shape
-from .._algebra.components import Components
-from .._algebra.constraints import Constraints
-from .._checks.limits import BLOCK_ENTRIES
-from .._checks.weights import Weights
-from .precision import cancels
+from .._constraints import Constraints
+from .._limits import BLOCK_ENTRIES, cancels
+from .._linalg import Array, Components, Shape
+from .._validation import Weights
 
 
 class Unfoldings(Protocol):
@@ -70,33 +68,23 @@ class Tensor(ABC):
     n_entries: int  # the cost of a pass, as a number of dense entries
     mean: Array | None  # flat
     scale: float  # a power of two that keeps squares within range
-
     is_dense: bool = True
 
-    def in_bases(self, bases: Mapping[int, Array]) -> "Tensor":
+    def in_bases(self, bases: Mapping[int, Array], order: Sequence[int]) -> "Tensor":
         """Express some modes of a dense tensor in orthonormal bases, given as columns.
 
-        If the result is too large to keep, its blocks are computed when needed.
+        If the result is too large to keep, its blocks are computed when needed. It is
+        laid out for sweeps that visit the modes in `order`.
         """
-        raise NotImplementedError
-
-    def in_memory(self, order: Sequence[int]) -> "Tensor":
-        """Return a dense tensor laid out for sweeps in `order`, if it can be kept."""
         raise NotImplementedError
 
     def approximate(self, dtype: np.dtype[Any]) -> "Tensor":
         """Return the same tensor, with passes in `dtype` if that makes them faster."""
         return self
 
-    def whole(self, dtype: np.dtype[Any]) -> Array:
-        """Return all the samples. They may be the user's: do not write to them."""
-        return self.take(np.arange(self.shape[0]), dtype)
-
-    def take(self, rows: Array, dtype: np.dtype[Any]) -> Array:
-        """Return a copy of the samples at some ascending places."""
-        columns = np.zeros((self.shape[0], len(rows)))
-        columns[rows, np.arange(len(rows))] = 1
-        return self.combine_samples(columns).astype(dtype, copy=False)
+    @abstractmethod
+    def take(self, rows: Array | None, dtype: np.dtype[Any]) -> Array:
+        """Return a dense copy of the samples at some ascending places, or of all."""
 
     @abstractmethod
     def product(self, mode: int, factors: Mapping[int, Array]) -> Partial:
@@ -119,8 +107,8 @@ class Tensor(ABC):
         """Return a dense pseudo-sample for each column of weights, in one pass."""
 
     @abstractmethod
-    def sketched(self, columns: Array) -> "Tensor":
-        """Return those pseudo-samples as a tensor, without making sparse ones dense."""
+    def sketch(self, basis: Array) -> "Tensor":
+        """Return such pseudo-samples as a tensor, without making sparse ones dense."""
 
     @abstractmethod
     def dot(self, samples: Array) -> Array:
@@ -132,7 +120,7 @@ class Tensor(ABC):
 
 
 @dataclass(frozen=True)
-class Survey:
+class Summary:
     """Sums over the observed entries of X / scale, by the weights of the samples."""
 
     scale: float
@@ -248,7 +236,7 @@ class Samples(Protocol):
 
     shape: Shape
     dtype: np.dtype[Any]  # of the results
-    weights: Weights | None  # of the samples in `survey`, `tensor` and `filled`
+    weights: Weights | None  # of the samples in `summary`, `tensor` and `filled`
 
     def reshaped(self, sample_shape: Shape) -> "Samples":
         """Give each sample another shape, without touching the data."""
@@ -256,13 +244,13 @@ class Samples(Protocol):
     def weighted(self, weights: Weights | None) -> "Samples":
         """Give the samples weights, without touching the data."""
 
-    def survey(self, constraints: Constraints, center: bool) -> Survey:
+    def summarize(self, constraints: Constraints, center: bool) -> Summary:
         """Check that a fit has room, and look the data over."""
 
     def tensor(
         self,
         constraints: Constraints,
-        survey: Survey,
+        summary: Summary,
         center: bool,
         fills: Array | None = None,
         double: bool = False,
@@ -285,7 +273,7 @@ class Samples(Protocol):
         `with_gaps` gives those of incomplete samples, in units of the scale.
         """
 
-    def present(self, coordinates: Array) -> Any:
+    def as_output(self, coordinates: Array) -> Any:
         """Give coordinates that are already known the form that `project` returns."""
 
     def measure(self, basis: Basis, statistic: Statistic, *per_sample: Array) -> Array:
@@ -293,3 +281,8 @@ class Samples(Protocol):
 
     def flattened(self) -> Any:
         """Return a new float64 matrix, dense or CSR, with NaN in the gaps."""
+
+
+def weights_of(samples: Samples) -> Weights:
+    """Return the weights of the samples, which are ones if none were given."""
+    return samples.weights or Weights(np.ones(samples.shape[0]), 1.0)

@@ -1,7 +1,6 @@
 """Planted tensors, one's own pictures and tables, and the COIL-100 images."""
 
-from ._coil import load_coil100
-from ._fetch import fetch_coil100
+from ._coil import fetch_coil100, load_coil100
 from ._images import load_images
 from ._planted import make_orthogonal_cp
 from ._table import from_table

@@ -7,8 +7,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._algebra import Array, Shape
-from .._checks.limits import require_module
+from .._limits import require_module
+from .._linalg import Array, Shape
 from ._files import File, Limits
 
 # Pillow identifies these too. They are data or video, or need another program to draw.

@@ -1,6 +1,5 @@
 """Many files into one array from 0 to 255, and the account of those that fail."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,9 +10,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 from tqdm import tqdm
 
-from .._algebra import Array, Shape
-from .._checks.arguments import check_flag
-from .._checks.limits import require_memory
+from .._limits import require_memory
+from .._linalg import Array, Shape
+from .._validation import check_flag
+from .._warnings import warn
 from ._decoding import Picture, decode, pillow
 from ._files import File, Limits
 
@@ -70,7 +70,7 @@ class Failures:
             raise ValueError(
                 f"{text} Convert, replace or remove {them}.{self._way_out}"
             )
-        warnings.warn(f"Skipped {len(named)} file(s).\n{text}", stacklevel=4)
+        warn(f"Skipped {len(named)} file(s).\n{text}")
 
 
 @dataclass(frozen=True)
@@ -144,16 +144,14 @@ class Decoder:
             read.append(file)
         self.failures.report(bool(read))
         if clipped:
-            warnings.warn(
+            warn(
                 f"{len(clipped)} picture(s), such as {clipped[0]}, have values outside "
-                f"the scale {ends}. Those became 0 or 255.",
-                stacklevel=4,
+                f"the scale {ends}. Those became 0 or 255."
             )
         if deep and dtype.kind != "f" and 0 < np.ptp(deep) < _FEW_LEVELS:
-            warnings.warn(
+            warn(
                 f"The pictures of over 8 bits use so little of their depth that only "
                 f"{np.ptp(np.rint(deep)) + 1:.0f} of 256 levels are left. Pass "
-                'scale="data" to spread their own range over them.',
-                stacklevel=4,
+                'scale="data" to spread their own range over them.'
             )
         return images[: len(read)]

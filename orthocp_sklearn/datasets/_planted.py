@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import Array
-from .._algebra.components import Components
-from .._algebra.constraints import unit_columns
-from .._checks.arguments import check_generator, check_non_negative, check_shape
-from .._checks.limits import require_memory
-from .._checks.modes import check_constraints
-from .._data.precision import safe_scale
+from .._constraints import unit_columns
+from .._limits import require_memory, safe_scale
+from .._linalg import Array, Components
+from .._validation import (
+    check_constraints,
+    check_generator,
+    check_non_negative,
+    check_shape,
+)
 
 
 def make_orthogonal_cp(

@@ -1,16 +1,16 @@
 """From a long or wide table to a labelled tensor."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from .._algebra import Array
-from .._checks.limits import require_memory, require_module
-from .._data.libraries import is_instance
+from .._data.inputs import is_instance
+from .._limits import require_memory, require_module
+from .._linalg import Array
+from .._warnings import warn
 from ._table_labels import (
     NUMBER_LIKE,
     as_numbers,
@@ -202,11 +202,10 @@ def _features(
             kept[name] = traits[name]
         elif name in traits and repeated and column.nunique() > 1:
             kept[name] = traits[name]
-            warnings.warn(
+            warn(
                 f"Column {name!r} is the same in all the rows of each sample, so it is "
                 "taken as a coordinate of the samples and not as a measurement. If it "
-                "is one, melt the table and pass value=.",
-                stacklevel=3,
+                "is one, melt the table and pass value=."
             )
         elif numeric and str(name).startswith("Unnamed: "):
             raise ValueError(

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import Array
-from .._checks.limits import require_module
+from .._limits import require_module
+from .._linalg import Array
 
 # A number as spreadsheets and instruments write it: 1,5  1 000  <0.1  12%  $3  (4)
 NUMBER_LIKE = re.compile(

@@ -6,10 +6,9 @@ them. None calls `show`.
 
 from ._clusters import plot_clusters
 from ._components import plot_components
-from ._convergence import plot_convergence
 from ._factors import plot_factors, plot_loadings
+from ._progress import plot_convergence, plot_grid_search
 from ._scores import plot_scores
-from ._search import plot_grid_search
 
 __all__ = [
     "plot_clusters",

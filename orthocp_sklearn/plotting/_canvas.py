@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import Array, Shape
-from .._checks.limits import require_module
+from .._limits import require_module
+from .._linalg import Array, Shape
 
 
 def grid_of_axes(

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._algebra import Array
-from .._data.libraries import is_dask, with_numpy_mask
-from .._data.recognition import as_array
+from .._data.inputs import as_array, is_dask, with_numpy_mask
+from .._linalg import Array
 from ._canvas import grid_of_axes, is_image_shape
 
 MOST_CLUSTERS = 500

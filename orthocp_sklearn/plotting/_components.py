@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import Array, Shape
-from .._algebra.contractions import khatri_rao
-from .._checks.arguments import check_integer, check_shape
+from .._linalg import Array, Shape, khatri_rao
 from .._pipelines import split_pipeline
-from .._reshaping import Reshaping
+from .._step import Reshaping
+from .._validation import check_integer, check_shape
 from ._canvas import grid_of_axes, is_image_shape
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import Array
-from .._checks.arguments import check_axes, check_integer
-from .._checks.limits import require_module
 from .._decomposition import OrthogonalCPResult
+from .._limits import require_module
+from .._linalg import Array
 from .._pipelines import axis_labels, check_axis, factors_of, split_pipeline
+from .._validation import check_axes, check_integer
 from ._canvas import as_typed, component_title, grid_of_axes, legend
 
 _MAX_LINES = 6  # more components than this are drawn as a heat map

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import Array
-from .._data.alignment import by_sample
-from .._data.labels import sample_index
+from .._data.labels import by_sample, sample_index
+from .._linalg import Array
 from .._pipelines import split_pipeline, through
 from ..datasets._table_labels import natural_key
 from ._canvas import as_typed, component_title, grid_of_axes, legend

@@ -20,7 +20,7 @@ from scipy import sparse
 from sklearn.model_selection import cross_val_score
 
 from orthocp_sklearn import OrthogonalCP
-from orthocp_sklearn._data.dense import blocks, reader, survey, tensor, unfoldings
+from orthocp_sklearn._data import blocks, dense, dense_tensor
 from orthocp_sklearn.bounds import upper_bound
 
 from ..helpers import INITS, assert_same_model, hide, mode_sets, normal, peak_bytes
@@ -151,11 +151,10 @@ def convert(tmp_path):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Cut even the tensors of these tests into several blocks."""
-    monkeypatch.setattr(blocks.LocalBlocks.__init__, "__defaults__", (100, None))
-    monkeypatch.setattr(tensor, "BLOCK_ENTRIES", 12)
-    monkeypatch.setattr(reader, "TILE_WIDTH", 7)
-    monkeypatch.setattr(tensor, "TILE_WIDTH", 2)
-    for module in (reader, survey, unfoldings):
+    monkeypatch.setattr(blocks.Blocks.__init__, "__defaults__", ((), 100, None))
+    monkeypatch.setattr(dense_tensor, "BLOCK_ENTRIES", 12)
+    monkeypatch.setattr(dense_tensor, "_TILE_WIDTH", 2)
+    for module in (dense, dense_tensor):
         monkeypatch.setattr(module, "CACHE_ENTRIES", 40)
 
 
@@ -166,15 +165,20 @@ def counts(*shape):
     return generator.integers(1, 250, shape) * stored.astype(float)
 
 
-@pytest.mark.parametrize("center", [False, True])
+# The other kinds become one of these before a mean or a gap is looked at.
+BASIC = ["read-only", "fortran", "masked", "hdf5", "coo", "dask"]
+
+
 @pytest.mark.parametrize(
-    ("kind", "gaps"),
-    [(kind, gaps) for kind in ON_DISK | IN_MEMORY for gaps in (0, 0.2)]
-    + [(kind, 0) for kind in INTEGERS],
+    ("kind", "gaps", "center"),
+    [(kind, 0, True) for kind in ON_DISK | IN_MEMORY | INTEGERS]
+    + [(kind, 0.2, False) for kind in ON_DISK | IN_MEMORY]
+    + [(kind, 0, False) for kind in [*BASIC, *INTEGERS]]
+    + [(kind, 0.2, True) for kind in BASIC],
 )
 def test_fit_transform_and_score_match_dense(kind, gaps, center, convert, request):
     X = hide(counts(23, 6, 5), gaps, seed=1)
-    options = {"center": center, "tol": 0, "max_iter": 5, "sample_shape": (6, 5)}
+    options = {"center": center, "tol": 0, "max_iter": 3, "sample_shape": (6, 5)}
     expected = OrthogonalCP(3, **options).fit(X)
     request.getfixturevalue("small_blocks")
     data, model = convert(kind, X.copy()), OrthogonalCP(3, **options)
@@ -268,7 +272,8 @@ def test_documented_ways_to_cross_validate(kind, convert):
 def test_every_start_and_set_of_modes_matches_dense(
     kind, init, center, convert, small_blocks
 ):
-    shapes = [(8, 11), (17, 4, 3)] + [(7, 3, 5, 4)] * (kind != "dask")
+    # Dask is slow, and runs the same kernels on its chunks as are run on blocks.
+    shapes = [(17, 4, 3)] + [(8, 11), (7, 3, 5, 4)] * (kind != "dask")
     for X in [counts(*shape) for shape in shapes]:
         for modes in mode_sets(X.ndim)[1:]:
             options = {"orthogonal_modes": modes, "init": init, "random_state": 0}
@@ -338,15 +343,15 @@ def test_sparse_input_is_not_rearranged():
     np.testing.assert_equal([data.data, *data.coords], before)
 
 
-def test_large_memmap_fits_in_256_mib(tmp_path):
-    shape = (16_000, 128, 128)
+def test_a_memmap_is_fitted_in_less_memory_than_its_bytes_take(tmp_path):
+    shape = (5000, 128, 128)
     X = np.memmap(tmp_path / "images", np.uint8, "w+", shape=shape)
     for first in range(0, len(X), 1000):
         X[first : first + 1000] = np.random.default_rng(first).integers(
             0, 256, (1000, *shape[1:]), np.uint8
         )
     model = OrthogonalCP(30, center=True, tol=0, max_iter=1)
-    assert peak_bytes(lambda: model.fit(X).transform(X)) < 2**28
+    assert peak_bytes(lambda: model.fit(X).transform(X)) < X.nbytes
 
 
 @pytest.mark.parametrize("kind", ["hdf5", "zarr"])

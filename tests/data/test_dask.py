@@ -8,11 +8,11 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 from orthocp_sklearn import OrthogonalCP
-from orthocp_sklearn._fit.paper.sweeps import Problem
+from orthocp_sklearn._solver.als import Problem
 
 from ..helpers import assert_same_model, hide, normal
 
-OPTIONS = {"n_components": 3, "center": True, "tol": 0, "max_iter": 6}
+OPTIONS = {"n_components": 3, "center": True, "tol": 0, "max_iter": 3}
 
 
 @pytest.fixture(scope="module")

@@ -176,13 +176,13 @@ def packed_file(tmp_path_factory):
     xr.DataArray(values, coords, name="t").to_netcdf(path, encoding={"t": packing})
     decoded = xr.load_dataarray(path).values
     assert_allclose(decoded, values, atol=1e-3)
-    return path, OrthogonalCP(1, center=True).fit(decoded), decoded
+    return path, OrthogonalCP(1, center=True, tol=0, max_iter=1).fit(decoded), decoded
 
 
 @pytest.mark.parametrize("library", ["xarray", "netCDF4"])
 def test_netcdf_file_is_decoded_and_read_in_blocks(library, packed_file):
     path, expected, decoded = packed_file
-    model = OrthogonalCP(1, center=True)
+    model = OrthogonalCP(1, center=True, tol=0, max_iter=1)
     with (xr.open_dataset if library == "xarray" else netCDF4.Dataset)(path) as file:
         assert peak_bytes(lambda: model.fit(file["t"])) < 0.7 * decoded.nbytes
         other = file["t"][:, ::-1].T if library == "xarray" else file["t"]

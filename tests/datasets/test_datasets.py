@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 from orthocp_sklearn.datasets import (
-    _fetch,
+    _coil,
     fetch_coil100,
     load_coil100,
     make_orthogonal_cp,
@@ -157,9 +157,9 @@ def server(folder, monkeypatch):
         server.fault, server.requests, server.finished = None, 0, threading.Event()
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setattr(
-            _fetch, "URL", f"http://127.0.0.1:{server.server_port}/a.zip"
+            _coil, "URL", f"http://127.0.0.1:{server.server_port}/a.zip"
         )
-        monkeypatch.setattr(_fetch, "SHA256", hashlib.sha256(server.body).hexdigest())
+        monkeypatch.setattr(_coil, "SHA256", hashlib.sha256(server.body).hexdigest())
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield server
         server.finished.set()
@@ -203,6 +203,6 @@ def test_reply_of_unstated_length_is_cut_off_at_the_limit(
 ):
     server.fault = "unmeasured"
     assert len(fetch_coil100(data_home=tmp_path / "a").images) == 9
-    monkeypatch.setattr(_fetch, "MAX_ARCHIVE_BYTES", 100)
+    monkeypatch.setattr(_coil, "MAX_ARCHIVE_BYTES", 100)
     with pytest.raises(OSError, match="too large"):
         fetch_coil100(data_home=tmp_path / "b")

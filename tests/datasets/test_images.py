@@ -59,7 +59,8 @@ SAME_PICTURE = {
     "palette": encoded(PICTURE.convert("RGB").quantize()),
     "CMYK JPEG": encoded(PICTURE.convert("CMYK"), "JPEG", quality=95),
     "CMYK TIFF": encoded(PICTURE.convert("CMYK"), "TIFF"),
-    **{f"16-bit {f}": encoded(DEEP, f) for f in ("PNG", "TIFF", "PPM")},
+    **{f"16-bit {f}": encoded(DEEP, f) for f in ("PNG", "TIFF")},
+    "16-bit PGM": b"P5 32 24 65535\n" + np.array(DEEP).astype(">u2").tobytes(),
     "big-endian": encoded(
         Image.frombytes("I;16B", (32, 24), np.array(DEEP).astype(">u2").tobytes()),
         "TIFF",

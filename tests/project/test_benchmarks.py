@@ -1,10 +1,10 @@
 import re
-import subprocess
 import sys
-from pathlib import Path
+from importlib import import_module
 
 import numpy as np
 import pytest
+from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
 
 from benchmarks.speed.manifold import Objective
@@ -12,20 +12,28 @@ from benchmarks.speed.manifold import Objective
 from .. import literal
 from ..helpers import normal
 
-ROOT = Path(__file__).parents[2]
 PAPER = ["ratios", "starts", "recovery", "clustering"]
 
 
-def run_quick(name, out):
-    command = [sys.executable, "-m", f"benchmarks.{name}", "--quick", "--out", out]
-    subprocess.run(command, cwd=ROOT, check=True)
-    return (out / f"{name.split('.')[-1]}-quick" / "report.md").read_text("utf-8")
+@pytest.fixture
+def run_quick(tmp_path, monkeypatch):
+    def run(name):
+        module = "speed.__main__" if name == "speed" else name
+        monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
+        import_module(f"benchmarks.{module}").main()
+        return (tmp_path / f"{name.split('.')[-1]}-quick/report.md").read_text("utf-8")
+
+    yield run
+    plt.close("all")
 
 
+# The peers warn, and so do fits that a benchmark stops early on purpose.
+@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "name",
     [
         "speed",
+        "speed.grid",
         "speed.scaling",
         "tuning",
         "gaps",
@@ -34,16 +42,16 @@ def run_quick(name, out):
         *(f"paper.{name}" for name in PAPER),
     ],
 )
-def test_benchmark_runs_in_quick_mode(name, tmp_path):
-    assert re.search(r"\| --- \|\n\|.*\d", run_quick(name, tmp_path))
+def test_benchmark_runs_in_quick_mode(name, run_quick):
+    assert re.search(r"\| --- \|\n\|.*\d", run_quick(name))
 
 
-def test_interrupted_experiment_redoes_only_what_is_missing(tmp_path):
-    first = run_quick("paper.ratios", tmp_path)
+def test_interrupted_experiment_redoes_only_what_is_missing(tmp_path, run_quick):
+    first = run_quick("paper.ratios")
     lost, *kept = sorted(tmp_path.glob("*/cases/*.json"))
     lost.unlink()
     written = [file.stat().st_mtime_ns for file in kept]
-    assert run_quick("paper.ratios", tmp_path) == first
+    assert run_quick("paper.ratios") == first
     assert [file.stat().st_mtime_ns for file in kept] == written
 
 

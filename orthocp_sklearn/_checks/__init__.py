@@ -1,1 +1,0 @@
-"""Refusals of bad arguments and impossible requests. It knows no solver."""

@@ -1,0 +1,88 @@
+"""The feasible set: which modes are orthonormal, and the projection onto it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ._linalg import Array, column_dots
+
+_GRAM_CONDITION = 1e-12  # eigenvalues below this share of the largest are rounding
+
+
+def polar(matrix: Array) -> Array:
+    """Return the nearest matrix with orthonormal columns."""
+    left, _, right = np.linalg.svd(matrix, full_matrices=False)
+    return left @ right
+
+
+def rough_polar(matrix: Array) -> Array:
+    """Return `polar` in a third of the time, as accurately as float32 would give it."""
+    values, vectors = np.linalg.eigh(matrix.T @ matrix)
+    if values[0] <= _GRAM_CONDITION * values[-1]:
+        return polar(matrix)
+    return matrix @ ((vectors / np.sqrt(values)) @ vectors.T)
+
+
+def unit_columns(matrix: Array) -> Array:
+    """Scale the columns to length one. A zero column becomes a constant one."""
+    norms = np.sqrt(column_dots(matrix, matrix))
+    if norms.all():
+        return matrix * (1 / norms)
+    return unit_columns(np.where(norms > 0, matrix, 1.0))
+
+
+def orthogonal_complement(basis: Array, vectors: Array) -> Array:
+    """Orthonormalise the part of `vectors` that is outside an orthonormal basis.
+
+    Directions that are only rounding are left out, so there may be none.
+    """
+    vectors = unit_columns(vectors)
+    # Whitening a Gram matrix takes only matrix products. The second round mends the
+    # orthogonality that the first loses.
+    for again, floor in enumerate((1e-24, 0.25)):
+        vectors -= basis @ (basis.T @ vectors)
+        values, rotation = np.linalg.eigh(vectors.T @ vectors)
+        kept = values > max(floor, _GRAM_CONDITION * values.max(initial=0))
+        whitening = rotation[:, kept] / np.sqrt(values[kept])
+        if again and kept.all():  # rounding alone chose that rotation, so undo it
+            whitening = whitening @ rotation.T
+        vectors = vectors @ whitening
+    return vectors
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """The rank, and the ascending orthonormal modes of a tensor of order `ndim`."""
+
+    rank: int
+    ndim: int
+    orthogonal: tuple[int, ...]
+    rough: bool = False  # whether they need only hold as well as float32 can tell
+
+    @cached_property
+    def free(self) -> tuple[int, ...]:
+        """The modes whose factors only have unit columns."""
+        return tuple(mode for mode in range(self.ndim) if mode not in self.orthogonal)
+
+    @cached_property
+    def order(self) -> tuple[int, ...]:
+        """The modes as the paper numbers them: free first, then orthonormal."""
+        return self.free + self.orthogonal
+
+    def project(self, mode: int, matrix: Array) -> Array:
+        """Return the feasible factor of `mode` nearest to `matrix`."""
+        if mode not in self.orthogonal:
+            return unit_columns(matrix)
+        return rough_polar(matrix) if self.rough else polar(matrix)
+
+    def approach(self, mode: int, matrix: Array) -> Array:
+        """Nearly project a nearly feasible matrix, by one Newton-Schulz step."""
+        if mode not in self.orthogonal:
+            return unit_columns(matrix)
+        return 1.5 * matrix - 0.5 * (matrix @ (matrix.T @ matrix))
+
+    def project_all(self, matrices: Sequence[Array]) -> list[Array]:
+        """Project one matrix per mode."""
+        return [self.project(mode, matrix) for mode, matrix in enumerate(matrices)]

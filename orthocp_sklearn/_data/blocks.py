@@ -1,0 +1,167 @@
+"""The one reader of dense samples. It yields blocks, so X is never copied whole."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from math import prod
+from typing import Any, Self
+
+import numpy as np
+
+from .._limits import BLOCK_ENTRIES, DOUBLE, SINGLE
+from .._linalg import Array, Matricised, Shape, memory_order
+from .._validation import Weights
+from .inputs import with_numpy_mask
+
+_READ_BYTES = 2**26  # the most to read at once for the sake of whole storage chunks
+
+# Takes a block of samples, and the matching rows of any per-sample arrays.
+Kernel = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Blocks of anything that slices like a NumPy array: memmap, HDF5, Zarr.
+
+    Each is read, reshaped to `layout`, and put through the `changes` in turn. So it
+    reaches a kernel ready for use, with the `shape` and `dtype` given here.
+    """
+
+    array: Any
+    layout: Shape  # of one sample, before the changes
+    shape: Shape
+    dtype: np.dtype[Any]
+    changes: tuple[tuple[Kernel, tuple[Array, ...]], ...] = ()
+    entries: int = BLOCK_ENTRIES  # of a block, or one sample's if that is larger
+    rows: Array | None = None  # of the array, if only some of them are to be read
+
+    @classmethod
+    def of(cls, array: Any, layout: Shape | None = None) -> Self:
+        """See an array as it is, or with another shape for each sample."""
+        shape = tuple(map(int, (array.shape[0], *(layout or array.shape[1:]))))
+        return cls(array, shape[1:], shape, array.dtype)
+
+    def in_memory(self, split: int) -> Array | None:
+        """Return the whole array, if BLAS can take it with `split` axes as rows."""
+        plain = type(self.array) is np.ndarray and not self.changes
+        if not (plain and self.dtype in (SINGLE, DOUBLE)):
+            return None
+        array = self.array.reshape(self.shape)  # at most splits an axis: no copy
+        return array if Matricised.can_view(array, split) else None
+
+    def sized(self, entries: int) -> Self:
+        """Make the blocks about so large."""
+        return replace(self, entries=entries)
+
+    def changed(self, change: Kernel, *per_sample: Array, **result: Any) -> Self:
+        """Add a change. `result` gives the new `shape` or `dtype`, if there is one."""
+        return replace(self, changes=(*self.changes, (change, per_sample)), **result)
+
+    def as_floats(
+        self, dtype: np.dtype[Any], mean: Array | None = None, scale: float = 1.0
+    ) -> Self:
+        """Apply the function `as_floats` to each block."""
+        change = partial(as_floats, dtype=dtype, mean=mean, scale=scale)
+        return self.changed(change, dtype=dtype)
+
+    def weighted(self, weights: Weights | None) -> Self:
+        """Multiply each sample of floats by the root of its copies."""
+        return self.changed(_weighted, weights.copies) if weights else self
+
+    def total(
+        self, kernel: Kernel, *per_sample: Array, combine: Kernel = np.add
+    ) -> Any:
+        """Combine the results of all blocks, in order."""
+        return reduce(combine, self._results(kernel, per_sample))
+
+    def join(self, kernel: Kernel, *per_sample: Array, axis: int = 0) -> Array:
+        """Concatenate the results of all blocks."""
+        parts = list(self._results(kernel, per_sample))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=axis)
+
+    def map(self, kernel: Kernel, row_shape: Shape, dtype: np.dtype[Any]) -> Any:
+        """Return a row of known shape per sample; lazily, if the array is lazy."""
+        result, first = np.empty((self.shape[0], *row_shape), dtype), 0
+        for part in self._results(kernel, ()):
+            result[first : first + len(part)] = part
+            first += len(part)
+        return result
+
+    def wrap(self, rows: Array) -> Any:
+        """Put a row per sample in the kind of array that `map` returns."""
+        return rows
+
+    def take(self, rows: Array) -> "Blocks":
+        """Return the blocks of the samples at some ascending places."""
+        shape = len(rows), *self.shape[1:]
+        return replace(self, rows=rows, shape=shape, changes=self._changes_of(rows))
+
+    def _read(self, part: slice) -> Array:
+        if self.rows is None:
+            return with_numpy_mask(self.array[part])
+        if isinstance(self.array, np.ndarray):
+            return self.array[self.rows[part]]
+        return np.ma.concatenate([self.array[i : i + 1] for i in self.rows[part]])
+
+    def _changes_of(self, rows: Any) -> tuple[tuple[Kernel, tuple[Array, ...]], ...]:
+        return tuple(
+            (change, tuple(array[rows] for array in per_sample))
+            for change, per_sample in self.changes
+        )
+
+    def _results(self, kernel: Kernel, per_sample: tuple[Array, ...]) -> Iterator[Any]:
+        n_features = prod(self.layout)
+        step = max(1, self.entries // n_features)
+        # A read that ends inside a storage chunk makes the next one decode it again.
+        chunk = (getattr(self.array, "chunks", None) or (1,))[0]
+        most = max(step, _READ_BYTES // (n_features * self.array.dtype.itemsize))
+        read = min(max(step // chunk, 1) * chunk, most)
+        for first in range(0, self.shape[0], read):
+            raw = self._read(slice(first, first + read))
+            for offset in range(0, len(raw), step):
+                block = raw[offset : offset + step].reshape(-1, *self.layout)
+                rows = slice(first + offset, first + offset + len(block))
+                for change, own in self._changes_of(rows):
+                    block = change(block, *own)
+                yield kernel(block, *(array[rows] for array in per_sample))
+            del raw, block  # or two reads would be in memory at once
+
+
+def as_floats(
+    raw: Array, dtype: np.dtype[Any], mean: Array | None = None, scale: float = 1.0
+) -> Array:
+    """Return (raw - mean) / scale, compact, and with NaN for masked entries.
+
+    The result may be `raw` itself: do not write to it.
+    """
+    if isinstance(raw, np.ma.MaskedArray):
+        raw = np.ma.filled(raw.astype(dtype), np.nan)
+    # The order in memory is kept: BLAS transposes far faster than a copy does.
+    if mean is None:
+        compact = raw.transpose(memory_order(raw)).flags.c_contiguous
+        block = np.array(raw, dtype, copy=None if compact else True)
+    else:
+        block = np.empty_like(raw, dtype, subok=False)
+        np.subtract(raw, mean.reshape(-1, *raw.shape[1:]), out=block)
+    return block if scale == 1 else block / scale
+
+
+def _weighted(block: Array, copies: Array) -> Array:
+    roots = np.sqrt(copies).astype(block.dtype).reshape(-1, *[1] * (block.ndim - 1))
+    return without_unweighted(block, copies) * roots
+
+
+def without_unweighted(block: Array, copies: Array) -> Array:
+    """Return the block with zeros for the samples that have no weight."""
+    if not copies.all():
+        block = block.copy()
+        block[copies == 0] = 0
+    return block
+
+
+def without_gaps(
+    block: Array, fill: Array | float = 0, out: Array | None = None
+) -> Array:
+    """Return a copy with `fill` for NaN. Unlike `where`, this does not branch."""
+    out = np.fmin(block, fill, out=out)
+    return np.fmax(block, out, out=out)

@@ -1,0 +1,350 @@
+"""Dense samples: summarising them for a fit, and measuring them against a model."""
+
+from functools import cached_property, partial
+from math import inf, prod, sqrt
+from typing import Any
+
+import numpy as np
+
+from .._constraints import Constraints
+from .._limits import (
+    BLOCK_ENTRIES,
+    CACHE_ENTRIES,
+    DOUBLE,
+    cancels,
+    require_finite,
+    require_memory,
+    require_room_to_fit,
+    safe_scale,
+    working_dtype,
+)
+from .._linalg import (
+    Array,
+    Components,
+    Matricised,
+    Shape,
+    khatri_rao_rows,
+    squared_norm,
+    squarest_split,
+)
+from .._validation import Weights
+from .blocks import Blocks, Kernel, as_floats, without_gaps, without_unweighted
+from .dense_tensor import BlockTensor, MemoryTensor
+from .protocol import (
+    Basis,
+    Observed,
+    Statistic,
+    Summary,
+    Tensor,
+    in_batches,
+    weights_of,
+)
+
+
+class DenseSamples:
+    """Samples in any kind of dense array."""
+
+    def __init__(self, blocks: Blocks, weights: Weights | None = None) -> None:
+        self.shape, self.weights = blocks.shape, weights
+        self._blocks = blocks
+        self.dtype = working_dtype(blocks.dtype)
+
+    def reshaped(self, sample_shape: Shape) -> "DenseSamples":
+        return DenseSamples(
+            self._blocks.of(self._blocks.array, sample_shape), self.weights
+        )
+
+    def weighted(self, weights: Weights | None) -> "DenseSamples":
+        return DenseSamples(self._blocks, weights)
+
+    def summarize(self, constraints: Constraints, center: bool) -> Summary:
+        shape, split = self.shape, squarest_split(self.shape, constraints.order)
+        whole = self._blocks.in_memory(split)
+        tree = 3 * constraints.rank * (prod(shape[:split]) + prod(shape[split:]))
+        converted = 0 if whole is not None else 4 * prod(shape[1:])
+        require_room_to_fit(shape, constraints.rank, tree + converted)
+        return _summarize(self._blocks, weights_of(self).copies)
+
+    def tensor(
+        self,
+        constraints: Constraints,
+        summary: Summary,
+        center: bool,
+        fills: Array | None = None,
+        double: bool = False,
+    ) -> Tensor:
+        assert summary.sums is not None
+        n_samples = weights_of(self).copies.sum()
+        blocks, dtype = self._blocks, DOUBLE if double else self.dtype
+        sums, total, scale = summary.sums, summary.squared_norm, summary.scale
+        if fills is not None:
+            in_gaps = (n_samples - summary.counts) * (fills / scale)
+            sums, total = sums + in_gaps, total + in_gaps @ (fills / scale)
+            fill = partial(_with_fills, fills.reshape(self.shape[1:]))
+            blocks, dtype = (
+                blocks.as_floats(DOUBLE).changed(fill, summary.n_gaps),
+                DOUBLE,
+            )
+        mean = sums / n_samples * scale if center else None
+        removed = squared_norm(sums / n_samples) * n_samples if center else 0.0
+        large_mean = cancels(removed, total - removed)
+
+        split = squarest_split(self.shape, constraints.order)
+        whole = blocks.in_memory(split)
+        if self.weights or large_mean:  # the entries must be centred first
+            blocks = blocks.as_floats(dtype, mean, scale).weighted(self.weights)
+            tensor = BlockTensor(blocks, dtype, split)
+            tensor.mean, tensor.scale = mean, scale
+        elif whole is not None and whole.dtype == dtype and scale == 1:
+            tensor = MemoryTensor(whole, split, mean)
+        else:
+            tensor = BlockTensor(blocks, dtype, split, mean, scale)
+        if not large_mean:  # or the summary's digits are too few, and it takes a pass
+            tensor.squared_norm = total - removed
+        return tensor
+
+    def filled(self, basis: Basis, latent: Array | None) -> Tensor:
+        blocks = self._blocks
+        if latent is not None:
+            step = max(1, CACHE_ENTRIES // 4 // basis.n_features)
+            mean = 0.0 if basis.mean is None else basis.mean.reshape(basis.sample_shape)
+            fill = partial(
+                _with_model, mean, Components(basis.factors, step, DOUBLE), step
+            )
+            blocks = blocks.as_floats(DOUBLE).changed(fill, latent * basis.scale)
+        blocks = blocks.as_floats(DOUBLE, basis.origin, basis.scale)
+        return BlockTensor(blocks.weighted(self.weights), DOUBLE, 1)
+
+    def project(self, basis: Basis, with_gaps: Statistic) -> Any:
+        split = squarest_split(self.shape)
+        whole = self._blocks.in_memory(split)
+        coordinates = None if whole is None else project_whole(whole, split, basis)
+        if coordinates is not None and np.isfinite(coordinates).all():
+            return coordinates
+        components = Components(basis.factors, self.shape[0], self.dtype)
+        kernel = partial(project_block, basis, components, _measurer(basis, with_gaps))
+        if coordinates is None:
+            return self._blocks.map(kernel, (basis.rank,), self.dtype)
+        return self._blocks.join(kernel, coordinates)
+
+    def as_output(self, coordinates: Array) -> Any:
+        return self._blocks.wrap(coordinates.astype(self.dtype, copy=False))
+
+    def measure(self, basis: Basis, statistic: Statistic, *per_sample: Array) -> Array:
+        kernel = _measurer(basis, statistic)
+        return self._blocks.sized(CACHE_ENTRIES).join(kernel, *per_sample)
+
+    def flattened(self) -> Array:
+        require_memory(16 * prod(self.shape), "Reading X whole", "Pass fewer samples.")
+        floats = self._blocks.as_floats(DOUBLE).join(np.asarray)
+        return np.array(floats.reshape(len(floats), -1))
+
+
+def _with_fills(fills: Array, block: Array, n_gaps: Array) -> Array:
+    return without_gaps(block, fills) if n_gaps.any() else block
+
+
+def _with_model(
+    mean: Array | float, components: Components, step: int, block: Array, latent: Array
+) -> Array:
+    """Fill gaps with the mean plus K times `latent`, `step` samples at a time."""
+    filled = np.empty(block.shape)
+    for first in range(0, len(block), step):
+        rows = slice(first, first + step)
+        values = components.expand(latent[rows])
+        values += mean
+        without_gaps(block[rows], values, out=filled[rows])
+    return filled
+
+
+def _summarize(blocks: Blocks, copies: Array) -> Summary:
+    """Make one pass, or three if the squares of the data are out of range."""
+    # Adding up the blocks' sums costs a sample's worth each, so large ones go in bulk.
+    large = 16 * prod(blocks.shape[1:]) > CACHE_ENTRIES
+    blocks = blocks.sized(BLOCK_ENTRIES if large else CACHE_ENTRIES)
+    dtype = working_dtype(blocks.dtype)
+
+    def counted(scale: float) -> Blocks:
+        return blocks.as_floats(DOUBLE, None, scale).changed(without_unweighted, copies)
+
+    def summary(scale: float) -> Summary:
+        total, sums, counts, norms, n_gaps = counted(scale).total(
+            _sums, copies, combine=_add
+        )
+        return Summary(
+            scale, total, np.concatenate(norms), sums, counts, np.concatenate(n_gaps)
+        )
+
+    found = summary(1.0)
+    typical = sqrt(found.squared_norm / prod(blocks.shape))
+    if 0 < typical < inf and safe_scale(typical, dtype) == 1:
+        return found
+    return summary(safe_scale(counted(1.0).total(_peak, combine=max), dtype))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _sums(block: Array, copies: Array) -> tuple[Any, ...]:
+    """What there is for each sample comes in lists, which add up by joining."""
+    view, counts, n_gaps = (
+        Matricised.of(block, 1),
+        copies.sum(),
+        np.zeros(len(block), int),
+    )
+    if np.isnan(norms := np.vecdot(view.matrix, view.matrix)).any():
+        missing = np.isnan(block).reshape(len(block), -1)
+        counts, n_gaps = copies @ ~missing, np.count_nonzero(missing, axis=1)
+        view = Matricised.of(without_gaps(block), 1)
+        norms = np.vecdot(view.matrix, view.matrix)
+    sums = view.combine_rows(copies[None]).ravel()
+    return float(copies @ norms), sums, counts, [norms], [n_gaps]
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _add(a: tuple[Any, ...], b: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(x + y for x, y in zip(a, b, strict=True))
+
+
+def _peak(block: Array) -> float:
+    return float(np.fmax.reduce(np.abs(block), axis=None, initial=0))
+
+
+def project_whole(array: Array, split: int, basis: Basis) -> Array | None:
+    """Project an array in place, unless its mean is too large to take off afterwards.
+
+    Gaps and infinities show in the result, so they need no pass of their own.
+    """
+    factors, origin = dict(enumerate(basis.factors, 1)), basis.origin
+    with np.errstate(invalid="ignore", over="ignore"):
+        if origin is not None and cancels(
+            squared_norm(origin / basis.scale), basis.total_variance
+        ):
+            return None
+        Z = Matricised.of(array, split).product(0, factors).contract_others(0, factors)
+        Z = Z if origin is None else Z - basis.project(origin)
+        return Z.astype(array.dtype, copy=False)
+
+
+def project_block(
+    basis: Basis,
+    components: Components,
+    with_gaps: Kernel,
+    raw: Array,
+    coordinates: Array | None = None,
+) -> Array:
+    """Project a block, if need be. Rows that are not finite get `with_gaps`."""
+    if coordinates is None:
+        with np.errstate(invalid="ignore", over="ignore"):
+            block = as_floats(raw, working_dtype(raw.dtype), basis.origin)
+            coordinates = components.project(block)
+    rows = ~np.isfinite(coordinates).all(axis=1)
+    if rows.any():
+        coordinates = coordinates.copy()
+        coordinates[rows] = with_gaps(raw if rows.all() else raw[rows]) * basis.scale
+    return coordinates
+
+
+def expand_block(
+    basis: Basis, components: Components, layout: Shape, raw: Array
+) -> Array:
+    """Turn a block of coordinates into samples of shape `layout`."""
+    coordinates = as_floats(raw, working_dtype(raw.dtype))
+    if not np.isfinite(coordinates).all():
+        raise ValueError(
+            "The coordinates contain NaN or infinity. Pass the output of transform."
+        )
+    block = components.expand(coordinates).reshape(-1, *layout)
+    if basis.origin is not None:
+        block += basis.origin.reshape(layout)
+    return block
+
+
+def _measurer(basis: Basis, statistic: Statistic) -> Kernel:
+    """Return the function from a raw block to the values of a statistic there."""
+    return partial(_measure, _Products(basis), statistic)
+
+
+class _Products:
+    """A basis, and the forms of K that all blocks share."""
+
+    def __init__(self, basis: Basis) -> None:
+        self.basis, n_samples = basis, max(1, CACHE_ENTRIES // basis.n_features)
+        self.factors = [factor.astype(np.float64) for factor in basis.factors]
+        self.components = Components(self.factors, n_samples, DOUBLE)
+
+    @cached_property
+    def pairs(self) -> Components:
+        """The entrywise product of two rank-one components is of rank one too."""
+        i, j = np.triu_indices(self.basis.rank)
+        few = self.basis.n_features * len(i) <= CACHE_ENTRIES
+        pairs = [U[:, i] * U[:, j] for U in self.factors]
+        return Components(pairs, self.basis.n_features if few else 1, DOUBLE)
+
+
+def _measure(
+    shared: _Products, statistic: Statistic, raw: Array, *per_sample: Array
+) -> Array:
+    basis = shared.basis
+    block = as_floats(raw, DOUBLE, basis.mean, basis.scale).reshape(len(raw), -1)
+    missing = np.isnan(block)
+    incomplete: Any = missing.any(axis=1)
+
+    def observe(rows: Any) -> Observed:
+        if not isinstance(rows, slice) and len(rows) == len(block):
+            rows = slice(None)  # which makes no copy
+        return DenseObserved(shared, block[rows], missing[rows], incomplete[rows][0])
+
+    return in_batches(statistic, per_sample, observe, incomplete, basis.rank)
+
+
+class DenseObserved(Observed):
+    """Some flat samples, with NaN where `missing` is set."""
+
+    def __init__(
+        self, shared: _Products, block: Array, missing: Array, incomplete: bool
+    ) -> None:
+        self._shared, self._missing, self.complete = shared, missing, not incomplete
+        self._block = without_gaps(block) if incomplete else block
+        self.n_gaps = _count(missing) if incomplete else np.zeros(len(block), int)
+        with np.errstate(invalid="ignore", over="ignore"):
+            self.products = shared.components.project(self._block)
+            self.squared_norms = np.vecdot(self._block, self._block)
+        require_finite(np.abs(self.products).max())  # infinity shows in every product
+
+    @cached_property
+    def overlaps(self) -> Array:
+        basis, missing = self._shared.basis, self._missing
+        if self.complete:
+            return basis.gram()
+        if 10 * self.n_gaps.sum() < missing.size and basis.n_features > 1000:
+            # A few gaps in large samples are cheaper to visit one by one.
+            places = map(np.flatnonzero, missing)
+            parts = (khatri_rao_rows(self._shared.factors, at) for at in places)
+            return basis.gram() - np.array([part.T @ part for part in parts])
+        overlaps = np.empty((len(missing), basis.rank, basis.rank))
+        pairs, (i, j) = self._shared.pairs, np.triu_indices(basis.rank)
+        step = max(1, CACHE_ENTRIES // pairs.work_per_sample)
+        for first in range(0, len(missing), step):
+            masks = (~missing[first : first + step]).astype(np.float64)
+            part = overlaps[first : first + step]
+            part[:, i, j] = part[:, j, i] = pairs.project(masks)
+        return overlaps
+
+    def squared_slice_gaps(self, mode: int) -> Array:
+        shape = self._shared.basis.sample_shape
+        missing = self._missing.reshape(
+            -1, prod(shape[: mode - 1]), shape[mode - 1], prod(shape[mode:])
+        )
+        counts = np.einsum("nabc->nb", missing.view(np.uint8), dtype=np.uint32) * 1.0
+        return np.vecdot(counts, counts)
+
+    @np.errstate(over="ignore")
+    def summed_errors(self, coordinates: Array) -> Array:
+        errors = self._shared.components.expand(coordinates).reshape(self._block.shape)
+        errors -= self._block
+        if not self.complete:
+            errors *= ~self._missing
+        return np.vecdot(errors, errors)
+
+
+def _count(flags: Array) -> Array:
+    return flags.view(np.uint8).sum(axis=1, dtype=np.uint32).astype(int)

@@ -1,0 +1,205 @@
+"""Sparse samples: summarising them for a fit, and measuring them against a model."""
+
+from copy import copy
+from functools import cached_property, partial
+from itertools import pairwise
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._constraints import Constraints
+from .._limits import (
+    DOUBLE,
+    require_finite,
+    require_memory,
+    require_room_to_fit,
+    safe_scale,
+    working_dtype,
+)
+from .._linalg import Array, Shape, khatri_rao_rows
+from .._validation import Weights
+from .protocol import (
+    Basis,
+    Observed,
+    Statistic,
+    Summary,
+    Tensor,
+    in_batches,
+    weights_of,
+)
+from .sparse_tensor import SparseTensor, Table
+
+# Without centring, larger samples than this get no array with an entry per feature.
+_MOST_FEATURES = 2**24
+
+
+class SparseSamples:
+    """Samples in a sparse array. Absent entries are zeros; stored NaN are missing."""
+
+    def __init__(self, array: Any) -> None:
+        self.shape: Shape = tuple(map(int, array.shape))
+        if prod(self.shape) >= 2**63:
+            raise ValueError(
+                f"A sparse array of shape {self.shape} has too many entries to index: "
+                "the limit is 2**63. Drop the slices that are empty."
+            )
+        self.dtype = working_dtype(array.dtype)
+        flat = sparse.coo_array(array, copy=True)
+        if flat.ndim > 2:
+            features = np.ravel_multi_index(flat.coords[1:], self.shape[1:])
+            shape = (self.shape[0], prod(self.shape[1:]))
+            flat = sparse.coo_array((flat.data, (flat.coords[0], features)), shape)
+        flat.sum_duplicates()
+        self._flat = flat.astype(np.float64, copy=False)
+        self._weigh(None)
+        require_finite(self._peak)
+
+    def reshaped(self, sample_shape: Shape) -> "SparseSamples":
+        samples = copy(self)
+        samples.shape = (self.shape[0], *sample_shape)
+        return samples
+
+    def weighted(self, weights: Weights | None) -> "SparseSamples":
+        if weights is self.weights:
+            return self
+        samples = copy(self)
+        samples._weigh(weights)
+        return samples
+
+    def _weigh(self, weights: Weights | None) -> None:
+        flat, self.weights = self._flat, weights
+        if weights and not weights.copies.all():
+            kept = weights.copies[flat.row] > 0
+            flat = sparse.coo_array(
+                (flat.data[kept], (flat.row[kept], flat.col[kept])), flat.shape
+            )
+        self._counted = flat  # the entries that a fit sees
+        self._gaps = np.flatnonzero(np.isnan(flat.data))
+        self._peak = float(np.fmax.reduce(np.abs(flat.data), initial=0))
+
+    def summarize(self, constraints: Constraints, center: bool) -> Summary:
+        flat, n_features = self._counted, self._counted.shape[1]
+        entries = 4 * flat.nnz * constraints.rank + 4 * center * n_features
+        require_room_to_fit(self.shape, constraints.rank, entries)
+        copies = weights_of(self).copies
+        scale, gaps, own = safe_scale(self._peak, DOUBLE), self._gaps, copies[flat.row]
+        values = np.nan_to_num(flat.data / scale)
+        sums, counts = None, copies.sum()
+        if center or (len(gaps) and n_features <= _MOST_FEATURES):
+            sums = np.bincount(flat.col, values * own, n_features)
+        if sums is not None and len(gaps):
+            counts = counts - np.bincount(flat.col[gaps], own[gaps], n_features)
+            never = np.bincount(flat.col[gaps], None, n_features) == np.sum(copies > 0)
+            counts[never] = 0  # whatever the rounding of the weights
+        n_gaps = np.bincount(flat.row[gaps], minlength=self.shape[0])
+        norms = np.bincount(flat.row, values**2, self.shape[0])
+        return Summary(scale, float(copies @ norms), norms, sums, counts, n_gaps)
+
+    def tensor(
+        self,
+        constraints: Constraints,
+        summary: Summary,
+        center: bool,
+        fills: Array | None = None,
+        double: bool = False,
+    ) -> Tensor:
+        features, mean = self._counted.col[self._gaps], None
+        if center:
+            assert summary.sums is not None
+            n_samples = weights_of(self).copies.sum()
+            mean = summary.sums / n_samples * summary.scale
+            if fills is not None:
+                mean += (1 - summary.counts / n_samples) * fills
+        return self._tensor(
+            0 if fills is None else fills[features], mean, summary.scale
+        )
+
+    def filled(self, basis: Basis, latent: Array | None) -> Tensor:
+        rows, features = self._counted.row[self._gaps], self._counted.col[self._gaps]
+        values = 0 if basis.mean is None else basis.mean[features]
+        if latent is not None:
+            components = khatri_rao_rows(basis.factors, features)
+            values = values + np.vecdot(latent[rows], components) * basis.scale
+        return self._tensor(values, basis.origin, basis.scale)
+
+    def _tensor(self, fills: Any, mean: Array | None, scale: float) -> Tensor:
+        flat = self._counted
+        if len(self._gaps):
+            flat = flat.copy()
+            flat.data[self._gaps] = fills
+        table = Table.build(flat, self.shape[1:], mean, scale, self.weights)
+        return SparseTensor(table, self.shape, mean, scale)
+
+    def project(self, basis: Basis, with_gaps: Statistic) -> Array:
+        return self.as_output(self.measure(basis, with_gaps) * basis.scale)
+
+    def as_output(self, coordinates: Array) -> Array:
+        return coordinates.astype(self.dtype, copy=False)
+
+    def measure(self, basis: Basis, statistic: Statistic, *per_sample: Array) -> Array:
+        require_memory(
+            16 * (self.shape[0] + self._flat.nnz) * basis.rank,
+            f"Projecting {self.shape[0]} samples",
+            "Pass them in batches.",
+        )
+        table = Table.build(self._flat, self.shape[1:], basis.mean, basis.scale)
+        components = table.khatri_rao(dict(enumerate(basis.factors, 1)), basis.rank)
+        observe = partial(
+            SparseObserved, basis, table, components, table.dot(components)
+        )
+        incomplete = np.diff(table.gaps.indptr) > 0
+        return in_batches(statistic, per_sample, observe, incomplete, basis.rank)
+
+    def flattened(self) -> Any:
+        return self._flat.tocsr(copy=True)
+
+
+class SparseObserved(Observed):
+    """Some rows of a table. `components` holds K at the table's columns."""
+
+    def __init__(
+        self, basis: Basis, table: Table, components: Array, products: Array, rows: Any
+    ) -> None:
+        self._basis, self._table, self._components = basis, table, components
+        self._rows, self._gaps = rows, table.gaps[rows]
+        self.products, self.squared_norms = products[rows], table.squared_norms[rows]
+        self.n_gaps, self.complete = np.diff(self._gaps.indptr), not self._gaps.nnz
+
+    @cached_property
+    def overlaps(self) -> Array:
+        if self.complete:
+            return self._basis.gram()
+        places = (self._gaps.indices[a:b] for a, b in pairwise(self._gaps.indptr))
+        parts = (self._components[at] for at in places)
+        return self._basis.gram() - np.array([part.T @ part for part in parts])
+
+    def squared_slice_gaps(self, mode: int) -> Array:
+        gaps, length = self._gaps.tocoo(), self._basis.sample_shape[mode - 1]
+        places = gaps.row, self._table.positions[mode][gaps.col]
+        counts = sparse.csr_array((gaps.data, places), (gaps.shape[0], length))
+        return counts.power(2).sum(axis=1)
+
+    def summed_errors(self, coordinates: Array) -> Array:
+        """Only stored entries are summed one by one. The zeros' share comes from norms.
+
+        That share is left out where it is no more than the rounding of the norms.
+        """
+        offset, n = self._table.offset, len(coordinates)
+
+        def by_sample(entries: Any, values: Any) -> tuple[Array, Array]:
+            """Return the errors at some entries, and at zeros in their places."""
+            rebuilt = np.vecdot(coordinates[entries.row], self._components[entries.col])
+            rebuilt += offset[entries.col]
+            errors = (rebuilt - values) ** 2, rebuilt**2
+            return tuple(np.bincount(entries.row, e, n) for e in errors)  # type: ignore[return-value]
+
+        stored, gaps = self._table.matrix[self._rows], self._gaps
+        stored = (stored - stored.multiply(gaps)).tocoo()
+        at_stored, if_zero = by_sample(stored, stored.data)
+        everywhere = np.vecdot(coordinates @ self._basis.gram(), coordinates)
+        everywhere += 2 * coordinates @ (offset @ self._components) + offset @ offset
+        at_zeros = everywhere - if_zero - by_sample(gaps.tocoo(), 0)[1]
+        rounding = 64 * np.finfo(np.float64).eps * everywhere
+        return at_stored + np.where(at_zeros > rounding, at_zeros, 0)

@@ -1,1 +1,0 @@
-"""SciPy sparse arrays. Time and memory follow the stored entries and the factors."""

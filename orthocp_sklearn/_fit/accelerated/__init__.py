@@ -1,1 +1,0 @@
-"""What the default solver adds to the paper, to get there sooner."""

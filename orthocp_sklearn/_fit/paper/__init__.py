@@ -1,1 +1,0 @@
-"""The paper: Algorithm 1 for the start, and epsilon-ALS."""

@@ -1,0 +1,128 @@
+"""Limits of the machine: memory, optional packages, and the range of floats."""
+
+import importlib
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from math import frexp, isfinite
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from ._linalg import Shape
+
+BLOCK_ENTRIES = 2**21  # how much of X is converted at a time: 16 MiB in float64
+CACHE_ENTRIES = 2**19  # or, where small parts cost nothing, what stays in the cache
+KEPT_ENTRIES = 2**24  # a shrunk array up to here is kept, and not computed again
+
+_GROUPS = Path("/sys/fs/cgroup")
+_PROCESS = Path("/proc/self")
+_ASSUMED_MEMORY = 2**40  # where the system does not say, as on Windows
+
+SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+MOST_CANCELLED = 100  # a difference of squares may lose two digits
+
+
+class TooLargeError(MemoryError, ValueError):
+    """The arguments ask for more memory than there is."""
+
+
+def total_memory() -> int:
+    """Return the bytes that this process could have: the least of all its limits."""
+    return min([_machine_memory(), *_room_under_ulimit()])
+
+
+@cache
+def _machine_memory() -> int:
+    total = _ASSUMED_MEMORY
+    with suppress(AttributeError, OSError, ValueError):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    groups = [Path("/")]
+    with suppress(OSError):
+        lines = (_PROCESS / "cgroup").read_text().splitlines()
+        fields = (line.split(":", 2) for line in lines)
+        groups += [
+            Path(path) for _, kinds, path in fields if not kinds or "memory" in kinds
+        ]
+    # The limit of every enclosing control group applies, in either version's layout.
+    for folder in {str(f)[1:] for group in groups for f in (group, *group.parents)}:
+        for file in f"./{folder}/memory.max", f"memory/{folder}/memory.limit_in_bytes":
+            with suppress(OSError, ValueError):
+                total = min(total, int((_GROUPS / file).read_text()))
+    return total
+
+
+def _room_under_ulimit() -> Iterator[int]:
+    """Yield what is left under `ulimit -v` and `ulimit -d`, where they are set."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    for kind, field in (resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            with suppress(OSError):
+                pages = int((_PROCESS / "statm").read_text().split()[field])
+                limit -= pages * resource.getpagesize()
+            yield max(limit, 0)
+
+
+def require_memory(n_bytes: int, purpose: str, way_out: str) -> None:
+    """Raise if `n_bytes` exceeds the memory that this process could have."""
+    if n_bytes > (total := total_memory()):
+        raise TooLargeError(
+            f"{purpose} needs about {n_bytes / 2**30:,.1f} GiB of memory, and this "
+            f"process can have {total / 2**30:,.1f} GiB. {way_out}"
+        )
+
+
+def require_room_to_fit(shape: Shape, rank: int, entries: int) -> None:
+    """Raise unless the solver's copies of the factors and `entries` more will fit."""
+    require_memory(
+        8 * (8 * sum(shape) * rank + entries),
+        f"A fit of rank {rank} to data of shape {shape}",
+        "Lower the rank, or fit fewer or smaller samples.",
+    )
+
+
+def require_module(name: str, package: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to get it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {package}. Run `pip install {package}`, or install "
+            f"orthocp_sklearn with its [{extra}] extra."
+        ) from error
+
+
+def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return float32 for float32 of either byte order, and float64 for the rest."""
+    single = dtype.kind == "f" and dtype.itemsize == 4
+    return np.dtype(np.float32 if single else np.float64)
+
+
+def require_finite(peak: float) -> None:
+    """Raise if the largest magnitude in the data is infinite."""
+    if not isfinite(peak):
+        raise ValueError(
+            "The input contains infinity, or a value too large for float64. Replace "
+            "such entries with finite values, or with NaN to treat them as missing."
+        )
+
+
+def safe_scale(peak: float, dtype: np.dtype[Any]) -> float:
+    """Return 1, or a power of two near `peak` if its fourth power is out of range."""
+    require_finite(peak)
+    limit = float(np.finfo(dtype).max) ** 0.2
+    if peak == 0 or 1 / limit < peak < limit:
+        return 1.0
+    return 2.0 ** (frexp(peak)[1] - 1)
+
+
+def cancels(removed: Any, left: Any) -> bool:
+    """Return whether taking `removed` off a sum of squares leaves too few digits."""
+    return not np.all(removed / MOST_CANCELLED <= left)

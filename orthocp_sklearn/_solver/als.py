@@ -1,0 +1,136 @@
+"""Epsilon-ALS, plain or with momentum. History and stopping are the caller's."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import starmap
+from math import prod, sqrt
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from .._constraints import Constraints
+from .._data.protocol import Partial, Tensor
+from .._linalg import Array, column_dots
+
+# The default solver scales the proximal term down for components with less than this
+# share of G, which it would freeze.
+_WEAK_SHARE = 1e-6
+
+
+@dataclass(frozen=True)
+class Point:
+    """Feasible factors, and the signed weights that are best for them."""
+
+    weights: Array
+    factors: list[Array]
+    product: Partial | None = None  # one that holds here, and may spare a pass
+
+    @cached_property
+    def objective(self) -> float:
+        """G."""
+        return float(self.weights @ self.weights)
+
+    def coordinates(self, tensor: Tensor) -> Array:
+        """Project the samples on the components. The last pass may have done that."""
+        if self.product and 0 in self.product.modes:
+            return self.product.contract_others(0, dict(enumerate(self.factors)))
+        return tensor.project(self.factors[1:])
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A tensor, the constraints on its factors, and the relative proximal term."""
+
+    tensor: Tensor
+    constraints: Constraints
+    epsilon: float
+    spare_weak: bool = False  # scale that term down for components it would freeze
+
+    def evaluate(self, factors: list[Array], product: Partial | None = None) -> Point:
+        """Give feasible factors their weights and objective."""
+        first, U = self.constraints.order[0], dict(enumerate(factors))
+        product = product or self.tensor.product(first, U)
+        weights = column_dots(product.contract_others(first, U), U[first])
+        return Point(weights, factors, product)
+
+    def refit_samples(self, point: Point) -> Point:
+        """Give the feature factors their sample factor. The old one is not read."""
+        U, product = dict(enumerate(point.factors)), point.product
+        if product is None or 0 not in product.modes:
+            product = self.tensor.product(0, U)
+        Z = product.contract_others(0, U)
+        first = self.constraints.project(
+            0, Z * np.where(point.weights, point.weights, 1)
+        )
+        return Point(column_dots(Z, first), [first, *point.factors[1:]], product)
+
+    def sweep(self, factors: list[Array], product: Partial | None = None) -> Point:
+        """Update every factor once."""
+        order, U = self.constraints.order, dict(enumerate(factors))
+        for mode in order:
+            if product is None or mode not in product.modes:
+                product = self.tensor.product(mode, U)
+            V = product.contract_others(mode, U)
+            if mode == order[0]:
+                w = column_dots(V, U[mode])
+                omega = w / (sqrt(w @ w) or 1.0)
+                shift = self._shift(omega)
+            U[mode] = self.constraints.project(mode, V * omega + shift * U[mode])
+        useful = product is not None and order[0] in product.modes
+        return Point(
+            column_dots(V, U[mode]), [*U.values()], product if useful else None
+        )
+
+    def _shift(self, omega: Array) -> Array | float:
+        shift = self.epsilon * sqrt(self.tensor.squared_norm)
+        shares = omega * omega
+        if not self.spare_weak or shares.min() > _WEAK_SHARE:
+            return shift
+        return shift * np.minimum(shares / _WEAK_SHARE, 1)
+
+
+def extrapolate(new: Array, old: Array, streak: int) -> Array:
+    """Apply the momentum that has built up over `streak` steps."""
+    return new + streak / (streak + 3) * (new - old)
+
+
+def with_momentum(problem: Problem, point: Point) -> Iterator[Point]:
+    """Sweep from an extrapolated point, and drop the momentum if G would fall.
+
+    A discarded sweep is made again without momentum, and the two count as one.
+    """
+    previous, streak = point, 0
+    while True:
+        if streak:
+            pairs = zip(point.factors, previous.factors, strict=True)
+            ahead = (extrapolate(new, old, streak) for new, old in pairs)
+            trial = problem.sweep(
+                [*starmap(problem.constraints.approach, enumerate(ahead))]
+            )
+        if not streak or trial.objective < point.objective:
+            trial, streak = problem.sweep(point.factors, point.product), 0
+        previous, point, streak = point, trial, streak + 1
+        yield point
+
+
+def principal_axes(problem: Problem, point: Point) -> Point:
+    """Turn a model of a matrix to its singular vectors, within the same span.
+
+    With one orthonormal mode G is the same for every such turn, so no sweep makes it.
+    Each component keeps the place and the signs of the one that it is nearest to.
+    """
+    constraints, U = problem.constraints, dict(enumerate(point.factors))
+    if constraints.rank == 1:
+        return point
+    fixed = constraints.orthogonal[-1]
+    other = max(set(U) - {fixed}, key=lambda mode: len(U[mode]))
+    signs = prod(U[mode][0] for mode in set(U) - {fixed, other})
+    V = problem.tensor.product(other, U).contract_others(other, U)
+    # Through QR, so that a short free axis still gives R right singular vectors.
+    turn = np.linalg.svd(np.linalg.qr(V * signs, mode="r")).Vh.T
+    turn = turn[:, linear_sum_assignment(np.abs(turn), maximize=True)[1]]
+    turn *= np.copysign(1, np.diag(turn))
+    V = (V * signs) @ turn * signs
+    U[fixed], U[other] = U[fixed] @ turn, constraints.project(other, V)
+    return Point(column_dots(V, U[other]), list(U.values()))

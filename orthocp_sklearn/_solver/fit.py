@@ -1,0 +1,177 @@
+"""A whole fit: summarise the data, start, refine, keep the best start, and report."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from tqdm import tqdm
+
+from .._constraints import Constraints
+from .._data.protocol import Observed, Samples, Summary, Tensor, weights_of
+from .._limits import SINGLE
+from .._linalg import Array, Product, is_matrix, squared_norm
+from .._model.gaps import transform
+from .._model.model import Projection, complete_model
+from .._warnings import warn
+from .als import Point, Problem
+from .compression import importance_of
+from .options import Options
+from .refill import Gaps, require_observed
+from .solvers import AcceleratedSolver, PlainSolver
+from .stopping import Run, needs_double, unresolved
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The best run. Its numbers are in units of the tensor's scale."""
+
+    samples: Samples  # in which those that are all gaps have no weight
+    tensor: Tensor  # with the first fills in any gaps
+    run: Run
+    refilled: Projection | None  # None if there were no gaps
+
+
+def decompose(
+    samples: Samples, constraints: Constraints, center: bool, options: Options
+) -> Fit:
+    """Solve from every start, and return the best, sorted and with its signs fixed."""
+    samples, summary = require_observed(samples, samples.summarize(constraints, center))
+    gaps = Gaps(samples, summary) if summary.n_gaps.any() else None
+    fills = gaps.first_fills(center) if gaps else None
+    tensor = samples.tensor(constraints, summary, center, fills)
+    # A second try in float64 must make the same random draws.
+    again = deepcopy(options) if tensor.dtype == SINGLE else options
+    fit = _best_start(samples, summary, tensor, gaps, constraints, options)
+    if needs_double(tensor, fit.run.point):
+        tensor = samples.tensor(constraints, summary, center, double=True)
+        fit = _best_start(samples, summary, tensor, gaps, constraints, again)
+    return _canonical(fit)
+
+
+def _best_start(
+    samples: Samples,
+    summary: Summary,
+    tensor: Tensor,
+    gaps: Gaps | None,
+    constraints: Constraints,
+    options: Options,
+) -> Fit:
+    problem = Problem(tensor, constraints, options.epsilon, options.solver != "als")
+    # With gaps, the first fills get half of the sweeps, and must leave the rest.
+    max_iter, tol = options.max_iter, options.tol
+    if gaps:
+        max_iter, tol = max_iter // 2, tol or None
+    solver = PlainSolver(problem, tol)
+    if options.solver != "als" and max_iter:
+        solver = AcceleratedSolver(problem, tol, importance_of(samples, summary))
+
+    def solve(number: int) -> Fit:
+        start = solver.start(_init(problem, options, number), options.generator)
+        with _progress(options, number) as tick:
+            run = Run(start, max_iter, tick)
+            solver.refine(run)
+            run.max_iter = options.max_iter
+            refilled = gaps.refill(problem, run, options.tol) if gaps else None
+        return Fit(samples, tensor, run, refilled)
+
+    def shortfall(fit: Fit) -> float:
+        # With gaps each start has its own fills, so G cannot compare them.
+        return fit.refilled.squared_error if fit.refilled else -fit.run.point.objective
+
+    return min(map(solve, range(options.n_init)), key=shortfall)
+
+
+def _init(problem: Problem, options: Options, number: int) -> str | list[Array]:
+    """Return the user's start, and after it randomised ones."""
+    constraints, init = problem.constraints, options.init
+    # Algorithm 1 only draws on orthonormal modes between the first and the last.
+    can_draw = len(constraints.orthogonal) > 1 and constraints.ndim > 2
+    if number:
+        init = "random_row" if can_draw and number % 2 == 0 else "random"
+    arbitrary = not isinstance(init, str) or init == "random"
+    converging = options.converging and options.solver != "als"
+    if arbitrary and converging and is_matrix(problem.tensor.shape):
+        return "svd"  # sweeps would only creep towards what Algorithm 1 gives exactly
+    return init
+
+
+@contextmanager
+def _progress(options: Options, number: int) -> Iterator[Callable[[], Any]]:
+    """Provide the function to call after each sweep."""
+    if not options.verbose:  # even a disabled bar shows in a small fit
+        yield lambda: None
+        return
+    label = f"start {number + 1}/{options.n_init}"
+    with tqdm(desc=label, total=options.max_iter, unit="sweep") as bar:
+        yield bar.update
+
+
+def _canonical(fit: Fit) -> Fit:
+    """Sort by weight, and move every sign into the first factor."""
+    point = fit.run.point
+    order = np.argsort(-np.abs(point.weights), kind="stable")
+    weights = point.weights[order]
+    factors = [factor[:, order] for factor in point.factors]
+    flips = np.ones(len(order))
+    for factor in factors[1:]:
+        signs = np.sign(factor[np.abs(factor).argmax(axis=0), np.arange(len(order))])
+        factor *= signs
+        flips *= signs
+    factors[0] *= np.where(weights < 0, -flips, flips)
+    product = None
+    if point.product and 0 in point.product.modes:
+        product = Product((point.coordinates(fit.tensor)[:, order] * flips).T, (0,))
+    fit.run.point = Point(np.abs(weights), factors, product)
+    if fit.refilled is None:
+        return fit
+    model, Z, error = fit.refilled
+    model = model.reordered(factors[1:], order, flips)
+    return replace(fit, refilled=Projection(model, Z[:, order] * flips, error))
+
+
+def projection_of(fit: Fit, factors: list[Array]) -> Projection:
+    """Return the model of a fit, about the feature factors as they will be stored."""
+    if fit.refilled:
+        return fit.refilled._replace(model=replace(fit.refilled.model, factors=factors))
+    samples, tensor, point = fit.samples, fit.tensor, fit.run.point
+    model_of = partial(complete_model, tensor, weights_of(samples), factors)
+    fitted = point.factors[0] * point.weights
+    if point.product or samples.weights:
+        Z = point.coordinates(tensor)
+    else:  # one pass either way, and this one gives just what `transform` will
+        model = model_of(fitted, tensor.squared_norm - point.objective)
+        Z = np.asarray(transform(samples, model), np.float64) / tensor.scale
+    error = tensor.squared_norm - squared_norm(Z)
+    # A difference of squared norms is free, but all rounding when the fit is close.
+    if error < float(np.finfo(samples.dtype).eps) ** 0.4 * tensor.squared_norm:
+        errors = samples.measure(model_of(Z, error), _projection_errors)
+        error = float(weights_of(samples).total(errors))
+    return Projection(model_of(Z, error), Z, error + squared_norm(Z - fitted))
+
+
+def _projection_errors(observed: Observed) -> Array:
+    return observed.errors(observed.products)
+
+
+def check_convergence(fit: Fit, options: Options, stored: np.dtype[Any]) -> None:
+    """Warn if a fit of data whose type was `stored` is not to be relied on."""
+    if not options.converging:
+        return
+    run, tensor = fit.run, fit.tensor
+    message = unresolved(tensor, run.point, stored, with_gaps=bool(fit.refilled))
+    if not (message or run.converged):
+        share = min(run.point.objective / (tensor.squared_norm or 1.0), 1)
+        message = (
+            f"The fit stopped at max_iter={options.max_iter} sweeps with its stopping "
+            f"measure at {run.measured:.2g}, above tol={run.tol:g}. It explains "
+            f"{share:.4%} of the squared norm, and the constraints hold. Raise "
+            "max_iter or tol, or set tol=0 for a fixed number of sweeps."
+        )
+    if message:
+        run.converged = False
+        warn(message, ConvergenceWarning)

@@ -1,0 +1,259 @@
+"""The fit of data with gaps: fill them, update the means, sweep once, and repeat."""
+
+from dataclasses import replace
+from math import inf, prod
+
+import numpy as np
+
+from .._constraints import Constraints, orthogonal_complement
+from .._data.protocol import Observed, Samples, Summary, Tensor, weights_of
+from .._linalg import Array, Product, is_matrix
+from .._model.gaps import (
+    Filling,
+    chance_variance,
+    largest_left_out,
+    mean_offset,
+    transform,
+    with_neighbours,
+)
+from .._model.model import (
+    Model,
+    Projection,
+    complete_model,
+    floored,
+    n_parameters,
+    prior_of,
+)
+from .._validation import Weights
+from .als import Point, Problem, extrapolate, principal_axes
+from .stopping import GAPS_TOL, PAPER_TOL, RemainingGain, Run, Steps, gain
+
+_N_PROBES = 10  # random directions among the samples, in which to find what is left out
+
+
+def without_empty(samples: Samples, summary: Summary) -> tuple[Samples, Summary] | None:
+    """Give samples that are all gaps no weight. Return None if no others are left."""
+    empty = summary.n_gaps == prod(samples.shape[1:])
+    weights = weights_of(samples)
+    if not weights.copies[~empty].any():
+        return None
+    if not empty.any():
+        return samples, summary
+    samples = samples.weighted(Weights(weights.copies * ~empty, weights.unit))
+    return samples, replace(summary, n_gaps=summary.n_gaps * ~empty)
+
+
+def require_observed(samples: Samples, summary: Summary) -> tuple[Samples, Summary]:
+    """Leave out the samples that are all gaps, and raise if there are no others."""
+    if (kept := without_empty(samples, summary)) is None:
+        raise ValueError(
+            "Every entry of the input is missing: there is nothing to fit."
+        )
+    return kept
+
+
+class Gaps:
+    """Samples that have gaps, with the counts and the means of what was observed."""
+
+    def __init__(self, samples: Samples, summary: Summary) -> None:
+        self.samples, self._survey = samples, summary
+        self.weights = weights_of(samples)
+        self.n_samples, n_features = self.weights.copies.sum(), prod(samples.shape[1:])
+        n_gaps = self.weights.total(summary.n_gaps)
+        self.share = n_gaps / self.n_samples / n_features
+        self.n_entries = self.n_samples * n_features - n_gaps
+        self.observed = summary.counts / self.n_samples
+        self.means, self.n_means = None, 0  # sparse samples may be too large for them
+        if summary.sums is not None:
+            known = np.asarray(summary.counts) > 0
+            means = summary.sums / np.where(known, summary.counts, 1) * summary.scale
+            self.means = with_neighbours(means, known, samples.shape[1:])
+            self.n_means = int(np.count_nonzero(known))
+        self._roots = np.sqrt(self.weights.copies)[:, None]
+        self.n_free = self.n_entries - self.n_means
+
+    def first_fills(self, center: bool) -> Array | None:
+        """Return what to put in the gaps of each feature before there is a model."""
+        if center or self.means is None:
+            return self.means
+        squares = self._by_count(self.means)
+        noise = (self._survey.squared_norm - squares) / max(self.n_free, 1)
+        return self.means * self._share_beyond(noise, self.means)
+
+    def refill(self, problem: Problem, run: Run, tol: float | None) -> Projection:
+        """Carry on a run that has fitted the first fills."""
+        tensor, point = problem.tensor, run.point
+        Z, error = point.coordinates(tensor), tensor.squared_norm - point.objective
+        model = complete_model(tensor, self.weights, point.factors[1:], Z, error)
+        model = replace(model, observed=self.observed)
+        model = self._about(model, self.means, model.prior_mean)
+        negligible = (PAPER_TOL if tol is None else tol) * error
+        if run.converged and self._fills_sum_of_squares(model) < negligible:
+            # The gaps are too few to move the factors, so only their samples change.
+            Z = np.asarray(transform(self.samples, model), np.float64) / tensor.scale
+            run.amend(self._point(problem, point.weights, model, Z))
+            return Projection(model, Z, error)
+
+        # The first fills were flat, and shrank each coordinate to the observed share.
+        model = replace(model, variances=model.variances / (1 - self.share) ** 2)
+        run.amend(self._fill(problem, point.weights, model))
+        tol = GAPS_TOL * (1 - self.share) ** 2 if tol is None else tol
+        run.follow(tensor, self._steps(problem, run.point), tol)
+        return self._result(problem, run.point)
+
+    def _steps(self, problem: Problem, point: Point) -> Steps:
+        tensor, previous, streak, last = problem.tensor, self._filling.model, 0, inf
+        remaining = RemainingGain(tensor)
+        while True:
+            residual = self._residual
+            updated, swept = self._update(problem, point)
+            ahead = _extrapolated(problem.constraints, updated, previous, streak)
+            swept_gain, previous = gain(tensor, point, swept), updated
+            point = self._fill(problem, swept.weights, ahead)
+            gained = swept_gain + self.n_samples * abs(self._residual - residual)
+            error = min(self.n_samples * self._residual, point.objective)
+            # A gain larger than the last shows an overshoot, and drops the momentum.
+            streak, last = streak + 1 if swept_gain < last else 0, swept_gain
+            yield point, remaining.after(gained, error)
+
+    def _fill(self, problem: Problem, weights: Array, model: Model) -> Point:
+        """Fill the gaps from a model, and return it as a point on the filled data."""
+        self._filling = Filling.of(self.samples, model)
+        self._residual = float(self._mean(self._filling.errors))
+        Z = self._filling.coordinates + mean_offset(model)
+        return self._point(problem, weights, model, Z)
+
+    def _point(self, problem: Problem, weights: Array, model: Model, Z: Array) -> Point:
+        Z = np.where(self._roots, Z, 0) * self._roots
+        unfitted = Point(weights, [Z, *model.factors], Product(Z.T, (0,)))
+        return problem.refit_samples(unfitted)
+
+    def _update(self, problem: Problem, point: Point) -> tuple[Model, Point]:
+        """Return the next model, and the sweep that gave it its factors.
+
+        One pass sketches the filled data. The first pseudo-sample is its mean, and the
+        next span the sample factor, so a sweep of the sketch is a sweep of the whole.
+        """
+        model, Z, n = self._filling.model, self._filling.coordinates, self.n_samples
+        filled = self.samples.filled(model, self._filling.latent)
+        generator = np.random.default_rng(0)  # deterministic fits must stay so
+        probes = [generator.standard_normal((n, _N_PROBES)) for n in model.sample_shape]
+        basis = self._roots / np.sqrt(n)
+        for columns in point.factors[0], filled.project(probes):
+            basis = np.hstack([basis, orthogonal_complement(basis, columns)])
+        basis = np.pad(basis, [(0, 0), (0, max(model.rank - basis.shape[1], 0))])
+        sketch = filled.sketch(basis)
+
+        problem = replace(problem, tensor=sketch)
+        swept = problem.sweep([basis.T @ point.factors[0], *model.factors])
+        if is_matrix(self.samples.shape):
+            swept = principal_axes(problem, swept)
+
+        centred = (Z - self._mean(Z)) * self._roots / np.sqrt(n)
+        prior = prior_of(centred, model.sample_shape)
+        gram = sketch.unfoldings(0, {}).outer_dot(np.eye(basis.shape[1])[None])[0]
+        left_out = largest_left_out(gram[1:, 1:], sketch.project(swept.factors[1:])[1:])
+        counts = self.n_free / n, n_parameters(model.sample_shape, n)
+        updated = replace(
+            model,
+            factors=swept.factors[1:],
+            **prior,
+            left_out=min(left_out / n, self._residual),
+            chance=chance_variance(prior["variances"], self._residual, *counts),
+        )
+        return self._about(updated, self._refitted_means(sketch), self._mean(Z)), swept
+
+    def _refitted_means(self, sketch: Tensor) -> Array | None:
+        """Return the feature means that best fit the observed entries, given K s."""
+        if self.means is None or (model := self._filling.model).mean is None:
+            return None
+        first_row = sketch.combine_samples(np.eye(sketch.shape[0], 1)).ravel()
+        filled = first_row / np.sqrt(self.n_samples) * model.scale
+        modelled = model.expand(self._mean(self._filling.latent) * model.scale)
+        left = filled - modelled - (0 if model.center else model.mean)
+        known = np.asarray(self.observed) > 0
+        means = model.mean + modelled + left / np.where(known, self.observed, 1)
+        return np.where(known, means, self.means)
+
+    def _result(self, problem: Problem, point: Point) -> Projection:
+        model, total = self._filling.model, self._filling.squared_norms
+        Z = self._filling.coordinates + mean_offset(model)
+        errors = cp_errors = self._filling.errors
+        if not model.center or 0 in problem.constraints.orthogonal:
+            rows = (
+                point.factors[0] * point.weights / np.where(self._roots, self._roots, 1)
+            )
+            about_origin = replace(model, mean=model.origin)
+            total, errors, cp_errors = self.samples.measure(
+                about_origin, _errors, Z, rows
+            ).T
+        variance, residual = float(self._mean(total)), float(self._mean(errors))
+        # Without centring, what the components leave of the means counts as noise too.
+        misfit = max(residual - self._residual, 0) * self.n_samples / self.n_entries
+        model = replace(
+            model,
+            total_variance=variance,
+            explained=self._mean(Z**2),
+            residual=residual,
+            noise=floored(self._noise(model) + misfit, variance, model.n_features),
+        )
+        return Projection(model, Z, float(self.weights.total(cp_errors)))
+
+    def _mean(self, rows: Array) -> Array:
+        return self.weights.total(rows) / self.n_samples
+
+    def _about(self, model: Model, means: Array | None, coordinates: Array) -> Model:
+        """Centre the fills on feature `means`, or if there are none on K `coordinates`.
+
+        Without centring, the components have to fit the means too, and would fit their
+        sampling error. So what they leave of the means is shrunk.
+        """
+        if model.center or means is None:
+            prior_mean = 0 * coordinates if model.center else coordinates
+            return replace(model, mean=means, prior_mean=prior_mean)
+        fitted = np.linalg.lstsq(model.gram(), model.project(means))[0]
+        modelled = model.expand(fitted)
+        # A feature never observed takes the model's mean, as that becomes exact.
+        trust = model.variances.max() / (model.variances.max() + model.left_out or 1)
+        means = np.where(self.observed, means, means + trust * (modelled - means))
+        share = self._share_beyond(self._noise(model), means - modelled)
+        prior_mean = (1 - share) * fitted / model.scale
+        return replace(model, mean=share * means, prior_mean=prior_mean)
+
+    def _fills_sum_of_squares(self, model: Model) -> float:
+        """Return the sum of squares that the model expects its fills to have."""
+        if self.means is None:
+            return inf
+        squares = replace(model, factors=[U * U for U in model.factors])
+        variances = model.axes**2 @ model.variances
+        return self.n_samples * squares.project(1 - self.observed) @ variances
+
+    def _noise(self, model: Model) -> float:
+        """Return the noise variance behind the model's `chance`."""
+        return model.chance / n_parameters(model.sample_shape, self.n_samples)
+
+    def _by_count(self, means: Array) -> float:
+        return float(np.sum(self._survey.counts * (means / self._survey.scale) ** 2))
+
+    def _share_beyond(self, noise: float, means: Array) -> float:
+        """Return the James-Stein factor: the share of the means that is not noise."""
+        squares = self._by_count(means)
+        return (
+            float(np.clip(1 - self.n_means * noise / squares, 0, 1)) if squares else 0.0
+        )
+
+
+def _extrapolated(
+    constraints: Constraints, new: Model, old: Model, streak: int
+) -> Model:
+    if not streak:
+        return new
+    pairs = enumerate(zip(new.factors, old.factors, strict=True), 1)
+    factors = [constraints.project(j, extrapolate(*pair, streak)) for j, pair in pairs]
+    return replace(new, factors=factors)
+
+
+def _errors(observed: Observed, Z: Array, rows: Array) -> Array:
+    errors = observed.summed_errors(Z)
+    others = errors if np.allclose(Z, rows, 1e-12, 0) else observed.summed_errors(rows)
+    return np.column_stack([observed.squared_norms, errors, others])

@@ -1,0 +1,193 @@
+"""When to stop: the measures that `tol` bounds, and the limits of rounding."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+from math import inf, prod, sqrt
+from typing import Any
+
+import numpy as np
+
+from .._data.protocol import Tensor
+from .._limits import SINGLE, safe_scale
+from .._linalg import squared_norm
+from .als import Point, Problem
+
+# What tol=None stands for. The dearer a sweep, the less a last small gain is worth.
+PAPER_TOL = 1e-5  # solver="als"
+DEFAULT_TOL = 1e-4
+COARSE_TOL = 5e-3  # a sweep solves a core of large data
+STREAM_TOL = 1e-3  # another batch will follow
+# A sweep refills gaps. This is multiplied by the square of the observed share, since a
+# sweep covers only that share of the way.
+GAPS_TOL = 1e-2
+# Momentum makes single gains erratic, so they are compared in groups of up to this.
+_GROUP = 4
+# Where G is flat, rounding can push surplus components about for ever. So a run also
+# ends when this many sweeps together gain no more than rounding.
+_STALLED_SWEEPS = 25
+# The error is a difference of squared norms. It counts as at least so many roundings.
+_LEAST_ERROR = 8000
+_DOUBLE_EPS = float(np.finfo(np.float64).eps)
+
+# The points of a run, each with the value of the measure that `tol` bounds.
+Steps = Iterator[tuple[Point, float]]
+
+_SINGLE_ERROR = 1e-3  # the least share of the squared norm that float32 resolves
+# Squared, a weight below this share of the norm keeps four digits of G or fewer.
+_DOUBLE_WEAKEST = 100 * sqrt(np.finfo(np.float64).eps)
+_FLAT = 1e-3  # a sample factor that varies by less than this is an offset
+# Surplus components reach these shares of the norm from the rounding of float64 alone.
+_SURPLUS_BESIDE_OFFSET = 1000 * float(np.finfo(np.float64).eps)
+_SURPLUS = 1e-10
+
+
+def factor_change(old: Point, new: Point) -> float:
+    """The paper's measure: the summed relative change of the factors."""
+    pairs = zip(new.factors, old.factors, strict=True)
+    return sum(sqrt(squared_norm(a - b) / len(new.weights)) for a, b in pairs)
+
+
+class RemainingGain:
+    """The default measure: the latest gains and those to come, over the squared error.
+
+    Those to come are the rest of a geometric series, so there is no end while gains
+    rise. If G is smaller than the error, it takes the error's place.
+    """
+
+    def __init__(self, tensor: Tensor) -> None:
+        self._tensor = tensor
+        self._gains: list[float] = []
+
+    def after(self, gained: float, error: float) -> float:
+        """Take note of one more gain, and return the measure."""
+        self._gains.append(gained)
+        size = min(_GROUP, len(self._gains) // 2)
+        latest = sum(self._gains[-size:])
+        earlier = sum(self._gains[-2 * size : -size]) if size else inf
+        if not gained:
+            return 0.0
+        if latest >= earlier:
+            return inf
+        return latest / (1 - latest / earlier) / max(error, rounding(self._tensor))
+
+
+def plain_steps(problem: Problem, point: Point) -> Steps:
+    """Sweep as the paper does, with its measure."""
+    while True:
+        earlier, point = point, problem.sweep(point.factors, point.product)
+        yield point, factor_change(earlier, point)
+
+
+def reference_error(tensor: Tensor, point: Point) -> float:
+    """Return what gains are measured against: the squared error, or G if less."""
+    error = tensor.squared_norm - point.objective
+    return max(
+        min(error, point.objective), _LEAST_ERROR * _DOUBLE_EPS * tensor.squared_norm
+    )
+
+
+def rounding(tensor: Tensor) -> float:
+    """Return the rounding error of G."""
+    return 8 * float(np.finfo(tensor.dtype).eps) * tensor.squared_norm
+
+
+def gain(tensor: Tensor, old: Point, new: Point) -> float:
+    """Return the rise in G, from the weights that moved by more than their rounding.
+
+    G itself would lose the gains of weak components in the rounding of strong ones.
+    """
+    before, after = np.abs(old.weights), np.abs(new.weights)
+    moved = np.abs(after - before) * sqrt(tensor.squared_norm) > rounding(tensor)
+    return abs(float((after - before) @ ((after + before) * moved)))
+
+
+class Run:
+    """One start and the sweeps from it so far, in the scaled units of the tensor."""
+
+    def __init__(
+        self, point: Point, max_iter: int, tick: Callable[[], Any] = lambda: None
+    ) -> None:
+        self.point, self.history = point, [point.objective]
+        self.measured, self.tol = inf, 0.0  # the last two values that were compared
+        self.converged = False
+        self.max_iter, self._tick = max_iter, tick
+
+    def follow(self, tensor: Tensor, steps: Steps, tol: float) -> None:
+        """Take steps until they end, `max_iter` is used up, or they have converged.
+
+        They never converge if `tol` is 0.
+        """
+        self.converged, self.tol, first = False, tol, len(self.history) - 1
+        for point, measured in islice(steps, self.max_iter - first):
+            self.point, self.measured = point, measured
+            self.history.append(point.objective)
+            self._tick()
+            if tol and (self.measured <= tol or self._stalled(tensor, first)):
+                self.converged = True
+                break
+
+    def amend(self, point: Point) -> None:
+        """Replace the latest point, without counting a sweep."""
+        self.point, self.history[-1] = point, point.objective
+
+    def jump(self, point: Point) -> None:
+        """Move to a better point that was found some other way, as one more sweep."""
+        self.converged = False
+        if len(self.history) <= self.max_iter:
+            self.point = point
+            self.history.append(point.objective)
+            self._tick()
+
+    def _stalled(self, tensor: Tensor, first: int) -> bool:
+        since = len(self.history) - 1 - _STALLED_SWEEPS
+        change = self.history[-1] - self.history[max(since, 0)]
+        return since >= first and abs(change) <= rounding(tensor)
+
+
+def resolves(error: float, total: float) -> bool:
+    """Return whether float32 resolves a squared error, out of a sum of squares."""
+    return bool(error > _SINGLE_ERROR * total)
+
+
+def fits_single(tensor: Tensor) -> bool:
+    """Return whether the entries of a tensor are in the range of float32."""
+    typical = sqrt(tensor.squared_norm / prod(tensor.shape))
+    return typical > 0 and safe_scale(typical, SINGLE) == 1
+
+
+def needs_double(tensor: Tensor, point: Point) -> bool:
+    """Return whether float32's rounding is too near to what the stopping rule reads."""
+    norm = tensor.squared_norm
+    return tensor.dtype == SINGLE and norm - point.objective < _SINGLE_ERROR * norm
+
+
+def unresolved(
+    tensor: Tensor, point: Point, stored: np.dtype[Any], with_gaps: bool
+) -> str | None:
+    """Describe components that are real, but too weak for float64 beside the strongest.
+
+    Components at the rounding of the data, `stored`, are merely surplus.
+    """
+    norm, eps = sqrt(tensor.squared_norm), float(np.finfo(stored).eps)
+    weights = np.abs(point.weights)
+    weak = weights[weights < _DOUBLE_WEAKEST * norm]
+    if not len(weak):
+        return None
+    strongest = point.factors[0][:, weights.argmax()]
+    offset = len(strongest) > 1 and np.ptp(strongest) < _FLAT * np.abs(strongest).max()
+    if offset:
+        floor = max(_SURPLUS_BESIDE_OFFSET, eps / 4)
+        way_out = "The data has a large offset: set center=True, or subtract it."
+    else:
+        floor = max(inf if with_gaps else _SURPLUS, 10 * eps)
+        way_out = (
+            "Bring the features or samples to like scales, lower the rank, or set "
+            "center=True if the data has a large offset."
+        )
+    if weak.max() <= floor * norm:
+        return None
+    return (
+        f"{len(weak)} of the {len(weights)} components have under "
+        f"{_DOUBLE_WEAKEST:.1e} of the norm of the data, too little to resolve "
+        f"in float64. They may be wrong. {way_out}"
+    )

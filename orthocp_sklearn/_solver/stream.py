@@ -1,0 +1,287 @@
+"""One step of `partial_fit`: add a batch to a small sketch, and fit the sketch.
+
+A stream's sketch is in the data's own units. It has nearly the second moments of all
+the samples so far, about the running means of their features.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import frexp, hypot, prod, sqrt
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from .._constraints import Constraints, unit_columns
+from .._data import as_tensor, open_samples
+from .._data.protocol import Basis, Samples, Summary, weights_of
+from .._limits import DOUBLE, require_memory, safe_scale
+from .._linalg import Array, khatri_rao, squared_norm
+from .._model.gaps import (
+    Filling,
+    chance_variance,
+    largest_left_out,
+    transform,
+    with_neighbours,
+)
+from .._model.model import Model, complete_model, floored, n_parameters, prior_of
+from .._validation import Weights
+from .compression import importance_of, n_picked, sketch_of, strongest
+from .fit import Fit, decompose
+from .options import Options
+from .refill import require_observed, without_empty
+from .stopping import STREAM_TOL
+
+_ROWS_PER_COMPONENT = 3  # with fewer, sorted batches of images lose over 0.1% of G
+
+
+@dataclass(frozen=True)
+class Stream:
+    """All that is kept between batches."""
+
+    model: Model
+    sketch: Array
+
+
+@dataclass(frozen=True)
+class _Moments:
+    """Running means, and mean squares about them in units of the scale. See `Model`."""
+
+    n_samples: float
+    observed: Array | float
+    means: Array
+    scale: float
+    total_variance: float
+    to_explain: float  # `explained` and `residual` together
+    left_out: float
+
+
+def advance(
+    past: Stream | None,
+    samples: Samples,
+    constraints: Constraints,
+    center: bool,
+    options: Options,
+) -> tuple[Stream, Fit] | None:
+    """Return the stream after a batch, and the fit of its sketch. `past` is unchanged.
+
+    Return None if the batch has no entries to add.
+    """
+    _require_room(constraints.rank, prod(samples.shape[1:]))
+    summary = samples.summarize(constraints, True)
+    kept = (
+        without_empty(samples, summary) if past else require_observed(samples, summary)
+    )
+    if kept is None:
+        return None
+    samples, summary = kept
+    resuming, past = past is not None, past or _empty(samples, constraints.rank)
+    weights, filler = weights_of(samples), past.model
+    if summary.n_gaps.any() and weights.copies.sum() * weights.unit > filler.n_samples:
+        # The batch outweighs all earlier ones, so its own fit fills it best.
+        own = decompose(samples, constraints, center, options).refilled
+        filler = own.model if own else filler
+    moments, sketch = _with_batch(past, samples, summary, filler)
+
+    rows = sketch
+    if not center:
+        mean_row = sqrt(moments.n_samples) * moments.means
+        rows = np.concatenate([sketch, mean_row.reshape(1, *samples.shape[1:])])
+    # The early factors come from few samples, so at each doubling they get a rival.
+    doubled = frexp(moments.n_samples)[1] > frexp(past.model.n_samples)[1]
+    if resuming:
+        init = _resumed(rows, past.model.factors, doubled, constraints, options)
+        tol = STREAM_TOL if options.tol is None else options.tol
+        options = replace(options, init=init, n_init=1, tol=tol)
+    elif not isinstance(options.init, str):
+        init = _resumed(rows, options.init[1:], False, constraints, options)
+        options = replace(options, init=init)
+    fit = decompose(open_samples(rows, "X"), constraints, False, options)
+
+    model = _model_of(moments, sketch, fit, center, moments.n_samples / weights.unit)
+    return Stream(model, sketch), replace(fit, samples=samples)
+
+
+def batch_factor(model: Model, fit: Fit) -> Array:
+    """Return a batch's rows of the sample factor of the whole stream."""
+    weights = weights_of(fit.samples)
+    roots = np.sqrt(weights.copies * weights.unit)[:, None]
+    Z = np.where(roots, np.asarray(transform(fit.samples, model)), 0) * roots
+    lengths = fit.run.point.weights * fit.tensor.scale
+    return np.divide(Z, lengths, out=np.zeros_like(Z), where=lengths > 0)
+
+
+def _empty(samples: Samples, rank: int) -> Stream:
+    """Return a stream of no samples. Any model will do, since it gets no weight."""
+    shape, Z = samples.shape[1:], np.zeros((1, rank))
+    factors = [np.zeros((length, rank)) for length in shape]
+    model = complete_model(
+        as_tensor(np.zeros((1, *shape))), Weights(np.ones(1), 1.0), factors, Z, 0
+    )
+    return Stream(replace(model, n_samples=0), np.empty((0, *shape)))
+
+
+def _resumed(
+    rows: Array,
+    factors: Sequence[Array],
+    rival: bool,
+    constraints: Constraints,
+    options: Options,
+) -> list[Array]:
+    """Start from the factors; or with `rival`, from Algorithm 1 if it is higher."""
+    U = [constraints.project(j, U.astype(np.float64)) for j, U in enumerate(factors, 1)]
+    Z = as_tensor(rows).project(U)
+    length = linalg.norm(Z.ravel())
+    if rival:
+        start = replace(options, init="svd", n_init=1, max_iter=0, verbose=False)
+        fit = decompose(open_samples(rows, "X"), constraints, False, start)
+        if hypot(*fit.run.point.weights) * fit.tensor.scale > length:
+            return fit.run.point.factors
+    return [unit_columns(Z / (length or 1)), *U]
+
+
+def stream_of(model: Model, coordinates: Array) -> Stream:
+    """Stand in for the samples of a fit, of which only the projections are left."""
+    _require_room(model.rank, model.n_features)
+    Z = coordinates.astype(np.float64) / model.scale / sqrt(model.n_samples)
+    mean = (
+        0 * Z[0] if model.center else model.project(model.feature_means() / model.scale)
+    )
+    values, vectors = np.linalg.eigh(Z.T @ Z - np.outer(mean, mean))
+    root = (vectors * np.sqrt(np.maximum(values, 0))).T * model.scale
+    sketch = sqrt(model.n_samples) * root @ khatri_rao(model.factors, np.float64)
+    return Stream(model, sketch.reshape(-1, *model.sample_shape))
+
+
+def _with_batch(
+    past: Stream, samples: Samples, summary: Summary, filler: Model
+) -> tuple[_Moments, Array]:
+    """Return the moments and the sketch, with the batch in them.
+
+    `filler` fills the gaps of the batch, about the new running means.
+    """
+    weights, old, shape = weights_of(samples), past.model, past.model.sample_shape
+    n_old, old_means = old.n_samples, old.feature_means()
+    n_samples = n_old + weights.copies.sum() * weights.unit
+    before = n_old / n_samples * old.observed
+    added = summary.counts * weights.unit / n_samples
+    known = np.asarray(before + added) > 0
+    sums = summary.sums * (weights.unit / n_samples * summary.scale)
+    means = old_means + (sums - added * old_means) / np.where(known, before + added, 1)
+    means = with_neighbours(means, known, shape)
+    shift = np.sqrt(before) * (old_means - means)
+
+    old_squares = np.array([old.total_variance, old.explained.sum() + old.residual])
+    if not old.center:
+        old_squares = np.maximum(
+            old_squares - _squares_of_means(old, old_means, old.observed), 0
+        )
+    peak = max(sqrt(old_squares[1]) * old.scale, linalg.norm(means))
+    peak = max(peak, sqrt(summary.squared_norm / weights.copies.sum()) * summary.scale)
+    scale = safe_scale(peak, DOUBLE)
+
+    def rescaled(squares: Any, unit: float) -> Any:
+        return squares if unit == scale else (np.sqrt(squares) * unit / scale) ** 2
+
+    names = "total_variance", "residual", "variances", "left_out", "chance"
+    values = {name: rescaled(getattr(filler, name), filler.scale) for name in names}
+    filler = replace(
+        filler,
+        mean=means,
+        center=True,
+        prior_mean=np.zeros(old.rank),
+        scale=scale,
+        **values,
+    )
+    if summary.n_gaps.any():
+        filling = Filling.of(samples, filler)
+        batch = samples.filled(filler, filling.latent)
+        to_explain = (filling.coordinates**2).sum(axis=1) + filling.errors
+        squares = weights.total(np.column_stack([filling.squared_norms, to_explain]))
+    else:
+        batch = samples.filled(filler, None)
+        squares = np.full(2, batch.squared_norm)
+    squares = n_old * rescaled(old_squares, old.scale) + weights.unit * squares
+    total, to_explain = map(float, squares / n_samples + squared_norm(shift / scale))
+    left_out = rescaled(old.left_out, old.scale) * n_old / n_samples
+
+    n_rows = _ROWS_PER_COMPONENT * old.rank
+    count = 2 * n_rows  # with rows to spare, since it is trimmed below
+    if n_picked(batch.shape[0], count) == batch.shape[0]:
+        rows = batch.take(None, DOUBLE)
+    else:
+        importance = importance_of(samples, summary)
+        rows = sketch_of(batch, old.rank, count, importance, single=False)[0]
+    rows = rows * (scale * sqrt(weights.unit))
+    shift_row = sqrt(n_samples) * shift.reshape(1, *shape)
+    return (
+        _Moments(n_samples, before + added, means, scale, total, to_explain, left_out),
+        _trimmed(np.concatenate([past.sketch, rows, shift_row]), n_rows),
+    )
+
+
+def _squares_of_means(basis: Basis, means: Array, observed: Any) -> tuple[float, float]:
+    """Return what the means add to the total, and to explained plus residual."""
+    means = means / basis.scale
+    coordinates = basis.project(means)
+    left = means - basis.expand(coordinates)
+    in_rest = squared_norm(coordinates) + np.sum(observed * left**2)
+    return float(np.sum(observed * means**2)), float(in_rest)
+
+
+def _model_of(
+    moments: _Moments, sketch: Array, fit: Fit, center: bool, n_copies: float
+) -> Model:
+    """Return the model of a stream, from the fit of its sketch.
+
+    `n_copies` is the number of samples that the weights so far are worth.
+    """
+    point, unit = fit.run.point, moments.scale * sqrt(moments.n_samples)
+    rank, shape, n_features = len(point.weights), sketch.shape[1:], len(moments.means)
+    rows, total = sketch.reshape(len(sketch), -1) / unit, moments.total_variance
+    Z = as_tensor(rows.reshape(sketch.shape)).project(point.factors[1:])
+    prior, observed = prior_of(Z, shape), float(np.mean(moments.observed))
+    residual = max(moments.to_explain - squared_norm(Z), 0)
+    n_means = np.count_nonzero(np.broadcast_to(moments.observed, n_features))
+    n_free = observed * n_features - n_means / n_copies
+    left_out = min(max(largest_left_out(rows @ rows.T, Z), moments.left_out), residual)
+    chance = chance_variance(
+        prior["variances"], residual, n_free, n_parameters(shape, n_copies)
+    )
+    basis = Basis(point.factors[1:], moments.means, center, moments.scale, total)
+    explained = (point.weights * fit.tensor.scale / unit) ** 2
+    if not center:
+        in_total, in_rest = _squares_of_means(basis, moments.means, moments.observed)
+        basis = replace(basis, total_variance=total + in_total)
+        residual = max(moments.to_explain + in_rest - explained.sum(), 0)
+    left_over = observed * (n_features - rank)
+    noise = residual / left_over if left_over else 0
+    return Model(
+        **vars(basis),
+        n_samples=moments.n_samples,
+        observed=moments.observed,
+        explained=explained,
+        residual=residual,
+        noise=floored(noise, basis.total_variance, n_features),
+        prior_mean=np.zeros(rank),
+        **prior,
+        left_out=left_out,
+        chance=chance,
+    )
+
+
+def _trimmed(sketch: Array, count: int) -> Array:
+    """Keep only the strongest directions of a sketch."""
+    if len(sketch) <= count:
+        return sketch
+    scale = safe_scale(linalg.norm(sketch.ravel(), check_finite=False), DOUBLE)
+    trimmed = strongest(sketch if scale == 1 else sketch / scale, count)[0]
+    return trimmed if scale == 1 else trimmed * scale
+
+
+def _require_room(rank: int, n_features: int) -> None:
+    require_memory(
+        128 * _ROWS_PER_COMPONENT * rank * n_features,
+        f"partial_fit's dense sketch of samples with {n_features:,} features",
+        "Lower the rank, or use fit, which keeps no sketch.",
+    )
