@@ -17,11 +17,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._constraints import Constraints
 from ._data import open_samples, reconstruct
-from ._data.inputs import as_array, is_labelled
+from ._data.inputs import as_array, as_one_sample
 from ._data.labels import (
     Labels,
     aligned,
-    by_sample,
     check_column_levels,
     check_feature_names,
     for_output,
@@ -29,6 +28,7 @@ from ._data.labels import (
     sample_index,
     without_sample_coordinates,
 )
+from ._data.per_sample import by_sample, check_target
 from ._data.protocol import Samples
 from ._decomposition import OrthogonalCPResult, to_result
 from ._limits import require_memory
@@ -81,9 +81,10 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     center : bool, default=False
         Subtract the mean sample.
     whiten : bool or float, default=False
-        Divide each coordinate by its spread in training, the root of its
-        `explained_variance_`, to this power from 0 to 1. True is 1. `inverse_transform`
-        undoes it, and `score` ignores it. A component with no variance is left alone.
+        Divide each coordinate by its root mean square in training, to this power from
+        0 to 1. True is 1. Only with `center` is that its standard deviation.
+        `inverse_transform` undoes it, and `score` ignores it. A coordinate that is
+        always zero is left alone.
     init : str or (weights, factors), default="svd"
         "svd", "max_row", "random_row" and "random_projection" are the paper's
         Algorithm 1 with Procedures A to D. "hosvd" takes singular vectors for each
@@ -92,14 +93,16 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     n_init : int, default=1
         Keep the best of this many starts: `init`, then randomised ones.
     solver : {"accelerated", "als"}, default="accelerated"
-        Epsilon-ALS with momentum, on a small core of X where that pays; or plain.
+        Epsilon-ALS with momentum on a compressed copy of X, checked against X; or
+        plain epsilon-ALS on X, as in the paper.
     epsilon : float, default=1e-8
         The proximal term, relative to the norm of X.
     tol : float, optional
         The fit stops when its latest sweeps, and those to come, lower the squared error
         by at most this share of it; "als" keeps the paper's measure, the relative
-        change of the factors. By default it is 1e-4, up to 1e-2 where sweeps are costly
-        or refill gaps, and 1e-5 for "als". With 0, exactly `max_iter` sweeps run.
+        change of the factors. By default it is 1e-4, but 5e-3 for data of over a
+        million entries, up to 1e-2 with gaps, and 1e-5 for "als". With 0, exactly
+        `max_iter` sweeps run.
     max_iter : int, default=2000
         The most sweeps per start. With 0, the start is the result.
     random_state : int, RandomState or Generator, optional
@@ -142,7 +145,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         G, the squared norm less the squared error, at the start and after each sweep.
         With gaps it is that of X as it was then filled, and can fall.
     n_iter_ : int
-        The number of sweeps from the start that was kept.
+        The number of sweeps of X from the start that was kept. Those of the compressed
+        copy are not counted.
     converged_ : bool
         Whether the fit met `tol`, with components that the arithmetic could resolve.
     n_features_in_ : int
@@ -206,16 +210,17 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the model to X, of shape (n_samples, ...). `y` is ignored.
+        """Fit the model to X, of shape (n_samples, ...).
 
+        `y` is not used, but gets a warning if its labels are out of line with X's.
         A whole-number `sample_weight` counts as that many copies of its sample.
         """
-        self._fit(X, sample_weight)
+        self._fit(X, y, sample_weight)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """Return ``fit(X).transform(X)``, mostly with one pass over X fewer."""
-        samples, (model, Z, _) = self._fit(X, sample_weight)
+        samples, (model, Z, _) = self._fit(X, y, sample_weight)
         if samples.weights:  # Z then lacks those that have no weight
             return self._output(transform(samples, model), X)
         return self._output(samples.as_output(Z * model.scale), X)
@@ -225,8 +230,9 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
         Between batches it keeps a sketch of 3 * `n_components` dense pseudo-samples.
         After `fit`, it goes on from the components. A later batch with no observed
-        entries, or no weight, changes nothing. `y` is ignored.
+        entries, or no weight, changes nothing. `y` is as in `fit`.
         """
+        check_target(y, sample_index(X, getattr(self, "_labels", None)))
         past = self._stream() if hasattr(self, "weights_") else None
         seen: dict[str, Any]
         if past:
@@ -340,7 +346,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrated(state))
 
-    def _fit(self, X: Any, sample_weight: Any) -> tuple[Samples, Projection]:
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> tuple[Samples, Projection]:
+        check_target(y, sample_index(X, None))
         samples, seen = self._open_afresh(X, sample_weight)
         constraints, center, options = self._check_parameters(samples, seen)
 
@@ -365,7 +372,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         samples = given.reshaped(check_sample_shape(self.sample_shape, given.shape))
         check_column_levels(X, samples.shape[1:])
         seen = {"_layout": given.shape[1:], **form_of(X)}
-        weights = _lined_up(sample_weight, X, None)
+        weights = by_sample(sample_weight, sample_index(X, None), "sample_weight")
         return samples.weighted(check_weights(weights, given.shape[0])), seen
 
     def _open_like_training(
@@ -375,8 +382,12 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         check_feature_names(self, X)
         samples = open_samples(aligned(X, self._labels, self._other_labels), "X")
         shape, sample_shape = samples.shape, self._fitted().sample_shape
-        check_like_training(shape, sample_shape, self._layout, type(self).__name__)
-        weights = _lined_up(sample_weight, X, self._labels)
+        check_like_training(
+            shape, sample_shape, self._layout, type(self).__name__, as_one_sample(X)
+        )
+        weights = by_sample(
+            sample_weight, sample_index(X, self._labels), "sample_weight"
+        )
         return samples.reshaped(sample_shape).weighted(
             check_weights(weights, shape[0], allow_zero)
         )
@@ -442,12 +453,6 @@ def _attributes(
         "_format_version": FORMAT_VERSION,
         "_model": {k: v for k, v in vars(model).items() if k != "factors"},
     }
-
-
-def _lined_up(sample_weight: Any, X: Any, labels: Labels | None) -> Any:
-    """Beside a data frame, weights go by position, as everywhere in scikit-learn."""
-    index = sample_index(X, labels) if is_labelled(X) else None
-    return by_sample(sample_weight, index, "sample_weight")
 
 
 def _count(fit: Fit) -> float:

@@ -5,6 +5,7 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
+from ._data.labels import sample_index
 from ._estimator import OrthogonalCP
 from ._scale_axis import ScaleAxis
 from ._validation import check_axes
@@ -12,7 +13,7 @@ from ._validation import check_axes
 
 def split_pipeline(model: Any, fitted: bool = True) -> tuple[Any, list[Any]]:
     """Return the OrthogonalCP in `model`, and the steps before it."""
-    steps = _flattened(model)
+    steps = steps_of(model)
     for position, step in enumerate(steps):
         if isinstance(step, OrthogonalCP):
             if fitted:
@@ -23,10 +24,17 @@ def split_pipeline(model: Any, fitted: bool = True) -> tuple[Any, list[Any]]:
     )
 
 
-def _flattened(model: Any) -> list[Any]:
+def steps_of(model: Any) -> list[Any]:
+    """Return the estimators in `model`, which may be Pipelines within Pipelines."""
     if not hasattr(model, "steps"):
         return [] if model in (None, "passthrough") else [model]
-    return [inner for _, step in model.steps for inner in _flattened(step)]
+    return [inner for _, step in model.steps for inner in steps_of(step)]
+
+
+def samples_of(model: Any, X: Any) -> Any:
+    """Return the names of the samples of X, if any, as a fitted model finds them."""
+    first = steps_of(model)[:1] or [None]
+    return sample_index(X, getattr(first[0], "_labels", None))
 
 
 def through(steps: list[Any], X: Any) -> Any:

@@ -5,7 +5,11 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 3
+from ._linalg import khatri_rao
+from ._model.gaps import mean_coordinates
+from ._model.model import Model, correlations_of
+
+FORMAT_VERSION = 4
 
 
 def check_format(state: dict[str, Any], kind: str) -> int | None:
@@ -26,7 +30,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     state = {"whiten": False} | state  # older releases lacked this parameter
     if version is None:  # it was never fitted
         return state
-    for upgrade in (_from_format_1, _from_format_2)[version - 1 :]:
+    for upgrade in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
         state = upgrade(dict(state))
     return state | {"_format_version": FORMAT_VERSION}
 
@@ -77,3 +81,18 @@ def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
         "_model": model,
         "_sketch": stream["sketch"] if stream else None,
     }
+
+
+def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
+    """Find the correlations of the coordinates, from the sample factor or a sketch."""
+    (first, *factors), fields = state["factors_"], state["_model"]
+    model = Model(factors, **fields, correlations=np.eye(first.shape[1]))
+    if (sketch := state["_sketch"]) is None:
+        Z = first.astype(np.float64) * (state["weights_"] / model.scale)
+        Z, mean = Z / sqrt(model.n_samples), mean_coordinates(model)
+        covariance = Z.T @ Z - np.outer(mean, mean)
+    else:
+        rows = sketch.reshape(len(sketch), -1) / model.scale
+        Z = rows @ khatri_rao(factors, np.float64).T
+        covariance = Z.T @ Z
+    return state | {"_model": fields | {"correlations": correlations_of(covariance)}}

@@ -10,14 +10,19 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._data.inputs import is_dask, is_labelled
-from ._data.labels import as_frame, dims_of, sample_index, with_index
+from ._data.labels import as_frame, dims_of, sample_index, some, with_index
+from ._data.per_sample import by_sample
 from ._limits import require_finite, working_dtype
 from ._linalg import Array
 from ._step import Step, reshapable
-from ._validation import check_axes
+from ._validation import check_axes, check_number, check_weights
+from ._warnings import warn
 
 # A slice is constant if its spread is at most so many roundings of its largest entry.
 _ROUNDINGS = 16
+# A new entry so many spreads beyond all of its slice's in fit would swamp the scores.
+# In five studies, ordinary new samples stayed within 41.
+_MOST_SPREADS = 1000
 
 
 class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -29,15 +34,22 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
 
     Gaps and labels are kept, sparse arrays stay sparse, and Dask arrays lazy.
 
+    A slice that hardly varies in `fit`, such as a species that nobody had, gets a tiny
+    divisor. If later data has it, `transform` warns, unless that data is a Dask array.
+
     Parameters
     ----------
     axis : int or str, default=1
         The axis, by number or as a dim of a DataArray. Axis 0 holds the samples.
+    floor : float, default=0.0
+        No divisor is less than this share of the median spread. Use 0.01 or more where
+        slices share one unit and some are nearly empty.
 
     Attributes
     ----------
     scale_ : ndarray of shape (length of the axis,)
-        The divisors. That of a slice that is constant, or never observed, is 1.
+        The divisors. That of a slice that is constant, or never observed, is 1
+        or the floor. Such slices do not count towards the median.
     axis_ : int
         The number of the axis.
 
@@ -48,28 +60,41 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
            [3. , 2.5]])
     """
 
-    def __init__(self, axis: int | str = 1) -> None:
-        self.axis = axis
+    _peaks: Array | None = None  # each slice's largest magnitude; format 3 had none
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the spread of each slice. `y` is ignored."""
-        array = _floats(reshapable(X))
+    def __init__(self, axis: int | str = 1, *, floor: float = 0.0) -> None:
+        self.axis = axis
+        self.floor = floor
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Find the spread of each slice. `y` is not used.
+
+        A whole-number `sample_weight` counts as that many copies of its sample.
+        """
+        array, floor = _floats(reshapable(X)), check_number(self.floor, "floor")
+        given = by_sample(sample_weight, sample_index(X, None), "sample_weight")
+        weights = check_weights(given, array.shape[0])
         (axis,) = check_axes((self.axis,), "axis", array.ndim, dims_of(X))
         if axis == 0:
             raise ValueError(
                 f"axis={self.axis!r} holds the samples. Name a feature axis."
             )
         measure = _sparse_spreads if sparse.issparse(array) else _dense_spreads
-        relative, peaks = measure(array, axis)
+        relative, peaks = measure(
+            array, axis, weights.copies if weights else np.ones(array.shape[0])
+        )
         constant = relative <= _ROUNDINGS * np.finfo(array.dtype).eps
-        self.scale_, self.axis_ = np.where(constant, 1, relative * peaks), axis
-        self._note_form(X, array.shape)
+        spreads = np.where(constant, 1, relative * peaks)
+        least = 0 if constant.all() else floor * np.median(spreads[~constant])
+        self.scale_, self.axis_, self._peaks = np.maximum(spreads, least), axis, peaks
+        self._note_form(X, y, array.shape)
         return self
 
     def transform(self, X: Any) -> Any:
         """Divide each slice by its spread. Labels come back in the order of `fit`."""
         check_is_fitted(self)
         X, array = self._like_training(X)
+        self._check_range(array := _floats(array))
         scaled = self._applied(np.divide, X, array)
         if is_labelled(scaled):
             return scaled
@@ -83,7 +108,8 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     def inverse_transform(self, X: Any) -> Any:
         """Multiply each slice by its spread."""
         check_is_fitted(self)
-        return self._applied(np.multiply, *self._like_training(X, check_names=False))
+        X, array = self._like_training(X, check_names=False)
+        return self._applied(np.multiply, X, _floats(array))
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:
         """Return the names of a table's columns as they came in; for a tensor, None."""
@@ -97,8 +123,27 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"floor": 0.0} | state)  # format 3 lacked this parameter
+
+    def _check_range(self, array: Any) -> None:
+        if self._peaks is None or is_dask(array):
+            return
+        beyond = (_peaks_of(array, self.axis_) - self._peaks) / _MOST_SPREADS
+        if not (far := np.flatnonzero(beyond > self.scale_)).size:
+            return
+        far = far[np.argsort(self.scale_[far] / beyond[far])]
+        dim, labels = (self._labels or {self.axis_: (self.axis_, None)})[self.axis_]
+        labels = getattr(self, "feature_names_in_", labels)
+        names = far if labels is None else labels[far]
+        warn(
+            f"X has entries over {_MOST_SPREADS:,} spreads beyond any that fit saw, in "
+            f"{len(far)} slice(s) of axis {dim!r}: {some(names)}. "
+            "They will swamp the other slices. If they were nearly empty in fit, pass "
+            f"floor={max(10 * self.floor, 0.01):g} to ScaleAxis, or drop them."
+        )
+
     def _applied(self, operation: Any, X: Any, array: Any) -> Any:
-        array = _floats(array)
         scale = self.scale_.astype(array.dtype)
         if sparse.issparse(array):
             values = operation(array.data, scale[array.coords[self.axis_]])
@@ -121,38 +166,56 @@ def _floats(array: Any) -> Any:
     return np.ma.filled(array.astype(dtype, copy=False), np.nan)
 
 
-def _dense_spreads(array: Any, axis: int) -> tuple[Array, Array]:
+def _peaks_of(array: Any, axis: int) -> Array:
+    """Return the largest magnitude in each slice, or 0 if it is all gaps."""
+    if sparse.issparse(array):
+        peaks = np.zeros(array.shape[axis])
+        np.fmax.at(peaks, array.coords[axis], np.abs(array.data))
+        return peaks
+    others = tuple(other for other in range(array.ndim) if other != axis)
+    magnitudes = np.where(np.isnan(array), 0, abs(array))
+    return np.asarray(magnitudes.max(axis=others), np.float64)
+
+
+def _dense_spreads(array: Any, axis: int, weights: Array) -> tuple[Array, Array]:
     """Return each slice's spread over its largest magnitude, and that magnitude."""
     others = tuple(other for other in range(array.ndim) if other != axis)
-    seen = ~np.isnan(array)
-    values = np.where(seen, array, 0).astype(np.float64)
-    peaks = np.asarray(abs(values).max(axis=others, keepdims=True))
-    require_finite(peaks.max())
-    values, counts = values / np.where(peaks, peaks, 1), seen.sum(axis=0)
-    deviations = (
-        values - np.asarray(values.sum(axis=0) / np.maximum(counts, 1))
-    ) * seen
-    squares = (deviations**2).sum(axis=others) / np.maximum(seen.sum(axis=others), 1)
-    return np.sqrt(np.asarray(squares)), peaks.ravel()
+    weights = np.expand_dims(weights, tuple(range(1, array.ndim)))
+    seen = ~np.isnan(array) & (weights > 0)
+    values, counts = np.where(seen, array, 0).astype(np.float64), seen * weights
+    require_finite((peaks := _peaks_of(values, axis)).max())
+    values = values / np.expand_dims(np.where(peaks, peaks, 1), others)
+    means = _ratio((values * weights).sum(axis=0), counts.sum(axis=0))
+    squares = ((values - means) ** 2 * counts).sum(axis=others)
+    return np.sqrt(_ratio(squares, counts.sum(axis=others))), peaks
 
 
-def _sparse_spreads(array: Any, axis: int) -> tuple[Array, Array]:
+def _sparse_spreads(array: Any, axis: int, weights: Array) -> tuple[Array, Array]:
     """The same for a sparse array, whose absent entries are observed zeros."""
-    n_samples, length, slices = array.shape[0], array.shape[axis], array.coords[axis]
-    gaps, peaks = np.isnan(array.data), np.zeros(length)
-    np.fmax.at(peaks, slices, np.abs(array.data))
+    length, slices = array.shape[axis], array.coords[axis]
+    n_samples, total = np.count_nonzero(weights), weights.sum()
+    weights = weights[array.coords[0]]
+    seen = ~np.isnan(array.data) & (weights > 0)
+    values = np.where(seen, array.data, 0)
+    peaks = _peaks_of(sparse.coo_array((values, array.coords), array.shape), axis)
     require_finite(peaks.max())
-    values = np.nan_to_num(array.data / np.where(peaks, peaks, 1)[slices])
+    values = values / np.where(peaks, peaks, 1)[slices]
     flat = np.ravel_multi_index(array.coords[1:], array.shape[1:])
-    _, first, features, stored = np.unique(
-        flat, return_index=True, return_inverse=True, return_counts=True
-    )
-    means = np.bincount(features, values) / np.maximum(
-        n_samples - np.bincount(features, gaps), 1
-    )
-    squares = np.bincount(slices, (values - means[features]) ** 2 * ~gaps, length)
-    squares = squares + np.bincount(
-        slices[first], (n_samples - stored) * means**2, length
-    )
-    counts = prod(array.shape) / length - np.bincount(slices, gaps, length)
-    return np.sqrt(squares / np.maximum(counts, 1)), peaks
+    _, first, features = np.unique(flat, return_index=True, return_inverse=True)
+    counts = np.bincount(features, weights * seen)
+    # A difference of sums leaves rounding where a feature has no zeros at all.
+    has_zeros = np.bincount(features, weights > 0) < n_samples
+    zeros = np.maximum(total - np.bincount(features, weights), 0) * has_zeros
+    means = _ratio(np.bincount(features, weights * values), counts + zeros)
+    deviations = (values - means[features]) ** 2 * weights * seen
+    squares = np.bincount(slices, deviations, length)
+    squares = squares + np.bincount(slices[first], zeros * means**2, length)
+    gaps = np.bincount(slices, weights * ~seen, length)
+    return np.sqrt(
+        _ratio(squares, total * prod(array.shape[1:]) / length - gaps)
+    ), peaks
+
+
+def _ratio(sums: Any, counts: Any) -> Array:
+    counts = np.asarray(counts)
+    return np.asarray(sums) / np.where(counts > 0, counts, 1)

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
-from ._data.inputs import as_array, is_dask, with_numpy_mask
+from ._data.inputs import as_array, as_one_sample, is_dask, with_numpy_mask
 from ._data.labels import (
     Labels,
     aligned,
@@ -22,6 +22,7 @@ from ._data.labels import (
     set_output_container,
     with_index,
 )
+from ._data.per_sample import check_target
 from ._limits import require_memory
 from ._linalg import Shape
 from ._saved import FORMAT_VERSION, check_format
@@ -56,7 +57,8 @@ class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
         check_format(state, type(self).__name__)
         super().__setstate__(state)
 
-    def _note_form(self, X: Any, shape: Shape) -> None:
+    def _note_form(self, X: Any, y: Any, shape: Shape) -> None:
+        check_target(y, sample_index(X, None))
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(
             form_of(X),
@@ -72,7 +74,9 @@ class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
         X = aligned(X, self._labels, self._other_labels)
         array, seen = reshapable(X), self._sample_shape
         if seen is not None:
-            check_like_training(array.shape, seen, seen, type(self).__name__)
+            check_like_training(
+                array.shape, seen, seen, type(self).__name__, as_one_sample(X)
+            )
         return X, array
 
 
@@ -95,10 +99,10 @@ class Reshaping(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """A step that needs no fit to transform, and remembers a shape to go back."""
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Check the parameters against X, and note its shape. `y` is ignored."""
+        """Check the parameters against X, and note its shape. `y` is not used."""
         shape = tuple(map(int, as_array(X, "X").shape))
         self._new_shape(shape[1:])
-        self._note_form(X, shape)
+        self._note_form(X, y, shape)
         return self
 
     def transform(self, X: Any) -> Any:

@@ -27,11 +27,11 @@ def check_integer(value: Any, name: str, minimum: int) -> int:
     return int(value)
 
 
-def check_non_negative(value: Any, name: str) -> float:
-    """Accept a finite real number that is not below zero."""
+def check_number(value: Any, name: str, minimum: int = 0) -> float:
+    """Accept a finite real number that is not below the minimum."""
     real = isinstance(value, Real) and not isinstance(value, bool)
-    if not (real and isfinite(value) and value >= 0):
-        raise ValueError(f"{name} must be a finite number >= 0; got {value!r}.")
+    if not (real and isfinite(value) and value >= minimum):
+        raise ValueError(f"{name} must be a finite number >= {minimum}; got {value!r}.")
     return float(value)
 
 
@@ -129,16 +129,19 @@ def check_sample_shape(sample_shape: Any, shape: Shape) -> Shape:
 
 
 def check_like_training(
-    shape: Shape, sample_shape: Shape, layout: Shape, estimator: str
+    shape: Shape, sample_shape: Shape, layout: Shape, estimator: str, one_sample: str
 ) -> None:
-    """Raise unless samples are shaped as the model has them, or as fit was given."""
+    """Raise unless samples are shaped as the model has them, or as fit was given.
+
+    `one_sample` is the code that would add a sample axis to X.
+    """
     found = shape[1:]
     if found in (sample_shape, layout):
         return
     if shape == sample_shape:
         raise ValueError(
             f"X of shape {shape} is missing the sample axis. For a single "
-            f"sample pass X[None], of shape {(1, *sample_shape)}."
+            f"sample pass {one_sample}, of shape {(1, *sample_shape)}."
         )
     shapes = (
         f"X has samples of shape {found}, but fit saw samples of shape "
@@ -173,7 +176,10 @@ def check_constraints(
         )
     rank, ndim = check_integer(rank, name, 1), len(shape)
     if n_orthogonal is not None and orthogonal_modes is not None:
-        raise ValueError("Give n_orthogonal or orthogonal_modes, not both.")
+        raise ValueError(
+            "Give n_orthogonal or orthogonal_modes, not both. To use or search one of "
+            "them, set the other to None."
+        )
     if orthogonal_modes is not None:
         modes = sorted(check_axes(orthogonal_modes, "orthogonal_modes", ndim, dims))
     elif n_orthogonal is not None:

@@ -12,12 +12,11 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.base import clone
 
 from ._data.inputs import as_array, is_labelled
-from ._data.labels import sample_index
 from ._data.protocol import Observed
 from ._limits import require_module
 from ._linalg import Array
-from ._model.gaps import mean_offset, transform
-from ._pipelines import axis_labels, check_axis, split_pipeline, through
+from ._model.gaps import mean_coordinates, transform
+from ._pipelines import axis_labels, check_axis, samples_of, split_pipeline, through
 from ._validation import check_generator, check_integer
 
 __all__ = ["distances", "loadings", "stability"]
@@ -80,9 +79,17 @@ def stability(
             f"stability needs at least 4 samples to halve; got {n_samples}."
         )
 
+    kept: dict[int, Any] = {}  # the features that each step gives for all of X
+
     def factors(data: Any) -> list[Array]:
-        for step in earlier:
-            data = clone(step).fit_transform(data)
+        for number, step in enumerate(map(clone, earlier)):
+            data = step.fit_transform(data)
+            if kept.setdefault(number, mine := _features(step, data)) != mine:
+                raise ValueError(
+                    f"{type(step).__name__} keeps other features for half of the "
+                    "samples than for all, so the components cannot be compared. Apply "
+                    "that step to X first, and pass only the steps after it."
+                )
         return clone(last).fit(data).factors_[1:]
 
     def matched(rows: Array) -> list[Array]:
@@ -95,6 +102,13 @@ def stability(
         np.array_split(generator.permutation(n_samples), 2) for _ in range(n_splits)
     )
     return np.array([np.diag(_cosines(*map(matched, halves))) for halves in splits])
+
+
+def _features(step: Any, output: Any) -> tuple[Any, ...]:
+    """Return the shape of a fitted step's samples, and the names of their features."""
+    has_names = hasattr(step, "get_feature_names_out")
+    names = step.get_feature_names_out() if has_names else None
+    return np.shape(output)[1:], None if names is None else list(names)
 
 
 def _cosines(these: list[Array], those: list[Array]) -> Array:
@@ -122,11 +136,11 @@ def distances(model: Any, X: Any) -> Any:
     Returns
     -------
     pandas.DataFrame
-        A row for each sample. "score" is the length of its coordinates, each measured
-        from the training mean in standard deviations; a typical value is the root of
-        the rank. "residual" is its root mean square error per observed entry, over
+        A row for each sample. "score" is the Mahalanobis distance of its coordinates
+        from those of the training samples; a typical value is the root of the rank.
+        "residual" is its root mean square error per observed entry, over
         that of the noise; a typical value is 1. A sample that is all gaps gets NaN.
-        No standard deviation is taken to be less than that of the noise.
+        No direction is taken to vary less than the noise does.
     """
     pandas = require_module("pandas", "pandas", "tables")
     estimator, earlier = split_pipeline(model)
@@ -141,17 +155,16 @@ def distances(model: Any, X: Any) -> Any:
         n_gaps < fitted.n_features, fitted.n_features - n_gaps, np.nan
     )
 
-    centre = 0 if fitted.center else mean_offset(fitted) + fitted.prior_mean
     variances = fitted.explained if fitted.center else fitted.axes**2 @ fitted.variances
-    scores = np.sqrt(
-        np.sum((Z - centre) ** 2 / np.maximum(variances, fitted.noise), axis=1)
-    )
+    covariance = fitted.correlations * np.outer(np.sqrt(variances), np.sqrt(variances))
+    variances, axes = np.linalg.eigh(covariance)
+    along = (Z - mean_coordinates(fitted)) @ axes
+    scores = np.sqrt(np.sum(along**2 / np.maximum(variances, fitted.noise), axis=1))
     columns = {
         "score": np.where(np.isnan(n_observed), np.nan, scores),
         "residual": np.sqrt(errors / n_observed / fitted.noise),
     }
-    first = earlier[0] if earlier else estimator
-    return pandas.DataFrame(columns, sample_index(X, getattr(first, "_labels", None)))
+    return pandas.DataFrame(columns, samples_of(model, X))
 
 
 def _errors_and_gaps(observed: Observed, Z: Array) -> Array:

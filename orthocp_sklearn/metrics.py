@@ -1,6 +1,7 @@
 """Errors of clusterings and of factors, and scorers for clustering pipelines."""
 
 from collections.abc import Mapping
+from itertools import takewhile
 from math import prod
 from types import MappingProxyType
 from typing import Any, Self
@@ -12,12 +13,22 @@ from sklearn.base import clone
 from sklearn.metrics import rand_score, silhouette_score
 from sklearn.metrics.cluster import contingency_matrix
 from sklearn.metrics.pairwise import nan_euclidean_distances
+from sklearn.preprocessing import (
+    MaxAbsScaler,
+    MinMaxScaler,
+    RobustScaler,
+    StandardScaler,
+)
 from sklearn.utils import check_consistent_length
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._data import open_samples
+from ._data.per_sample import by_sample, index_of
+from ._estimator import OrthogonalCP
 from ._limits import require_memory
 from ._linalg import Array
+from ._pipelines import samples_of, steps_of
+from ._scale_axis import ScaleAxis
 from ._validation import check_weights
 from ._warnings import warn
 
@@ -28,6 +39,9 @@ __all__ = [
     "factor_error",
     "silhouette_scorer",
 ]
+
+_SCALERS = ScaleAxis, StandardScaler, RobustScaler, MinMaxScaler, MaxAbsScaler
+_ALIKE = 2  # features whose scales are within this factor give much the same distances
 
 
 def cluster_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
@@ -47,6 +61,11 @@ def cluster_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> flo
     >>> cluster_error([0, 0, 1, 1], [5, 5, 5, 7])
     0.5
     """
+    index = index_of(y_pred)
+    y_true = by_sample(y_true, index, "y_true")
+    sample_weight = by_sample(
+        sample_weight, index_of(y_true) if index is None else index, "sample_weight"
+    )
     error = 1.0 - float(rand_score(y_true, y_pred))  # which also checks the labels
     if (weights := check_weights(sample_weight, len(y_true))) is None:
         return error
@@ -73,6 +92,7 @@ def cluster_accuracy(y_true: Any, y_pred: Any) -> float:
     >>> cluster_accuracy([0, 0, 1, 1], [5, 5, 5, 7])
     0.75
     """
+    y_true = by_sample(y_true, index_of(y_pred), "y_true")
     check_consistent_length(y_true, y_pred)
     if np.ndim(y_true) != 1 or np.ndim(y_pred) != 1 or not len(y_true):
         raise ValueError("y_true and y_pred must each hold one label for each sample.")
@@ -91,6 +111,9 @@ class _ClusterErrorScorer:
     A label of -1 marks a sample as unlabelled, and it is left out. But if the only
     other labels are 1, or 0 and 1, then -1 is a class.
 
+    A Series or a DataArray is lined up with the samples of X by its labels. A search
+    splits both by position first, so line it up before a search.
+
     It is an object so that a search with metadata routing can hand it `sample_weight`.
     """
 
@@ -106,7 +129,9 @@ class _ClusterErrorScorer:
         sample_weight: Any = None,
         **kwargs: Any,
     ) -> float:
-        labels, y_true = _labels(estimator, X), np.asarray(y_true)
+        labels, index = _labels(estimator, X), samples_of(estimator, X)
+        y_true = np.asarray(by_sample(y_true, index, "y"))
+        sample_weight = by_sample(sample_weight, index, "sample_weight")
         check_consistent_length(y_true, labels)
         weights = check_weights(sample_weight, len(y_true))
         if not (known := _labelled(y_true)).any():
@@ -163,6 +188,9 @@ def silhouette_scorer(estimator: Any, X: Any, y: Any = None) -> float:
     gaps are compared on the entries that both have. Where the silhouette is undefined,
     with one cluster or one per sample, the score is the worst possible, -1.
 
+    If the Pipeline scales its features, X itself is probably the wrong space, and a
+    warning says so. Scale X first, and search the steps after the scaler.
+
     Parameters
     ----------
     estimator : fitted estimator
@@ -171,6 +199,7 @@ def silhouette_scorer(estimator: Any, X: Any, y: Any = None) -> float:
         Read into memory.
     y : ignored
     """
+    _warn_if_scaling(estimator)
     labels = _labels(estimator, X)
     if not 1 < len(np.unique(labels)) < len(labels):
         return -1.0
@@ -188,6 +217,21 @@ def silhouette_scorer(estimator: Any, X: Any, y: Any = None) -> float:
     distances[np.isnan(distances)] = np.nanmean(distances)
     np.fill_diagonal(distances, 0)
     return float(silhouette_score(distances, labels, metric="precomputed"))
+
+
+def _warn_if_scaling(estimator: Any) -> None:
+    steps = takewhile(
+        lambda step: not isinstance(step, OrthogonalCP), steps_of(estimator)
+    )
+    for step in steps:
+        scale = getattr(step, "scale_", None) if isinstance(step, _SCALERS) else None
+        if scale is not None and scale.max() > _ALIKE * scale.min():
+            name = type(step).__name__
+            warn(
+                f"The Pipeline scales X with {name}, but silhouette_scorer measures in "
+                "the units of X, where the largest features decide. Scale first, as in "
+                f"X = {name}(...).fit_transform(X), and leave that step out."
+            )
 
 
 def factor_error(true: Any, found: Any) -> float:

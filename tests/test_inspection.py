@@ -1,18 +1,23 @@
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import xarray
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
+from sklearn.feature_selection import VarianceThreshold
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from tensorly.datasets import load_covid19_serology
 
 from orthocp_sklearn import OrthogonalCP, ScaleAxis
-from orthocp_sklearn.datasets import make_orthogonal_cp
+from orthocp_sklearn.datasets import from_table, make_orthogonal_cp
 from orthocp_sklearn.inspection import distances, loadings, stability
+from orthocp_sklearn.metrics import cluster_error_scorer
 
-from .helpers import hide
+from .helpers import hide, normal
 
 
 def planted(seed=0):
@@ -84,14 +89,85 @@ def test_the_leading_component_of_a_real_study_is_stable():
     assert stability(OrthogonalCP(2), X, n_splits=3, random_state=0)[:, 0].min() > 0.95
 
 
+def mahalanobis(Z, trained, weights=None):
+    inverse = np.linalg.inv(np.cov(trained.T, aweights=weights, bias=True))
+    mean = np.average(trained, 0, weights)
+    return cdist(Z, mean[None], "mahalanobis", VI=inverse).ravel()
+
+
+def correlated():
+    """Two components whose scores go together, but for the first sample's."""
+    generator = np.random.default_rng(0)
+    scores = generator.multivariate_normal([0, 0], [[4, 1.9], [1.9, 1]], 200)
+    scores[0] = 2, -1
+    U, V = (np.linalg.qr(generator.standard_normal((n, 2)))[0] for n in (9, 7))
+    return np.einsum("nr,ir,jr->nij", scores, U, V) + 0.01 * normal(200, 9, 7)
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize(
+    "kind", ["plain", "weights", "gaps", "stream", "matrix", "orthonormal samples"]
+)
+def test_a_sample_that_goes_against_a_correlation_ranks_first(kind, center):
+    X, model = correlated(), OrthogonalCP(2, center=center)
+    weights = 1 + np.arange(200) % 3 if kind == "weights" else None
+    X = {"gaps": hide(X, 0.1), "matrix": X.reshape(200, -1)}.get(kind, X)
+    if kind == "stream":
+        for batch in np.split(X, 4):
+            model.partial_fit(batch)
+    else:
+        model.set_params(n_orthogonal=3 if "samples" in kind else None)
+        model.fit(X, sample_weight=weights)
+    Z, scores = model.transform(X), distances(model, X).score
+    assert scores.idxmax() == 0
+    assert_allclose(scores, mahalanobis(Z, Z, weights), atol=0.03)
+
+
+def test_a_step_that_keeps_other_features_for_a_half_is_named():
+    X = normal(40, 6)
+    X[1:, 0] = 0
+    with pytest.raises(ValueError, match="VarianceThreshold keeps other features"):
+        stability(make_pipeline(VarianceThreshold(), OrthogonalCP()), X)
+
+
+def test_steady_traits_need_the_visits_free_and_a_held_out_score_shows_it():
+    traits = normal(80, 2) * [4, 3] @ np.linalg.qr(normal(30, 2, seed=1))[0].T
+    X = traits[:, :, None] + 0.1 * normal(80, 30, 6, seed=2)
+    search = GridSearchCV(
+        OrthogonalCP(2, center=True), {"orthogonal_modes": [None, (1,)]}, cv=3
+    ).fit(X)
+    assert search.best_estimator_.explained_variance_ratio_[1] > 0.3
+    assert search.estimator.fit(X).explained_variance_ratio_[1] < 0.01
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "name", ["suez2018", "farmm", "shao2019", "covid_mgh", "hangzhou_metro"]
+)
+def test_real_studies_go_from_a_table_to_new_scores_without_a_warning(
+    name, multiway_dir
+):
+    study = np.load(multiway_dir / f"{name}.npz")
+    sample, *axes = dims = study["dims"].tolist()
+    table = xarray.DataArray(study["X"], dims=dims).to_dataframe("v").dropna()
+    X = from_table(table, sample=sample, axes=axes, value="v")
+    y = pd.Series(np.arange(len(X)) % 2, X.get_index(sample))
+    model = make_pipeline(ScaleAxis(), OrthogonalCP(3, center=True), KMeans(2))
+    for train, test in KFold(3, shuffle=True, random_state=0).split(X):
+        model.fit(X[train], y.iloc[train])
+        assert cluster_error_scorer(model, X[test], y.iloc[test]) <= 0
+        assert np.isfinite(distances(model, X[test]).score).all()
+
+
 @pytest.mark.parametrize("center", [False, True])
 def test_distances_are_what_they_say(center):
     X = planted() + 0.01
+    X[40:] = X[40:] + X[0]  # which correlates the coordinates
     model = OrthogonalCP(3, center=center).fit(X)
     new = hide(X[:9], 0.3)
     new[0] = np.nan
     Z, trained, found = model.transform(new), model.transform(X), distances(model, new)
-    scores = np.linalg.norm((Z - trained.mean(axis=0)) / trained.std(axis=0), axis=1)
+    scores = mahalanobis(Z, trained)
     errors = np.nanmean((new - model.inverse_transform(Z))[1:] ** 2, axis=(1, 2))
     assert_allclose(found.score[1:], scores[1:])
     assert_allclose(found.residual[1:], np.sqrt(errors / model.noise_variance_))

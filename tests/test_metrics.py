@@ -11,8 +11,9 @@ from sklearn.metrics import silhouette_score
 from sklearn.metrics.pairwise import nan_euclidean_distances
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
-from orthocp_sklearn import OrthogonalCP
+from orthocp_sklearn import OrthogonalCP, ScaleAxis
 from orthocp_sklearn.metrics import (
     cluster_accuracy,
     cluster_error,
@@ -170,3 +171,15 @@ def test_minus_one_is_a_class_among_signs():
     assert cluster_error_scorer(fitted, X, two) == -cluster_error(two, LABELS)
     with pytest.warns(UserWarning, match="-1 counts as a class"):
         assert cluster_error_scorer(fitted, X, signs) == -cluster_error(signs, LABELS)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("scaler", [ScaleAxis(), StandardScaler()])
+def test_the_silhouette_warns_of_a_pipeline_that_scales_and_its_advice_works(scaler):
+    X = normal(60, 5) + 6 * (np.arange(60) % 2)[:, None]
+    X[:, 0] = 1000 * normal(60, seed=1)
+    model = make_pipeline(scaler, OrthogonalCP(center=True), KMeans(2, random_state=0))
+    with pytest.warns(UserWarning, match=f"{type(scaler).__name__}.*Scale first"):
+        assert silhouette_scorer(model.fit(X), X) < 0.1
+    X = scaler.fit_transform(X)
+    assert silhouette_scorer(model.fit(X), X) > 0.4

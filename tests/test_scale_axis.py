@@ -6,9 +6,11 @@ import pytest
 import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from orthocp_sklearn import ScaleAxis
+from orthocp_sklearn import OrthogonalCP, ScaleAxis
+from orthocp_sklearn.datasets import from_table
 
 from .helpers import hide, normal
 
@@ -81,3 +83,52 @@ def test_a_table_can_come_out_as_a_frame():
 def test_a_bad_axis_is_named(axis):
     with pytest.raises(ValueError, match="axis"):
         ScaleAxis(axis).fit(X)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sparse.coo_array, da.from_array])
+@pytest.mark.parametrize("unit", [1, 1e-3])
+def test_a_weight_counts_as_copies(convert, unit):
+    data, copies = X.copy(), np.arange(20) % 4
+    data[0], data[:, 1] = 1e200, 0.1  # a sample without weight, and a constant slice
+    found = ScaleAxis().fit(convert(data), sample_weight=copies * unit)
+    assert_allclose(found.scale_, ScaleAxis().fit(data.repeat(copies, axis=0)).scale_)
+
+
+def test_no_divisor_is_below_the_floor():
+    data = normal(30, 6, 2) * np.array([1e-9, 0, 200, 300, 400, 500])[:, None]
+    spreads = ScaleAxis().fit(data).scale_
+    found = ScaleAxis(floor=0.1).fit(data).scale_
+    assert_allclose(found, [0.1 * spreads[3]] * 2 + list(spreads[2:]))
+    with pytest.raises(ValueError, match="floor must be"):
+        ScaleAxis(floor=-1).fit(data)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("convert", "name"),
+    [
+        (sparse.coo_array, r"axis 1: \['2'\]"),
+        (lambda A: pd.DataFrame(A, columns=list("abcd")), r"\['c'\]"),
+        (
+            lambda A: xarray.DataArray(A, {"sp": list("abcd")}, ("n", "sp")),
+            r"'sp': \['c'\]",
+        ),
+    ],
+)
+def test_a_slice_that_fit_hardly_saw_is_named_when_it_appears(convert, name):
+    new = normal(30, 4) + np.array([1e6, 0, 0, 0])
+    train = normal(30, 4, seed=1) * [1, 1, 1e-9, 1] + [1e6, 0, 0, 0]
+    ScaleAxis().fit_transform(convert(train))
+    with pytest.warns(UserWarning, match=name + ".*floor=0.01"):
+        ScaleAxis().fit(convert(train)).transform(convert(new))
+    ScaleAxis(floor=0.01).fit(convert(train)).transform(convert(new))
+
+
+def test_a_floor_tames_species_that_the_training_people_lack(multiway_dir):
+    table = pd.read_csv(multiway_dir / "suez2018.csv")
+    data = from_table(table, sample="Participant", axes=["species", "Day"])
+    model = make_pipeline(ScaleAxis("species"), OrthogonalCP(3, center=True))
+    with pytest.warns(UserWarning, match="'species': .'s__.*floor="):
+        model.fit(data[:12]).transform(data[12:])
+    trained = model.set_params(scaleaxis__floor=0.01).fit_transform(data[:12])
+    assert abs(model.transform(data[12:])).max() < 3 * abs(trained).max()

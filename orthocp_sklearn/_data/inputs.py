@@ -36,10 +36,12 @@ def as_array(data: Any, name: str) -> Any:
             f"{name} has chunks of unknown size. Call its compute_chunk_sizes() first."
         )
     if len(shape) < 2:
+        way_out = "one flat sample is reshape(1, -1), and one feature is reshape(-1, 1)"
+        if is_labelled(data) or is_instance(data, "pandas", "Series"):
+            way_out = f"one sample is {as_one_sample(data)}"
         raise ValueError(
             f"{name} must have at least 2 dimensions, but is {len(shape)}-D with shape "
-            f"{shape}. Reshape your data: one flat sample is reshape(1, -1), and one "
-            "feature is reshape(-1, 1)."
+            f"{shape}. Reshape your data: {way_out}."
         )
     if 0 in shape:
         axis = shape.index(0)
@@ -48,6 +50,15 @@ def as_array(data: Any, name: str) -> Any:
             f"while a minimum of 1 is required: axis {axis} of {name} is empty."
         )
     return array
+
+
+def as_one_sample(data: Any) -> str:
+    """Return the code that gives one sample X, of this kind, its sample axis."""
+    if is_instance(data, "xarray", "DataArray"):
+        return 'X.expand_dims("sample")'
+    if is_instance(data, "pandas", "Series"):
+        return "X.to_frame().T"
+    return "X[None]" if isinstance(data, np.ndarray) else "[X]"
 
 
 def _unwrap(data: Any, name: str) -> Any:
@@ -228,11 +239,24 @@ def _is_sparse(data: Any) -> bool:
     return sparse.issparse(data) or any(is_instance(data, *kind) for kind in others)
 
 
-def _from_chunks(data: Any, name: str) -> Any:
-    import dask
+def holds_sparse(data: Any) -> bool:
+    """Return whether a DataArray wraps a sparse array, or Dask chunks of them."""
+    array = (
+        data.data if data.chunks or not data.encoding else None
+    )  # or it is in a file
+    return _has_sparse_chunks(array) if is_dask(array) else _is_sparse(array)
+
+
+def _has_sparse_chunks(data: Any) -> bool:
     from dask.array.utils import meta_from_array
 
-    if not _is_sparse(meta_from_array(data)):
+    return _is_sparse(meta_from_array(data))
+
+
+def _from_chunks(data: Any, name: str) -> Any:
+    import dask
+
+    if not _has_sparse_chunks(data):
         return None
     chunks = [_coo(chunk, name) for chunk in dask.compute(*data.to_delayed().ravel())]
     shapes = np.reshape([chunk.shape for chunk in chunks], (*data.numblocks, -1))

@@ -16,7 +16,7 @@ from sklearn.utils.validation import validate_data
 
 from .._linalg import Array, Shape
 from .._warnings import warn
-from .inputs import is_instance, is_labelled, with_column_names
+from .inputs import holds_sparse, is_instance, is_labelled, with_column_names
 
 # One (dim, coordinates or None) pair per axis. Saved models hold this.
 Labels = tuple[tuple[str, Array | None], ...]
@@ -145,13 +145,35 @@ def without_sample_coordinates(labels: Labels | None) -> Labels | None:
 
 def coordinates_of(data: Any, dim: Any) -> Array | None:
     """Return a dim's labels: its index, or else a coordinate without repeats."""
+    return next(iter(_candidate_labels(data, dim).values()), None)
+
+
+def _candidate_labels(data: Any, dim: Any) -> dict[str, Array]:
     coords = getattr(data, "coords", {})
-    for name in [dim] if dim in coords else coords:
-        if coords[name].dims == (dim,):
-            values = plain_values(coords[name])
-            if name == dim or len(np.unique(values)) == len(values):
-                return values
-    return None
+    if dim in coords and coords[dim].dims == (dim,):
+        return {str(dim): plain_values(coords[dim])}
+    along = {str(n): plain_values(c) for n, c in coords.items() if c.dims == (dim,)}
+    return {name: values for name, values in along.items() if _is_unique(values)}
+
+
+def _is_unique(values: Array) -> bool:
+    return len(np.unique(values)) == len(values)
+
+
+def _labels_to_match(
+    own: dict[str, Array], dim: str, known: Array, others: Mapping[str, Any]
+) -> tuple[Array, Array]:
+    """Choose among a dim's coordinates, in whatever order they were given.
+
+    Return the one that best matches its namesake in fit, and that namesake. Without a
+    namesake, it is the one that best matches the `known` labels of fit.
+    """
+    seen = {n: v for n, (dims, v) in others.items() if dims == (dim,) and _is_unique(v)}
+    pairs = [(own[name], seen[name]) for name in sorted(own) if name in seen]
+    pairs = pairs or [(own[name], known) for name in sorted(own)]
+    if len(pairs) == 1:
+        return pairs[0]
+    return max(pairs, key=lambda pair: np.sum(_matches(*pair) >= 0))
 
 
 def plain_values(labels: Any) -> Array:
@@ -183,9 +205,9 @@ def aligned(data: Any, labels: Labels | None, others: Mapping[str, Any]) -> Any:
     data = data.transpose(..., *(dims[dim] for dim in wanted))
     kept, all_by_name = {}, True
     for dim, known in labels[1:]:
-        found = coordinates_of(data, dims[dim])
-        if known is None or found is None:
+        if known is None or not (own := _candidate_labels(data, dims[dim])):
             continue
+        found, known = _labels_to_match(own, dim, known, others)
         places, by_name = _places(dim, found, known)
         all_by_name &= by_name
         if not np.array_equal(places, np.arange(len(found))):
@@ -207,7 +229,7 @@ def _places(dim: str, found: Array, known: Array) -> tuple[Array, bool]:
         if np.all(places < 0):
             return np.arange(len(found)), False  # and the shape will be refused
         raise ValueError(
-            f"X has labels of {dim!r} that fit did not see: {_some(found[odd])}. Drop "
+            f"X has labels of {dim!r} that fit did not see: {some(found[odd])}. Drop "
             "them, or rename them."
         )
     if known.dtype.kind != "U" or np.all(places < 0):  # such as a shifted grid
@@ -217,8 +239,8 @@ def _places(dim: str, found: Array, known: Array) -> tuple[Array, bool]:
         )
         return np.arange(len(found)), False
     warn(
-        f"X has the labels {_some(found[odd])} of {dim!r} where fit saw "
-        f"{_some(known[places < 0])}. Those are matched by position, and the "
+        f"X has the labels {some(found[odd])} of {dim!r} where fit saw "
+        f"{some(known[places < 0])}. Those are matched by position, and the "
         "others by name."
     )
     places[places < 0] = odd
@@ -253,6 +275,12 @@ def _selected(data: Any, dim: Any, places: Array, known: Array) -> Any:
     data = data.isel({dim: np.maximum(places, 0)})
     if np.all(places >= 0):
         return data
+    if holds_sparse(data):
+        raise ValueError(
+            f"X lacks the labels {some(known[places < 0])} of {dim!r}, and a sparse "
+            "array cannot say whether they are zeros or gaps. For zeros, reindex it "
+            "with fill_value=0. For gaps, pass X.as_numpy()."
+        )
     data = data.assign_coords({dim: known})
     return data.where(data[dim].copy(data=places >= 0))
 
@@ -294,7 +322,7 @@ def _check_columns(found: Array, known: Array) -> None:
             "same order."
         )
     warn(
-        f"X has the columns {_some(np.setdiff1d(found, known))} that fit did not see. "
+        f"X has the columns {some(np.setdiff1d(found, known))} that fit did not see. "
         "All are matched by position."
     )
 
@@ -317,31 +345,8 @@ def check_column_levels(data: Any, sample_shape: Shape) -> None:
             )
 
 
-def by_sample(values: Any, index: Any, name: str) -> Any:
-    """Put a DataArray or a Series in the order of the samples' `index`.
-
-    A Series has an index whether it means anything or not. So it goes by position
-    unless that index holds just the samples' names.
-    """
-    if index is None or getattr(values, "ndim", None) != 1:
-        return values
-    if is_instance(values, "pandas", "Series"):
-        own, counted = values.index, is_instance(values.index, "pandas", "RangeIndex")
-        named = not counted and own.is_unique and set(own) == set(index)
-        return values.loc[index] if named else values
-    if not is_instance(values, "xarray", "DataArray"):
-        return values
-    if (own := values.indexes.get(values.dims[0])) is None or own.equals(index):
-        return values
-    if not own.is_unique or np.any((places := own.get_indexer(index)) < 0):
-        raise ValueError(
-            f"The labels of {name} are not those of the samples of X, once each. "
-            f"Reindex it, or pass {name}.values to go by position."
-        )
-    return values[places]
-
-
-def _some(labels: Array) -> str:
+def some(labels: Array) -> str:
+    """List the first few labels, for a message."""
     return str(labels[:_MOST_NAMED].astype(str).tolist()) + " and more" * (
         len(labels) > _MOST_NAMED
     )

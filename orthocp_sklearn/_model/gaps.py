@@ -32,6 +32,13 @@ def _coordinates(model: Model, offset: Array, observed: Observed) -> Array:
     return regress(model, observed)[1] + offset
 
 
+def mean_coordinates(model: Model) -> Array:
+    """Return the mean of the training samples' coordinates, in units of the scale."""
+    return (
+        np.zeros(model.rank) if model.center else mean_offset(model) + model.prior_mean
+    )
+
+
 def mean_offset(model: Model) -> Array:
     """Return the coordinates of the model's mean: zero, unless it is not centred."""
     if model.center or model.mean is None:

@@ -20,7 +20,7 @@ class Model(Basis):
     """A basis, and the moments of its training samples.
 
     Moments are per sample, over the observed entries, and in units of the scale. They
-    are taken about the origin, but for those that `filling` needs.
+    are taken about the origin, but for those that gaps are filled by.
     """
 
     n_samples: float  # the sum of the weights
@@ -29,12 +29,14 @@ class Model(Basis):
     residual: float  # the squared error of the projection
     noise: float  # the variance of one entry about the components
 
-    # For `filling`. The mean of the features is `mean + K prior_mean`.
+    # For filling gaps. The mean of the features is `mean + K prior_mean`.
     prior_mean: Array  # (R,)
     variances: Array  # (R,): of the coordinates about their mean, along `axes`
     axes: Array  # (R, R): see `prior_of`
     left_out: float  # the largest variance that the components leave out
     chance: float  # the variance that a component can find in noise alone
+
+    correlations: Array  # (R, R): between the coordinates, for `inspection.distances`
 
     @property
     def explained_ratio(self) -> Array:
@@ -67,6 +69,7 @@ class Model(Basis):
             explained=self.explained[order],
             prior_mean=self.prior_mean[order] * signs,
             axes=self.axes[order] * signs[:, None],
+            correlations=self.correlations[order][:, order] * np.outer(signs, signs),
         )
 
 
@@ -89,18 +92,29 @@ def n_parameters(sample_shape: Sequence[int], n_samples: float) -> float:
 
 
 def prior_of(centred: Array, sample_shape: Shape) -> dict[str, Any]:
-    """Return `variances` and `axes`, from rows whose Gram matrix is the covariance.
+    """Return the fields for the covariance that is the Gram matrix of these rows.
 
-    A tensor's components count as independent. A matrix's only span a subspace, so
-    there the principal axes of the coordinates take their place.
+    To fill gaps, a tensor's components count as independent. A matrix's only span a
+    subspace, so there the principal axes of the coordinates take their place.
     """
-    if not is_matrix((2, *sample_shape)):
-        return {
-            "variances": column_dots(centred, centred),
-            "axes": np.eye(centred.shape[1]),
-        }
-    variances, axes = np.linalg.eigh(centred.T @ centred)
-    return {"variances": np.maximum(variances, 0), "axes": axes}
+    covariance = centred.T @ centred
+    variances, axes = np.diag(covariance).copy(), np.eye(len(covariance))
+    if is_matrix((2, *sample_shape)):
+        variances, axes = np.linalg.eigh(covariance)
+    return {
+        "variances": np.maximum(variances, 0),
+        "axes": axes,
+        "correlations": correlations_of(covariance),
+    }
+
+
+def correlations_of(covariance: Array) -> Array:
+    """Return the correlation matrix. What never varies is correlated with nothing."""
+    deviations = np.sqrt(np.maximum(np.diag(covariance), 0))
+    deviations[deviations == 0] = np.inf
+    correlations = covariance / deviations / deviations[:, None]
+    np.fill_diagonal(correlations, 1)
+    return correlations
 
 
 def complete_model(

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from .._constraints import Constraints, unit_columns
 from .._linalg import Array, Shape
-from .._validation import check_generator, check_integer, check_non_negative
+from .._validation import check_generator, check_integer, check_number
 from .start import STARTS
 
 SOLVERS = ("accelerated", "als")
@@ -52,8 +52,8 @@ def check_options(
         init=init,
         n_init=n_init,
         solver=solver,
-        epsilon=check_non_negative(given["epsilon"], "epsilon"),
-        tol=None if tol is None else check_non_negative(tol, "tol"),
+        epsilon=check_number(given["epsilon"], "epsilon"),
+        tol=None if tol is None else check_number(tol, "tol"),
         max_iter=check_integer(given["max_iter"], "max_iter", 0),
         generator=check_generator(seed),
         verbose=bool(verbose),

@@ -12,7 +12,7 @@ from .._linalg import Array, Components
 from .._validation import (
     check_constraints,
     check_generator,
-    check_non_negative,
+    check_number,
     check_shape,
 )
 
@@ -59,7 +59,7 @@ def make_orthogonal_cp(
     """
     shape = check_shape(shape, "shape", 2)
     constraints = check_constraints(shape, rank, n_orthogonal, orthogonal_modes)
-    noise, generator = check_non_negative(noise, "noise"), check_generator(random_state)
+    noise, generator = check_number(noise, "noise"), check_generator(random_state)
     require_memory(
         16 * prod(shape), f"A tensor of shape {shape}", "Choose a smaller one."
     )

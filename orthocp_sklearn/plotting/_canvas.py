@@ -1,5 +1,8 @@
 """The axes that a plot draws on, and the shapes that they can show as pictures."""
 
+import re
+from collections.abc import Iterable
+from itertools import takewhile
 from math import ceil
 from typing import Any
 
@@ -35,6 +38,53 @@ def is_image_shape(shape: Shape) -> bool:
 def component_title(model: Any, number: int) -> str:
     """Name a component, with its share of the variance."""
     return f"Component {number} ({100 * model.explained_variance_ratio_[number]:.1f}%)"
+
+
+def shortened(labels: Iterable[Any], longest: int) -> list[str]:
+    """Cut the labels that are too long, and keep what tells them apart.
+
+    The words that all of those begin or end with go first. Then their ends are kept if
+    those differ, as lineages' do; or else their beginnings, or the middle parts.
+    """
+    texts = [f"{x:g}" if isinstance(x, float | np.floating) else str(x) for x in labels]
+    if not (long := sorted({text for text in texts if len(text) > longest})):
+        return texts
+    head = _shared_words(long)
+    tail = _shared_words([text[head:][::-1] for text in long])
+    room = longest - 2  # for a mark at each cut
+    ends = [len(text) - tail for text in long]
+    for starts in (
+        [max(end - room, head) for end in ends],
+        [head] * len(long),
+        [max(_shared_letters(long, i) - room // 2, head) for i in range(len(long))],
+    ):
+        cuts = [
+            "…" * (i > 0) + text[i:j] + "…" * (j < len(text))
+            for text, i, end in zip(long, starts, ends, strict=True)
+            for j in [min(i + room, end)]
+        ]
+        if len(set(cuts)) == len(cuts):
+            break
+    else:  # they differ in places too far apart, so number them
+        cuts = [f"{n}: {cut}"[: longest - 1] + "…" for n, cut in enumerate(cuts, 1)]
+    short = dict(zip(long, cuts, strict=True))
+    return [short.get(text, text) for text in texts]
+
+
+def _shared_words(texts: list[str]) -> int:
+    """Return the length of the whole words that several texts all begin with."""
+    length = _common_length(min(texts), max(texts)) if len(texts) > 1 else 0
+    return len(re.sub(r"[^\W_]*\Z", "", texts[0][:length]))
+
+
+def _shared_letters(ordered: list[str], i: int) -> int:
+    """Return the length of the longest beginning that text i shares with another."""
+    others = ordered[max(i - 1, 0) : i] + ordered[i + 1 : i + 2]
+    return max((_common_length(ordered[i], other) for other in others), default=0)
+
+
+def _common_length(first: str, second: str) -> int:
+    return sum(takewhile(bool, map(str.__eq__, first, second)))
 
 
 def as_typed(ax: Any, *ticks: Any) -> None:

@@ -7,8 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from .._data.inputs import as_array, is_dask, with_numpy_mask
+from .._data.labels import sample_index
+from .._data.per_sample import by_sample
 from .._linalg import Array
-from ._canvas import grid_of_axes, is_image_shape
+from ._canvas import grid_of_axes, is_image_shape, shortened
 
 MOST_CLUSTERS = 500
 _LONGEST_SIDE = 256  # more pixels than this would not show
@@ -37,6 +39,7 @@ def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
     Axes
     """
     array = as_array(images, "images")
+    labels = by_sample(labels, sample_index(images, None), "labels")
     clusters = _members(array.shape, np.asarray(labels))
     n_columns = ceil(sqrt(len(clusters) / 12) - 0.2)
     n_rows = ceil(len(clusters) / n_columns)
@@ -46,7 +49,11 @@ def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
     by_cluster = np.split(pictures, np.cumsum([len(rows) for rows in shown]))
     space = ceil(pictures.shape[2] * (1 - _FILLED))  # in pixels
 
-    captions = [_caption(label, len(rows)) for label, rows in clusters.items()]
+    names = shortened(list(clusters), _LONGEST_LABEL)
+    captions = [
+        f"{name}\n{len(rows):,} image{'s' * (len(rows) > 1)}"
+        for name, rows in zip(names, clusters.values(), strict=True)
+    ]
     letters = max(len(line) for caption in captions for line in caption.split("\n"))
     inches = 0.7 if n_columns == 1 else 0.5  # the width of a cell, which is the unit
     margin = 0.2 + letters * _INCHES_A_LETTER / inches
@@ -96,13 +103,6 @@ def _spaced(rows: Array, count: int) -> Array:
     """Take the middle row of each of `count` equal parts."""
     parts = np.array_split(rows, min(count, len(rows)))
     return np.array([part[len(part) // 2] for part in parts])
-
-
-def _caption(label: Any, size: int) -> str:
-    text, half = str(label), _LONGEST_LABEL // 2
-    if len(text) > _LONGEST_LABEL:
-        text = f"{text[: half - 1]}…{text[-half:]}"
-    return f"{text}\n{size:,} image{'s' * (size > 1)}"
 
 
 def _read(array: Any, rows: Array) -> Array:

@@ -10,12 +10,13 @@ from .._limits import require_module
 from .._linalg import Array
 from .._pipelines import axis_labels, check_axis, factors_of, split_pipeline
 from .._validation import check_axes, check_integer
-from ._canvas import as_typed, component_title, grid_of_axes, legend
+from ._canvas import as_typed, component_title, grid_of_axes, legend, shortened
 
 _MAX_LINES = 6  # more components than this are drawn as a heat map
 _MOST_NAMES = 24  # more ticks with names would overlap
 _MOST_MARKERS = 60  # more would hide their line
-_LONGEST_NAME = 40  # letters
+_LONGEST_NAME = 40  # letters beside a bar, for which the figure is made wider
+_LONGEST_TICK = 18  # letters below a plot: more would take over half of its height
 _INCHES_A_LETTER = 0.065
 _MARKERS = "os^DvP"
 
@@ -124,7 +125,7 @@ def _label_ticks(ax: Any, names: Array | None, x: Array) -> None:
     if names is not None and len(names) > _MOST_NAMES:
         ax.set(xticks=[], xlabel=f"{ax.get_xlabel()} ({len(names):,} names)")
     elif names is not None:
-        texts = [_shortened(name) for name in names]
+        texts = shortened(names, _LONGEST_TICK)
         upright = sum(map(len, texts)) > 25
         ax.set_xticks(x, texts, rotation=90 * upright, fontsize="small")
     elif x.dtype.kind == "M":
@@ -163,7 +164,8 @@ def plot_loadings(
         labels = np.arange(len(factor))
     elif labels.dtype.kind == "M":
         labels = np.datetime_as_string(labels, unit="auto")
-    texts = {row: _shortened(labels[row]) for row in strongest.flat}
+    shown = np.unique(strongest)
+    texts = dict(zip(shown, shortened(labels[shown], _LONGEST_NAME), strict=True))
     width = 2.4 + _INCHES_A_LETTER * max(map(len, texts.values()))
     size, rank = (width, 1 + 0.19 * strongest.shape[1]), factor.shape[1]
     axes = grid_of_axes(axes, rank, 2 if rank == 4 else min(rank, 3), size)
@@ -182,9 +184,3 @@ def plot_loadings(
         ax.spines[["top", "right"]].set_visible(False)
         as_typed(ax, *ax.get_yticklabels())
     return axes
-
-
-def _shortened(label: Any) -> str:
-    """Cut a long name from its front, since a lineage ends with what tells it apart."""
-    text = f"{label:g}" if isinstance(label, float | np.floating) else str(label)
-    return text if len(text) <= _LONGEST_NAME else f"…{text[1 - _LONGEST_NAME :]}"

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._data.labels import by_sample, sample_index
+from .._data.per_sample import by_sample
 from .._linalg import Array
-from .._pipelines import split_pipeline, through
+from .._pipelines import samples_of, split_pipeline, through
 from ..datasets._table_labels import natural_key
-from ._canvas import as_typed, component_title, grid_of_axes, legend
+from ._canvas import as_typed, component_title, grid_of_axes, legend, shortened
 
 _MOST_GROUPS = 20  # beyond this, numbers get a colour bar
+_LONGEST_NAME = 24  # letters in the legend, beside a panel that must keep its room
 _MARKERS = "os^DvPX"  # seven, against ten colours, so no two groups look alike
 
 
@@ -34,9 +35,9 @@ def plot_scores(model: Any, X: Any, groups: Any = None, *, axes: Any = None) -> 
     -------
     ndarray of Axes
     """
+    index = samples_of(model, X)
     model, earlier = split_pipeline(model)
     Z = np.asarray(model.transform(through(earlier, X)))
-    index = sample_index(X, getattr(earlier[0] if earlier else model, "_labels", None))
     title, values, members = _groups(groups, X, index, len(Z))
     rank, count = Z.shape[1], ceil(Z.shape[1] / 2)
     axes = grid_of_axes(axes, count, min(count, 3), (3.9, 3.4))
@@ -55,7 +56,12 @@ def plot_scores(model: Any, X: Any, groups: Any = None, *, axes: Any = None) -> 
         ax.set(xlabel=xlabel, ylabel=component_title(model, y))
         ax.spines[["top", "right"]].set_visible(False)
     if members is not None:
-        legend(axes[min(count, 3) - 1], dots, list(members), title)
+        legend(
+            axes[min(count, 3) - 1],
+            dots,
+            shortened(list(members), _LONGEST_NAME),
+            title,
+        )
     elif values is not None:
         as_typed(ax.figure.colorbar(dots[0], ax=axes, label=title).ax)
     return axes
@@ -76,7 +82,7 @@ def _groups(
         groups = X.coords[groups]
     title = getattr(groups, "name", None)
     order = getattr(getattr(groups, "dtype", None), "categories", ())
-    values = np.asarray(by_sample(groups, index, "groups"))
+    values = np.asarray(by_sample(groups, index, "groups", by_row_number=True))
     if values.shape != (n_samples,):
         raise ValueError(
             f"groups must have shape ({n_samples},), one for each sample; got "

@@ -1,4 +1,5 @@
 import pickle
+import re
 import subprocess
 import sys
 import warnings
@@ -7,6 +8,7 @@ import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
+import sparse
 import xarray as xr
 from numpy.testing import assert_allclose
 from sklearn.base import clone
@@ -76,6 +78,39 @@ def test_names_that_are_not_an_index_line_features_up_too():
     )
     model = OrthogonalCP(3).fit(named)
     assert_allclose(model.transform(named[:, :, ::-1]), model.transform(named))
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_order_in_which_coordinates_were_given_does_not_matter():
+    coords = {"name": ("band", COORDS["band"]), "mass": ("band", np.arange(9.0))}
+    first, second = (
+        X.drop_vars("band").assign_coords(dict(order(coords.items())))
+        for order in (list, reversed)
+    )
+    model = OrthogonalCP(3).fit(first)
+    for other in first, second, second.drop_vars("name"):
+        assert_allclose(model.transform(other[:, :, ::-1]), model.transform(first))
+
+
+def test_a_sparse_array_that_lacks_a_label_is_told_which():
+    held = X.copy(data=sparse.COO(X.values))
+    model = OrthogonalCP().fit(held)
+    with pytest.raises(ValueError, match=r"lacks the labels \['a'\] of 'band'"):
+        model.transform(held[:, :, 1:])
+    assert_allclose(
+        model.transform(held[:, :, 1:].as_numpy()), model.transform(X[:, :, 1:])
+    )
+
+
+@pytest.mark.parametrize("model", [OrthogonalCP(), ScaleAxis()])
+@pytest.mark.parametrize("data", [X, X[:, 0], X.values, X[:, 0].to_pandas()])
+def test_the_advice_for_one_sample_works(model, data):
+    rows = getattr(data, "iloc", data)
+    with pytest.raises(ValueError) as caught:
+        model.fit(data).transform(rows[0])
+    advice = re.search(r"X(\[None\]|\.\w+\(.*?\)(\.T)?)", str(caught.value))[0]
+    one = eval(advice, {"X": rows[0]})
+    assert_allclose(model.transform(one), model.transform(rows[:1]))
 
 
 @pytest.mark.parametrize("model", [OrthogonalCP(), MergeAxes((1, 2))])

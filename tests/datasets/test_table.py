@@ -1,5 +1,6 @@
 import io
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from xarray.testing import assert_identical
 
+from orthocp_sklearn import OrthogonalCP
 from orthocp_sklearn.datasets import from_table
 
 from ..helpers import hide, normal
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 WIDE = """person,arm,visit,iron,B12
 P10,drug,W12,1.5,2
@@ -113,7 +117,6 @@ def test_numbers_and_iso_dates_in_text_become_coordinates_to_scale(labels, expec
             .replace("W0", "2/1/2020"),
             "'visit' holds dates as text",
         ),
-        (WIDE.replace("none,W4", "none,w4 "), "'visit' has both 'W4' and 'w4'"),
         (WIDE.replace("W12", ""), "'visit' has no label in 1 row"),
         (WIDE.replace("P10,drug,W4", ",drug,W4"), "'person' has no label"),
         (WIDE.replace("W12", "W4"), "person=P10, visit=W4 .*aggregate="),
@@ -124,8 +127,6 @@ def test_numbers_and_iso_dates_in_text_become_coordinates_to_scale(labels, expec
             pd.read_csv(io.StringIO(WIDE)).to_csv(),
             "'Unnamed: 0' has numbers but no heading",
         ),
-        (WIDE + "Total,,W4,9,9\n", "'person' has a row named 'Total'"),
-        (WIDE.replace("none,W4", "none,W4."), "'visit' has both 'W4' and 'W4.'"),
         (WIDE.splitlines()[0], "no rows"),
     ],
 )
@@ -189,7 +190,192 @@ def test_no_measurement_is_dropped_for_its_type():
         from_table(table.assign(iron=table.iron.astype(str) + " mg"), **options)
 
 
-@pytest.mark.parametrize("codes", [["1.1", "1.10"], ["1.1.1", "2.7.11.1"]])
+@pytest.mark.parametrize(
+    "codes",
+    [
+        ["1.1", "1.10"],
+        ["1.1.1", "2.7.11.1"],
+        ["marker 1", "marker 2"],
+        ["Decile 2", "Decile 10"],
+        ["9007199254740993", "12345678901234567891"],
+    ],
+)
 def test_codes_that_look_like_numbers_or_dates_stay_names(codes):
     table = pd.DataFrame({"who": "A", "code": codes, "v": [1, 2]})
     assert list(from_table(table, sample="who", axes=["code"], value="v").code) == codes
+
+
+def along(labels, **options):
+    table = pd.DataFrame({"who": "A", "at": labels, "v": range(len(labels))})
+    return from_table(table, sample="who", axes=["at"], value="v", **options)
+
+
+@pytest.mark.parametrize(
+    ("labels", "doubt"),
+    [
+        (["CO", "Co"], "both 'CO' and 'Co'"),
+        (["W4", "W4."], "both 'W4' and 'W4.'"),
+        (["Oct-4", "Sept 9"], "may be dates"),
+        (["1.2.10", "3.1.11"], "may be dates"),
+    ],
+)
+def test_labels_that_are_only_suspect_stay_as_typed_with_a_warning(labels, doubt):
+    with pytest.warns(UserWarning, match=doubt):
+        assert list(along(labels)["at"]) == labels
+    assert list(along(pd.Categorical(labels, labels))["at"]) == labels
+
+
+def test_a_row_that_looks_like_a_total_gets_a_warning():
+    with pytest.warns(UserWarning, match="'person' has a row named 'Total'"):
+        assert len(wide(WIDE + "Total,,W4,9,9\n")) == 3
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+@pytest.mark.parametrize(
+    "pair", [(1, "1"), (1.0, " 1"), (2, "2.0"), (pd.Timestamp("2020"), "2020-01-01")]
+)
+def test_one_label_in_two_types_is_refused(pair, dtype):
+    table = pd.DataFrame({"who": pd.Series(pair, dtype=dtype), "at": [0, 1], "v": 1})
+    with pytest.raises(ValueError, match="'who' has both .* and the text"):
+        from_table(table, sample="who", axes=["at"], value="v")
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        ([0.1 * 3, 0.3, 1], [0.3, 1]),
+        ([0.1 * 3 - 0.3, 0, 0.5], [0, 0.5]),
+        ([sum([0.1] * 100), 10, np.inf], [10, np.inf]),
+        ([float(np.float32(0.3)), 0.3, 1], [0.3, 1]),
+        ([0, 1e-18, 1e-17, 1e-9, 1e-3], None),
+        ([1.7e9, 1.7e9 + 0.001, 1.7e9 + 1], None),
+        ([1e15, 1e15 + 1], None),
+    ],
+)
+def test_numbers_are_one_label_if_they_differ_only_by_rounding(labels, expected):
+    assert along(labels, aggregate="sum")["at"].values.tolist() == (expected or labels)
+
+
+def test_columns_fix_the_roles_in_every_batch():
+    table = pd.read_csv(io.StringIO(WIDE)).assign(sample_no=range(4), age=[6, 6, 3, 3])
+    options = {
+        "sample": "person",
+        "axes": ["test", "visit"],
+        "columns": ["iron", "B12"],
+    }
+    X = from_table(table, **options)
+    assert_identical(X, wide().assign_coords(age=("person", [3, 6])))
+    steady = from_table(table.assign(iron=[1, 1, 2, 2], age=range(4)), **options)
+    assert (list(steady.test), "age" in steady.coords) == (["B12", "iron"], False)
+
+
+VALUES = normal(3, 2, 4)
+PAIRS = pd.MultiIndex.from_product([["IgG1", "IgM"], [0, 4, 12, 20]])
+SERA = pd.DataFrame(VALUES.reshape(3, 8), pd.Index(list("abc"), name="who"), PAIRS)
+JOINED = SERA.set_axis([f"{a}_{b}" for a, b in PAIRS], axis=1)
+
+
+@pytest.mark.parametrize(
+    ("table", "options"),
+    [
+        (JOINED, {"sep": "_"}),
+        (JOINED.iloc[::-1, ::-1].reset_index(), {"sep": "_"}),
+        (polars.from_pandas(JOINED.reset_index()), {"sep": "_"}),
+        (JOINED.assign(row=range(3)), {"sep": "_", "columns": JOINED.columns}),
+        (SERA, {}),
+        (SERA.reset_index(), {}),
+        (SERA.assign(row=range(3)), {"columns": PAIRS}),
+        (SERA.rename_axis(columns=["test", "day"]).swaplevel(axis=1), {}),
+        (pd.read_csv(io.StringIO(SERA.to_csv()), header=[0, 1], index_col=0), {}),
+        (
+            pd.read_csv(
+                io.StringIO(SERA.reset_index().to_csv(index=False)), header=[0, 1]
+            ),
+            {},
+        ),
+    ],
+)
+def test_headings_can_hold_several_axes(table, options):
+    before = list(table.columns)
+    X = from_table(table, sample="who", axes=["test", "day"], **options)
+    np.testing.assert_allclose(X, VALUES)
+    assert [X[dim].values.tolist() for dim in X.dims] == [
+        list("abc"),
+        *map(list, PAIRS.levels),
+    ]
+    assert list(table.columns) == before
+
+
+def test_split_headings_go_beside_an_axis_that_is_a_column():
+    table = pd.concat([JOINED.assign(site="x"), 2 * JOINED[1:]]).fillna({"site": "y"})
+    X = from_table(
+        table.drop(columns="IgM_4"),
+        sample="who",
+        axes=["test", "site", "day"],
+        sep="_",
+        fill_value=0,
+    )
+    expected = np.stack([VALUES, VALUES * [[[0]], [[2]], [[2]]]], axis=2)
+    expected[:, 1, :, 1] = np.nan  # nobody's was measured
+    assert_array_equal(X, expected)
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "cause"),
+    [
+        (JOINED, {}, 'pass sep="_"'),
+        (JOINED.assign(age=1), {"sep": "_"}, "'age' has 1 part.*columns="),
+        (JOINED.assign(IgG_1_4=1), {"sep": "_"}, "'IgG_1_4' has 3 part"),
+        (JOINED.rename_axis(None), {"sep": "_"}, r"rename_axis\('who'\)"),
+        (JOINED, {"sep": "_", "columns": ["IgA_0"]}, r"\['IgA_0'\], which the table"),
+        (JOINED, {"sep": "_", "columns": []}, "one or more"),
+        (JOINED, {"sep": "_", "value": "IgM_0"}, "value is for a long table"),
+        (JOINED, {"sep": ""}, "sep must be"),
+        (SERA, {"fill_value": "0"}, "fill_value must be"),
+    ],
+)
+def test_mistakes_in_the_options_are_named(table, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        from_table(table, sample="who", axes=["test", "day"], **options)
+
+
+def test_several_columns_can_name_a_sample_together():
+    table = pd.read_csv(io.StringIO(WIDE)).assign(site=list("BBAA"), id=1)
+    X = from_table(
+        table.set_index("site"), sample=["site", "id"], axes=["test", "visit"]
+    )
+    assert_array_equal(X, EXPECTED)
+    assert (list(X.site), list(X.id), list(X.person)) == (
+        list("AB"),
+        [1, 1],
+        ["P2", "P10"],
+    )
+    weights = pd.Series([1, 0], pd.MultiIndex.from_tuples([("B", 1), ("A", 1)]))
+    model = OrthogonalCP(1).set_output(transform="pandas").fit(X, sample_weight=weights)
+    assert model.factors_[0][0] == 0 != model.factors_[0][1]
+    assert list(model.transform(X).index) == [("A", 1), ("B", 1)]
+
+
+def test_absent_counts_can_be_zeros_while_empty_cells_stay_gaps():
+    counts = np.random.default_rng(0).poisson(0.15, (40, 12, 1)).astype(float)
+    counts[:, 0], counts[0, 1] = 1, np.nan
+    rows = [(*at, counts[at]) for at in zip(*np.nonzero(counts), strict=True)]
+    table = pd.DataFrame(rows, columns=["plot", "species", "year", "n"])
+    options = {"sample": "plot", "axes": ["species", "year"], "value": "n"}
+    assert_array_equal(from_table(table, **options, fill_value=0), counts)
+    with pytest.warns(UserWarning, match="'species'.*fill_value=0"):
+        from_table(table, **options)
+
+
+def test_days_that_few_samples_share_get_advice_that_works():
+    generator = np.random.default_rng(0)
+    days = generator.integers(0, 20, (60, 2)) + np.array([0, 180])
+    levels = np.repeat(normal(60, 1), 2, axis=0) * normal(8) + 0.05 * normal(120, 8)
+    table = pd.DataFrame(levels).assign(who=np.arange(120) // 2, day=days.ravel())
+    options = {"sample": "who", "axes": ["test", "day"]}
+    with pytest.warns(UserWarning, match="labels of 'day'") as caught:
+        from_table(table, **options)
+    advice = re.search(r"table\[.*?4\)", str(caught[0].message))[0]
+    exec(advice, {"table": table, "pandas": pd})
+    X = from_table(table, **options, aggregate="mean")
+    assert OrthogonalCP(1, center=True).fit(X).explained_variance_ratio_[0] > 0.98

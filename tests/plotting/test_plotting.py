@@ -229,3 +229,28 @@ def test_tiled_components_are_drawn_as_whole_pictures(shape, merge):
         for ax, image in zip(axes, whole, strict=True):
             drawn = 2 * ax.images[0].get_array() - 1
             assert_allclose(drawn, image / abs(image).max(), atol=1e-12)
+
+
+WORDS = "Concentration of the antibody against the spike protein in serum, "
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [f"{WORDS}as measured for {x}" for x in ("IgG1", "IgG2", "IgM")],
+        [f"{x} as measured for {WORDS}" for x in ("IgG1", "IgG2", "IgM")],
+        [f"{WORDS}{x} {WORDS}" for x in ("IgG1", "IgG2", "IgM")],
+        [f"{a} {WORDS}{b} {WORDS}" for a, b in ("aa", "ab", "bb", "ba")],
+        [f"{WORDS}{x}{WORDS}".replace(" ", "").replace(",", "") for x in "abc"],
+    ],
+)
+def test_long_labels_leave_room_for_the_plot_and_stay_distinct(labels):
+    X = xarray.DataArray(
+        normal(9, len(labels), 3), {"test": labels}, ("n", "test", "d")
+    )
+    ax = plot_factors(OrthogonalCP().fit(X))[1]
+    ax.figure.canvas.draw()
+    assert ax.get_position().height > 0.35
+    ticks = [tick.get_text() for tick in ax.get_xticklabels()]
+    assert len(set(ticks)) == len(labels)
+    assert ("IgG2" in ticks[1]) == ("IgG2" in labels[1])

@@ -1,0 +1,106 @@
+"""What is given for each sample goes by its labels, or there is a warning."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from matplotlib import pyplot as plt
+from numpy.testing import assert_allclose
+from sklearn.cluster import KMeans
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import KFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+
+from orthocp_sklearn import MergeAxes, OrthogonalCP, ScaleAxis
+from orthocp_sklearn.metrics import (
+    cluster_accuracy,
+    cluster_error,
+    cluster_error_scorer,
+)
+from orthocp_sklearn.plotting import plot_clusters, plot_scores
+
+from ..helpers import normal
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+GROUPS, SHUFFLE = np.arange(30) % 2, np.random.default_rng(0).permutation(30)
+VALUES = normal(30, 4, 3) + 9 * GROUPS[:, None, None]
+FOLDS = KFold(3, shuffle=True, random_state=0)
+
+
+@pytest.fixture(params=["text", "numbers"])
+def study(request):
+    """Return X, and its groups in another order."""
+    people = [f"P{n}" if request.param == "text" else n + 1 for n in range(30)]
+    X = xr.DataArray(VALUES, {"person": people}, ("person", "test", "day"))
+    return X, pd.Series(GROUPS, X.get_index("person")).iloc[SHUFFLE]
+
+
+def clusterer():
+    return make_pipeline(OrthogonalCP(), KMeans(2, random_state=0))
+
+
+def test_the_scorer_lines_up_the_classes_and_the_weights(study):
+    X, y = study
+    model = clusterer().fit(X)
+    for given in y, y.rename_axis(None), y.to_xarray():
+        assert cluster_error_scorer(model, X.T, given) == 0
+    assert cluster_error_scorer(model, X[:9], y) == 0
+    wrong = y.index == X.person[0].item()
+    weights = pd.Series(~wrong, y.index)
+    assert cluster_error_scorer(model, X, y ^ wrong, sample_weight=weights) == 0
+
+
+def test_two_labelled_clusterings_are_compared_by_their_labels(study):
+    y = study[1]
+    assert (cluster_error(y, y[::-1]), cluster_accuracy(y, y[::-1])) == (0, 1)
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        OrthogonalCP().fit,
+        OrthogonalCP().fit_transform,
+        lambda X, y: OrthogonalCP().partial_fit(X, y),
+        ScaleAxis().fit,
+        MergeAxes((1, 2)).fit_transform,
+    ],
+)
+def test_a_fit_warns_of_a_target_in_another_order(study, fit):
+    with pytest.warns(UserWarning, match="labels of y .* by position"):
+        fit(*study)
+
+
+def test_a_search_warns_and_its_advice_works(study):
+    X, y = study
+    model = make_pipeline(OrthogonalCP(), LogisticRegression())
+    with pytest.warns(UserWarning, match=r"y.loc\[X.get_index\(X.dims\[0\]\)\]"):
+        cross_val_score(model, X, y, cv=FOLDS)
+    with pytest.warns(UserWarning, match="labels of y are not those .* once each"):
+        cluster_error_scorer(clusterer().fit(X), X[:10], y.iloc[:10])
+    for right in y.loc[X.get_index(X.dims[0])], GROUPS, pd.Series(GROUPS):
+        assert cross_val_score(model, X, right, cv=FOLDS).min() == 1
+        scores = cross_val_score(clusterer(), X, right, scoring=cluster_error_scorer)
+        assert not scores.any()
+
+
+@pytest.mark.parametrize("model", [OrthogonalCP(center=True), ScaleAxis()])
+def test_weights_beside_a_frame_go_by_names_and_row_numbers_get_a_warning(model):
+    frame, weights = pd.DataFrame(VALUES[:, :, 0]), pd.Series(np.arange(30.0))
+    expected = model.fit_transform(frame, sample_weight=weights)
+    named, by_name = (x.rename("P{}".format) for x in (frame, weights))
+    assert_allclose(model.fit_transform(named, sample_weight=by_name[::-1]), expected)
+    with pytest.warns(UserWarning, match="sample_weight is in another order"):
+        model.fit(frame, sample_weight=weights[::-1])
+
+
+def test_plots_go_by_labels(study):
+    X, y = study
+    frame = pd.DataFrame(VALUES[:, :, 0])
+    for data, groups in (X, y), (frame, pd.Series(GROUPS)[::-1]):
+        model = OrthogonalCP().fit(data)
+        dots = plot_scores(model, data, groups)[0].collections[0].get_offsets()
+        assert_allclose(dots, model.transform(data)[GROUPS == 0])
+    rows = (plot_clusters(X, labels).images[0].get_array() for labels in (y, GROUPS))
+    assert_allclose(*rows)
+    plt.close("all")
