@@ -3,13 +3,15 @@
 from . import bounds, datasets, inspection, metrics, plotting
 from ._decomposition import OrthogonalCPResult, orthogonal_cp
 from ._estimator import OrthogonalCP
+from ._graph_clustering import GraphClustering
 from ._merge_axes import MergeAxes
 from ._scale_axis import ScaleAxis
 from ._tile_axes import TileAxes
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
+    "GraphClustering",
     "MergeAxes",
     "OrthogonalCP",
     "OrthogonalCPResult",

@@ -1,15 +1,19 @@
-"""The Pipelines that cluster pictures. They hold only ordinary steps."""
+"""The Pipelines that cluster pictures. They hold only ordinary steps.
+
+A recipe's first two steps reduce each picture to R coordinates. `later_steps` follow.
+"""
 
 from collections.abc import Sequence
 from math import ceil, prod
-from typing import Any
 
+import numpy as np
 from sklearn.cluster import KMeans
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import Normalizer
+from sklearn.preprocessing import FunctionTransformer, Normalizer, add_dummy_feature
 
 from ._estimator import OrthogonalCP
-from ._linalg import Shape
+from ._graph_clustering import GraphClustering
+from ._linalg import Array, Shape
 from ._merge_axes import MergeAxes
 from ._tile_axes import TileAxes
 
@@ -18,14 +22,11 @@ _RANK = 30
 _TILES_A_SIDE = 16
 _WHITEN = 0.5
 _KMEANS_STARTS = 10
+_CONSTANT_SHARE = 0.5  # of the typical length of a picture's coordinates
 
 
 def tiles(
-    shape: Shape,
-    n_clusters: int,
-    seed: int = 0,
-    tile: Sequence[int] | None = None,
-    rank: int | None = None,
+    shape: Shape, rank: int | None = None, tile: Sequence[int] | None = None
 ) -> Pipeline:
     """Cut each channel into tiles, and make the axis of the tiles orthonormal."""
     if tile is None:
@@ -34,22 +35,41 @@ def tiles(
     tile = (*tile, 1)[: len(shape) - 1]
     n_tiles = prod(ceil(n / side) for n, side in zip(shape[1:], tile, strict=True))
     rank = rank or max(min(_RANK, n_tiles // 2, shape[0] - 1), 1)
-    if rank > (most := min(n_tiles, shape[0])):
-        raise ValueError(
-            f"--rank can be at most {most}, for {shape[0]} images of {n_tiles} tiles."
-        )
+    _check_rank(rank, shape[0], n_tiles, "tiles")
     model = OrthogonalCP(rank, orthogonal_modes=(1,), center=True, whiten=_WHITEN)
-    return make_pipeline(TileAxes(tile), model, *later_steps(n_clusters, seed))
+    return make_pipeline(TileAxes(tile), model)
 
 
-def turntable(shape: Shape, n_clusters: int, seed: int = 0) -> Pipeline:
+def turntable(shape: Shape, rank: int | None = None) -> Pipeline:
     """Make the height orthonormal, with any colours merged into it, and only start."""
     merge = MergeAxes((1, 3) if len(shape) == 4 else (1,))
-    rank = max(min(_RANK, shape[1] * prod(shape[3:]), shape[0] - 1), 1)
+    n_rows = shape[1] * prod(shape[3:])
+    rank = rank or max(min(_RANK, n_rows, shape[0] - 1), 1)
+    _check_rank(rank, shape[0], n_rows, "rows in all channels")
     model = OrthogonalCP(rank, n_orthogonal=1, center=True, whiten=_WHITEN, max_iter=0)
-    return make_pipeline(merge, model, *later_steps(n_clusters, seed))
+    return make_pipeline(merge, model)
 
 
-def later_steps(n_clusters: int, seed: int) -> list[Any]:
-    """Give each picture's coordinates unit length, and cluster them."""
-    return [Normalizer(), KMeans(n_clusters, n_init=_KMEANS_STARTS, random_state=seed)]
+def _check_rank(rank: int, n_images: int, length: int, unit: str) -> None:
+    if rank > (most := min(length, n_images)):
+        raise ValueError(
+            f"--rank can be at most {most}, for {n_images} images of {length} {unit}."
+        )
+
+
+def later_steps(
+    coordinates: Array, method: str, n_clusters: int | None, seed: int = 0
+) -> Pipeline:
+    """Give each picture's coordinates unit length, and cluster them.
+
+    Unit length alone would discard brightness, which is all that some pictures differ
+    in. So for the graph, a constant coordinate is added first.
+    """
+    if method == "kmeans":
+        kmeans = KMeans(n_clusters, n_init=_KMEANS_STARTS, random_state=seed)
+        return make_pipeline(Normalizer(), kmeans)
+    length = float(np.linalg.norm(coordinates) / np.sqrt(len(coordinates)))
+    constant = FunctionTransformer(
+        add_dummy_feature, kw_args={"value": _CONSTANT_SHARE * length}
+    )
+    return make_pipeline(constant, Normalizer(), GraphClustering(n_clusters))

@@ -2,9 +2,10 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
 from sklearn.pipeline import Pipeline
@@ -12,31 +13,51 @@ from sklearn.pipeline import Pipeline
 from .._linalg import Array
 from ..metrics import cluster_accuracy, cluster_error
 
+LaterSteps = Callable[[Array], Pipeline]  # they are made to suit the coordinates
 
-def cluster(model: Pipeline, images: Array) -> tuple[Array, Array, float]:
-    """Fit a recipe. Return each picture's cluster and distance, and the seconds."""
-    if model[-1].n_clusters > len(images):
+
+@dataclass(frozen=True)
+class Clustering:
+    """A fitted recipe, and what it made of its pictures."""
+
+    model: Pipeline
+    coordinates: Array
+    labels: Array
+    seconds: float
+
+    def describe(self, images: Array) -> str:
+        """Say what was clustered, and how."""
+        tiles = getattr(self.model[0], "tile_shape", None)
+        return (
+            f"{len(images):,} images of shape {images.shape[1:]}"
+            + f", in tiles of {tiles}" * bool(tiles)
+            + f": R = {self.model[1].n_components_}, "
+            + f"{len(self.model[-1].cluster_centers_)} clusters"
+        )
+
+
+def cluster(reducer: Pipeline, later_steps: LaterSteps, images: Array) -> Clustering:
+    """Fit a recipe's first steps, and then the later ones."""
+    start = time.perf_counter()
+    coordinates = reducer.fit_transform(images)
+    later = later_steps(coordinates)
+    if (later[-1].n_clusters or 1) > len(images):
         raise ValueError(
             f"--clusters can be at most {len(images)}, the number of pictures."
         )
-    start = time.perf_counter()
-    distances = model.fit_transform(images)
-    return *nearest(distances), time.perf_counter() - start
-
-
-def nearest(distances: Array) -> tuple[Array, Array]:
-    """Return the nearest centre of each row, and how far it is."""
-    return distances.argmin(axis=1), distances.min(axis=1).round(6)
-
-
-def describe(model: Pipeline, images: Array) -> str:
-    """Say what was clustered, and how."""
-    tiles = getattr(model[0], "tile_shape", None)
-    return (
-        f"{len(images):,} images of shape {images.shape[1:]}"
-        + f", in tiles of {tiles}" * bool(tiles)
-        + f": R = {model[1].n_components_}, {model[-1].n_clusters} clusters"
+    labels, model = (
+        later.fit_predict(coordinates),
+        Pipeline(reducer.steps + later.steps),
     )
+    return Clustering(model, coordinates, labels, time.perf_counter() - start)
+
+
+def label_columns(
+    model: Pipeline, coordinates: Array, labels: Array
+) -> dict[str, Array]:
+    """Return each picture's cluster, and its distance from that cluster's centre."""
+    offsets = model[2:-1].transform(coordinates) - model[-1].cluster_centers_[labels]
+    return {"cluster": labels, "distance": np.linalg.norm(offsets, axis=1).round(6)}
 
 
 class Comparison:
@@ -46,35 +67,44 @@ class Comparison:
         self._runs: dict[str, list[list[float]]] = defaultdict(list)
 
     def add(
-        self,
-        model: Pipeline,
-        images: Array,
-        target: Array,
-        labels: Array,
-        seconds: float,
+        self, found: Clustering, later_steps: LaterSteps, images: Array, target: Array
     ) -> bool:
-        """Score a fitted recipe and PCA. Return False if there are no two classes."""
-        known, ours = target >= 0, model[1]
+        """Score a clustering and PCA's. Return False if there are no two classes."""
+        known, ours = target >= 0, found.model[1]
         if len(set(target[known])) < 2:
             return False
         start, pca = time.perf_counter(), PCA(ours.n_components_, random_state=0)
         Z = pca.fit_transform(images.reshape(len(images), -1).astype(np.float32))
-        spreads = np.where(pca.explained_variance_ > 0, Z.std(axis=0), 1)
-        theirs = clone(model[2:]).fit_predict(Z / spreads**ours.whiten)
-        for name, found, took, size in [
-            ("OrthogonalCP", labels, seconds, sum(U.size for U in ours.factors_[1:])),
-            ("PCA", theirs, time.perf_counter() - start, pca.components_.size),
+        Z /= np.where(pca.explained_variance_ > 0, Z.std(axis=0), 1) ** ours.whiten
+        theirs, seconds = later_steps(Z).fit_predict(Z), time.perf_counter() - start
+        clusterer = type(found.model[-1]).__name__.removesuffix("Clustering")
+        n_numbers = sum(U.size for U in ours.factors_[1:])
+        for name, labels, *costs in [
+            ("OrthogonalCP", found.labels, found.seconds, n_numbers),
+            ("PCA", theirs, seconds, pca.components_.size),
         ]:
-            pair = target[known], found[known]
+            pair = target[known], labels[known]
             scores = cluster_accuracy(*pair), adjusted_rand_score(*pair)
-            self._runs[name].append([cluster_error(*pair), took, size, *scores])
+            self._runs[f"{name} + {clusterer}"] += [
+                [cluster_error(*pair), *costs, *scores]
+            ]
         return True
+
+    def explain(self, classes: str) -> None:
+        """Say in words how well the clusters agree with the classes, if any."""
+        if self._runs:
+            ours, theirs = (np.mean(runs, axis=0)[3] for runs in self._runs.values())
+            print(
+                f"Comparing the clusters with {classes}: {ours:.0%} of the pictures "
+                f"are in the matching cluster.\nWith PCA in place of OrthogonalCP, "
+                f"{theirs:.0%} are. The table calls that share the accuracy."
+            )
 
     def show(self) -> None:
         """Print the mean of each figure, if there were any labels."""
         if not self._runs:
             return
-        n_runs = len(self._runs["PCA"])
+        n_runs = len(next(iter(self._runs.values())))
         title = f"Mean of {n_runs} runs" * (n_runs > 1)
         print(
             f"{title:24}cluster error   seconds   numbers in the components"
@@ -83,6 +113,6 @@ class Comparison:
         for name, runs in self._runs.items():
             error, seconds, size, accuracy, index = np.mean(runs, axis=0)
             print(
-                f"{name + ' + KMeans':24}{error:13.3f}{seconds:10.2f}{size:28,.0f}"
+                f"{name:24}{error:13.3f}{seconds:10.2f}{size:28,.0f}"
                 f"{accuracy:11.3f}{index:22.3f}"
             )

@@ -1,162 +1,136 @@
 """Cluster pictures, and give new pictures their clusters."""
 
 import argparse
-import sys
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import joblib
+import numpy as np
+from sklearn.pipeline import Pipeline
+from sklearn.utils import Bunch
 from tqdm import tqdm
 
 from .. import _recipes
+from .._linalg import Array, Shape
 from .._saved import FORMAT_VERSION
 from .._warnings import warn
-from ..datasets._images import load_pictures
 from ..plotting._clusters import MOST_CLUSTERS, plot_clusters
 from ..plotting._components import plot_components
-from . import inputs, outputs
-from .clustering import Comparison, cluster, describe, nearest
+from . import copies, inputs, outputs
+from .arguments import Parser, add_clustering_flags, path, positive
+from .clustering import Comparison, cluster, label_columns
 from .outputs import COMPONENTS, LABELS, MODEL, SHEET
 
-_RECIPES: dict[str, Callable[..., Any]] = {
-    "tiles": _recipes.tiles,
-    "turntable": _recipes.turntable,
-}
 _TRUST = "A model file can run any code, so open one only if you trust its source."
-# Advice in terms of `load_images`, and what it means on the command line.
-_WAYS_OUT = {
-    "size=(height, width)": "--size H W",
-    'Pass scale="data" to spread their own range over them.': (
-        "Keep them apart from pictures of 8 bits, and from a model made with those."
-    ),
-    'need scale="data"': "cannot go with 8-bit pictures, or a model made with those",
-}
 _SECONDS_BEFORE_A_BAR = 1
-
-
-class Parser(argparse.ArgumentParser):
-    """Reports every mistake and warning in one line."""
-
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: {' '.join(message.splitlines())}\n")
-
-    def run(
-        self,
-        action: Callable[[argparse.Namespace], None],
-        arguments: Sequence[str] | None,
-    ) -> None:
-        """Parse the arguments, and act on them."""
-        options = self.parse_args(arguments)
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_, **__: print(
-                f"{self.prog}: warning: {text}", file=sys.stderr
-            )
-            warnings.filterwarnings("error", "The pictures of over 8 bits")
-            try:
-                action(options)
-            except (
-                ImportError,
-                MemoryError,
-                OSError,
-                UserWarning,
-                ValueError,
-            ) as error:
-                text = str(error) or "out of memory. Pass fewer pictures."
-                for argument, way_out in _WAYS_OUT.items():
-                    text = text.replace(argument, way_out)
-                self.error(text)
-            except KeyboardInterrupt:
-                self.exit(130, f"{self.prog}: interrupted\n")
-
-
-def positive(text: str) -> int:
-    """Convert an argument that counts something."""
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError("must be a whole number of at least 1")
-    return int(text)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run `orthocp`."""
     parser = Parser(prog="orthocp", description=__doc__)
     commands = parser.add_subparsers(required=True, metavar="{cluster,label}")
-    folder_help = "a folder or zip archive of pictures, or one picture"
 
     text = f"cluster pictures, and write {LABELS}, {SHEET}, {COMPONENTS} and {MODEL}"
-    command = commands.add_parser("cluster", help=text, description=text)
-    command.set_defaults(action=_cluster)
-    add = command.add_argument
-    add("folder", nargs="?", type=Path, help=f"{folder_help}; by default, some digits")
-    add("--clusters", type=positive, metavar="K", help="how many to find")
-    add("--recipe", choices=_RECIPES, default="tiles", help="default: tiles")
-    add("--out", type=Path, default=Path(), metavar="DIR", help="default: this folder")
+    first = commands.add_parser("cluster", help=text, description=text)
+    first.set_defaults(action=_cluster)
+    add_clustering_flags(first)
+    add, recipes = first.add_argument, ("tiles", "turntable")
+    add("--recipe", choices=recipes, default="tiles", help="default: tiles")
+    text = "default: graph, which can choose the number of clusters; kmeans cannot"
+    add("--method", choices=("graph", "kmeans"), default="graph", help=text)
+    # Scripts may have shortened these two flags, before others began alike.
+    hidden: dict[str, Any] = {"help": argparse.SUPPRESS, "default": argparse.SUPPRESS}
+    add("--c", dest="clusters", type=positive, **hidden)
+    add("--r", dest="recipe", choices=recipes, **hidden)
 
     text = f"give new pictures their clusters, and write {LABELS}"
-    command = commands.add_parser("label", help=text, description=text, epilog=_TRUST)
-    command.set_defaults(action=_label)
-    command.add_argument("model", type=Path, help=f"a {MODEL} from orthocp cluster")
-    command.add_argument("folder", type=Path, help=folder_help)
-    command.add_argument("--out", type=Path, metavar="DIR", help="default: this folder")
+    second = commands.add_parser("label", help=text, description=text, epilog=_TRUST)
+    second.set_defaults(action=_label)
+    add = second.add_argument
+    add("model", type=path, help=f"a {MODEL} from orthocp cluster")
+    add("folder", type=path, help="a folder or zip archive of pictures, or one picture")
+    add("--out", type=path, metavar="DIR", help="default: this folder")
+
+    for add in first.add_argument, second.add_argument:
+        add("--copy", action="store_true", help="copy each picture to DIR/clusters/N/")
+        add("--skip-damaged", action="store_true", help="go past unreadable files")
     parser.run(lambda options: options.action(options), arguments)
 
 
 def _cluster(options: argparse.Namespace) -> None:
-    if options.folder and not options.clusters:
-        raise ValueError("Say how many clusters to find, with --clusters K.")
+    _check_flags(options)
     paths = [options.out / name for name in (LABELS, SHEET, COMPONENTS, MODEL)]
     outputs.check_writable(*paths)
+    if options.copy:
+        copies.check_writable(options.folder, options.out)
     outputs.require_matplotlib()
-    data = (
-        inputs.own_pictures(options.folder, paths)
-        if options.folder
-        else inputs.digits()
-    )
+    if options.folder:
+        data = inputs.own_pictures(options.folder, options.size, options.skip_damaged)
+        n_clusters, classes = options.clusters, "the subfolders"
+    else:
+        data = inputs.digits()
+        n_clusters, classes = options.clusters or 10, "the digit that each one shows"
+        print("No folder was given, so these are scikit-learn's handwritten digits.")
     images, comparison = data.images, Comparison()
-    model = _RECIPES[options.recipe](
-        images.shape, options.clusters or len(set(data.target))
-    )
+    later = partial(_recipes.later_steps, method=options.method, n_clusters=n_clusters)
 
-    with tqdm(
-        desc="Clustering",
-        total=2,
-        unit="step",
-        delay=_SECONDS_BEFORE_A_BAR,
-        leave=False,
-    ) as bar:
-        labels, distances, seconds = cluster(model, images)
+    style = {"unit": "step", "delay": _SECONDS_BEFORE_A_BAR, "leave": False}
+    with tqdm(desc="Clustering", total=2, disable=None, **style) as bar:
+        found = cluster(_reducer(options, images.shape), later, images)
         bar.update()
-        comparison.add(model, images, data.target, labels, seconds)
+        comparison.add(found, later, images, data.target)
         bar.update()
-    print(describe(model, images))
+    print(_summary(found.labels))
+    comparison.explain(classes)
+    print(f"\n{found.describe(images)}")
     comparison.show()
+    print()
 
+    model, labels = found.model, found.labels
     model._format_version = FORMAT_VERSION
     model.load_images_options_ = {
         "size": images.shape[1:3],
         "color": images.ndim == 4,
         "scale": data.scale,
     }
-    writers = [
-        partial(
-            outputs.write_labels,
-            data.filenames,
-            {"cluster": labels, "distance": distances},
-        ),
-        partial(outputs.save_figure, lambda: _sheet(images, labels)),
-        partial(
-            outputs.save_figure,
-            lambda: plot_components(model, image_shape=images.shape[1:])[0],
-        ),
-        partial(joblib.dump, model),
-    ]
-    outputs.write_all(dict(zip(paths, writers, strict=True)))
-    print(_TRUST)
+    columns = label_columns(model, found.coordinates, labels)
+    with _writing(paths, options, data, labels) as (table, sheet, components, saved):
+        outputs.write_labels(data.filenames, columns, table)
+        outputs.save_figure(_sheet(images, labels), sheet)
+        drawn = plot_components(model, image_shape=images.shape[1:])
+        outputs.save_figure(drawn[0], components)
+        joblib.dump(model, saved)
+    print(f"{SHEET} shows a row of pictures for each cluster.\n{_TRUST}")
 
 
-def _sheet(images: Any, labels: Any) -> Any:
+def _check_flags(options: argparse.Namespace) -> None:
+    if options.folder and options.method == "kmeans" and not options.clusters:
+        raise ValueError("Tell --method kmeans how many to find, with --clusters K.")
+    if not options.folder and (options.size or options.copy):
+        raise ValueError("--size and --copy need a folder of pictures.")
+    if options.tile and options.recipe != "tiles":
+        raise ValueError("--tile goes only with --recipe tiles.")
+
+
+def _reducer(options: argparse.Namespace, shape: Shape) -> Pipeline:
+    if options.recipe == "tiles":
+        return _recipes.tiles(shape, options.rank, options.tile)
+    return _recipes.turntable(shape, options.rank)
+
+
+def _summary(labels: Array) -> str:
+    sizes = np.unique(labels, return_counts=True)[1]
+    each = " to ".join(f"{size:,}" for size in sorted({sizes.min(), sizes.max()}))
+    groups = (
+        f"{len(sizes):,} clusters, of {each} each" if sizes[1:].any() else "one cluster"
+    )
+    return f"Sorted {len(labels):,} picture{'s' * (len(labels) > 1)} into {groups}."
+
+
+def _sheet(images: Array, labels: Array) -> Any:
     """Draw the clusters, or the first of them if one sheet cannot hold all."""
     if (shown := labels < MOST_CLUSTERS).all():
         return plot_clusters(images, labels)
@@ -165,17 +139,43 @@ def _sheet(images: Any, labels: Any) -> Any:
 
 
 def _label(options: argparse.Namespace) -> None:
-    path = (options.out or Path()) / LABELS
-    beside_model = path.resolve().parent == options.model.resolve().parent
-    if beside_model and path.exists():
-        message = f"{path} holds the clusters that the model was made with"
+    out = options.out or Path()
+    table = out / LABELS
+    if out.resolve() == options.model.resolve().parent and table.exists():
+        message = f"{table} holds the clusters that the model was made with"
         if options.out is None:
             raise ValueError(f"{message}. Choose another folder with --out DIR.")
         warn(f"{message}, and --out has it replaced.")
-    outputs.check_writable(path)
+    outputs.check_writable(table)
+    if options.copy:
+        copies.check_writable(options.folder, out)
     model = inputs.saved_model(options.model)
-    drawn = inputs.earlier_figures(options.folder)
-    data = load_pictures(options.folder, **model.load_images_options_, ignored=drawn)
-    labels, distances = nearest(model.transform(data.images))
-    columns = {"cluster": labels, "distance": distances}
-    outputs.write_all({path: partial(outputs.write_labels, data.filenames, columns)})
+    data = inputs.pictures(
+        options.folder, options.skip_damaged, **model.load_images_options_
+    )
+    coordinates = model[:2].transform(data.images)
+    labels = model[2:].predict(coordinates)
+    print(_summary(labels))
+    columns = label_columns(model, coordinates, labels)
+    with _writing([table], options, data, labels) as (draft,):
+        outputs.write_labels(data.filenames, columns, draft)
+
+
+@contextmanager
+def _writing(
+    paths: list[Path], options: argparse.Namespace, data: Bunch, labels: Array
+) -> Iterator[list[Path]]:
+    """Provide a draft for each result. Then add any copies, and put all in place."""
+    out = options.out or Path()
+    with outputs.Transaction(out) as transaction:
+        yield [transaction.draft(result) for result in paths]
+        if options.copy:
+            clusters = dict(zip(data.filenames.tolist(), labels.tolist(), strict=True))
+            copies.add_copies(transaction, options.folder, clusters, out)
+    print("Wrote", ", ".join(map(str, paths)))
+    if options.copy:
+        print(
+            f"Copied the pictures to a folder for each cluster in {out / copies.FOLDER}"
+        )
+    elif copies.read_record(out / copies.FOLDER):
+        warn(f"{out / copies.FOLDER} is from an earlier run. --copy updates it.")

@@ -14,31 +14,25 @@ from ..datasets._coil import load_coil100
 from ..plotting._clusters import plot_clusters
 from ..plotting._components import plot_components
 from . import inputs, outputs
-from .clustering import Comparison, cluster, describe
-from .command import Parser, positive
+from .arguments import Parser, add_clustering_flags, positive
+from .clustering import Comparison, cluster
 
 
 def main(description: str | None) -> None:
-    """Run the script."""
-    parser = Parser(description=description)
+    """Run the script. Released copies of it import this function."""
+    add_clustering_flags(parser := Parser(description=description))
     add = parser.add_argument
-    pair: dict[str, Any] = {"type": positive, "nargs": 2, "metavar": ("H", "W")}
-    add("folder", nargs="?", type=Path, help="a folder or zip archive of pictures")
-    add("--clusters", type=positive, metavar="K", help="how many to find")
-    add("--size", **pair, help="default: 128, 64 or 32 a side, by the number of files")
-    add("--tile", **pair, help="default: 16 tiles a side")
-    add("--rank", type=positive, metavar="R", help="default: 30, where there is room")
-    add("--out", type=Path, default=Path(), help="the folder to write in")
     add("--picture", default=outputs.COMPONENTS, help="where to draw the components")
     add("--draws", type=positive, help="runs to average; default: 20 draws, or one run")
     parser.run(_run, None)
 
 
 def _run(options: argparse.Namespace) -> None:
-    paths = [options.out / n for n in (outputs.LABELS, outputs.SHEET, options.picture)]
-    outputs.check_writable(*paths)
+    names = outputs.LABELS, outputs.SHEET, options.picture
+    table, sheet, picture = (options.out / Path(name).expanduser() for name in names)
+    outputs.check_writable(table, sheet, picture)
     outputs.require_matplotlib()
-    data, comparison = _load(options, paths), Comparison()
+    data, comparison = _load(options, picture), Comparison()
     for seed in range(options.draws or (1 if options.clusters else 20)):
         rows: Any = slice(None)
         if not options.clusters:  # COIL-100 is drawn as in arXiv:2012.14594
@@ -47,27 +41,26 @@ def _run(options: argparse.Namespace) -> None:
             )
         images, target = data.images[rows], data.target[rows]
         n_clusters = options.clusters or len(set(target))
-        model = _recipes.tiles(
-            images.shape, n_clusters, seed, options.tile, options.rank
+        later = partial(
+            _recipes.later_steps, method="kmeans", n_clusters=n_clusters, seed=seed
         )
-        labels, _, seconds = cluster(model, images)
-        if not comparison.add(model, images, target, labels, seconds):
+        reducer = _recipes.tiles(images.shape, options.rank, options.tile)
+        found = cluster(reducer, later, images)
+        if not comparison.add(found, later, images, target):
             break
-    print(describe(model, images))
+    print(found.describe(images))
     comparison.show()
-    writers = [
-        partial(outputs.write_labels, data.filenames[rows], {"cluster": labels}),
-        partial(outputs.save_figure, lambda: plot_clusters(images, labels)),
-        partial(outputs.save_figure, lambda: plot_components(model)[0]),
-    ]
-    outputs.write_all(dict(zip(paths, writers, strict=True)))
+    with outputs.Transaction(options.out) as files:
+        columns = {"cluster": found.labels}
+        outputs.write_labels(data.filenames[rows], columns, files.draft(table))
+        outputs.save_figure(plot_clusters(images, found.labels), files.draft(sheet))
+        outputs.save_figure(plot_components(found.model)[0], files.draft(picture))
+    print(f"Wrote {table}, {sheet}, {picture}")
 
 
-def _load(options: argparse.Namespace, ignored: list[Path]) -> Bunch:
+def _load(options: argparse.Namespace, picture: Path) -> Bunch:
     if options.folder and options.clusters:
-        return inputs.own_pictures(
-            options.folder, ignored, options.size and tuple(options.size)
-        )
+        return inputs.own_pictures(options.folder, options.size, ignored=picture)
     if options.size:
         raise ValueError("--size needs a folder and --clusters.")
     if not options.folder:

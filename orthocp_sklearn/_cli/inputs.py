@@ -1,6 +1,7 @@
 """The pictures and the model that a command reads."""
 
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,12 @@ from sklearn.utils import Bunch
 
 from .._linalg import Shape
 from .._saved import check_format
-from ..datasets._images import load_pictures
-from .outputs import COMPONENTS, MODEL, SHEET
+from ..datasets._decoding import pillow
+from ..datasets._files import File
+from ..datasets._images import load_files, pictures_at
+from ..datasets._pictures import Failures
+from . import copies
+from .outputs import COMPONENTS, SHEET, is_result
 
 
 def _size_for(n_pictures: int) -> Shape:
@@ -21,18 +26,57 @@ def _size_for(n_pictures: int) -> Shape:
     return side, side
 
 
-def earlier_figures(folder: Path) -> list[Path]:
-    """Return the figures that earlier runs may have left among the pictures."""
-    models = folder.rglob(MODEL) if folder.is_dir() else ()
-    return [model.with_name(name) for model in models for name in (SHEET, COMPONENTS)]
+def pictures(
+    path: Path, skip_damaged: bool, ignored: Path | None = None, **options: Any
+) -> Bunch:
+    """Load pictures with these options of `load_files`, but for earlier results."""
+    pillow()
+    failures = Failures(skip_damaged, " Or add --skip-damaged to orthocp.")
+    with pictures_at(path) as files:
+        if path.is_dir():
+            files = _without_results(path, files, ignored)
+        data = load_files(
+            files, path, dtype=np.uint8, failures=failures, on_black=True, **options
+        )
+    for name in data.skipped:
+        print(f"Skipped {name}")
+    return data
+
+
+def _without_results(root: Path, files: list[File], ignored: Path | None) -> list[File]:
+    """Leave out the figures and the copies that earlier runs put among the pictures."""
+    record_of = cache(copies.read_record)
+
+    def is_copy(parts: list[str]) -> bool:
+        return any(
+            "/".join(parts[depth:]) in record_of(root.joinpath(*parts[:depth]))
+            for depth, part in enumerate(parts[:-1], 1)
+            if part == copies.FOLDER
+        )
+
+    def is_own(file: File) -> bool:
+        parts = file.name.split("/")
+        if (
+            ignored
+            and parts[-1] == ignored.name
+            and (root / file.name).resolve() == ignored.resolve()
+        ):
+            return True
+        figure = parts[-1] in (SHEET, COMPONENTS) and is_result(root / file.name)
+        return figure or is_copy(parts)
+
+    return [file for file in files if not is_own(file)]
 
 
 def own_pictures(
-    path: Path, ignored: Sequence[Path], size: Shape | None = None
+    path: Path,
+    size: Sequence[int] | None,
+    skip_damaged: bool = False,
+    ignored: Path | None = None,
 ) -> Bunch:
     """Load a folder on a scale that suits it, in colour unless all of it is grey."""
-    ignored = [*ignored, *earlier_figures(path)]
-    data = load_pictures(path, size or _size_for, True, scale=None, ignored=ignored)
+    shape = tuple(size) if size else _size_for
+    data = pictures(path, skip_damaged, ignored, size=shape, color=True, scale=None)
     if all((image == image[..., :1]).all() for image in data.images):
         data.images = np.ascontiguousarray(data.images[..., 0])
     return data

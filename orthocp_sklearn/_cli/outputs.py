@@ -1,15 +1,19 @@
 """The files that a command writes. Either all of them are replaced, or none."""
 
 import csv
+import errno
+import mmap
 import os
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+import shutil
+import tempfile
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, Self
 
 from .._limits import require_module
 from .._linalg import Array
+from ..datasets._decoding import pillow
 
 LABELS, SHEET, COMPONENTS, MODEL = (
     "labels.csv",
@@ -17,40 +21,139 @@ LABELS, SHEET, COMPONENTS, MODEL = (
     "components.png",
     "model.joblib",
 )
+
+# What tells this program's files from others of the same names.
 _HEADERS = "file,cluster", "file,cluster,distance"
+_IN_A_MODEL = b"load_images_options_"
+_SOFTWARE = "orthocp"
+_DPI = 120
 
 
-def check_writable(labels: Path, *others: Path) -> None:
-    """Refuse, before any work, to replace a folder or someone else's labels file."""
-    for path in labels, *others:
+def check_writable(*paths: Path) -> None:
+    """Refuse, before any work, to replace a folder or someone else's file."""
+    for path in paths:
         if path.is_dir():
             raise ValueError(f"{path} is a folder. Move it, or choose another --out.")
-        if not (
-            nearest := next(p for p in path.absolute().parents if p.exists())
-        ).is_dir():
-            raise ValueError(f"{nearest} is not a folder. Choose another --out.")
-    if labels.exists():  # data sets often come with a file of this name
-        with labels.open(encoding="utf-8-sig", errors="replace") as file:
-            if file.readline().strip() not in _HEADERS:
-                raise ValueError(
-                    f"{labels} is not from this program. Choose another --out."
-                )
-
-
-def write_all(writers: Mapping[Path, Callable[[Path], Any]]) -> None:
-    """Write each file aside, and move them into place once all are whole."""
-    with ExitStack() as stack:
-        drafts = {}
-        for path, write in writers.items():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            folder = stack.enter_context(
-                TemporaryDirectory(prefix=".", dir=path.parent)
+        check_folder(path.parent)
+        usual_name = path.name in (LABELS, SHEET, COMPONENTS, MODEL)
+        if usual_name and path.exists() and not is_result(path):
+            raise ValueError(
+                f"{path} is not from this program. Move it, or choose another --out."
             )
-            drafts[path] = Path(folder) / path.name
-            write(drafts[path])
-        for path, draft in drafts.items():
-            os.replace(draft, path)
-    print("Wrote", ", ".join(map(str, writers)))
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse a path that is no folder, and cannot become one."""
+    nearest = next(p for p in (folder, *folder.absolute().parents) if p.exists())
+    if not nearest.is_dir():
+        raise ValueError(f"{nearest} is not a folder. Choose another --out.")
+
+
+def is_result(path: Path) -> bool:
+    """Return whether this program wrote the file. A model is not opened to see."""
+    if not (path.is_file() and path.stat().st_size):
+        return False
+    if path.name == LABELS:
+        with path.open(encoding="utf-8-sig", errors="replace") as text:
+            return text.readline().strip() in _HEADERS
+    if path.name == MODEL:
+        with (
+            path.open("rb") as file,
+            mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content,
+        ):
+            return content.find(_IN_A_MODEL) >= 0
+    if (software := _drawn_by(path)) == _SOFTWARE:
+        return True
+    # Up to version 0.3 the figures had no mark. They came as a pair, with their labels.
+    other = path.with_name(COMPONENTS if path.name == SHEET else SHEET)
+    return (
+        software.startswith("Matplotlib")
+        and _drawn_by(other) != _SOFTWARE
+        and is_result(path.with_name(LABELS))
+    )
+
+
+def _drawn_by(path: Path) -> str:
+    """Return the program that drew a PNG of this program's resolution, or nothing."""
+    with suppress(OSError), pillow().open(path, formats=["PNG"]) as image:
+        if round(image.info.get("dpi", (0,))[0]) == _DPI:
+            return str(image.info.get("Software"))
+    return ""
+
+
+class Transaction:
+    """Files are drafted aside, and moved into place at the end of the `with` block.
+
+    If a move fails, the earlier ones are undone.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self._aside = Path(tempfile.mkdtemp(prefix=".", dir=folder))
+        self._drafts: dict[Path, Path | None] = {}  # None for a file to remove
+        self._may_be_empty: set[Path] = set()
+
+    def draft(self, path: Path) -> Path:
+        """Return where to write what is to become `path`."""
+        self._drafts[path] = draft = self._aside / f"{len(self._drafts)}{path.suffix}"
+        return draft
+
+    def remove(self, path: Path, up_to: Path) -> None:
+        """Remove a file too, with the folders below `up_to` that it leaves empty."""
+        self._drafts[path] = None
+        self._may_be_empty |= set(path.parents) - {up_to, *up_to.parents}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: Any, *_: Any) -> None:
+        done: list[tuple[Path, Path]] = []
+        try:
+            if error_type is None:
+                self._move_all(done)
+        except BaseException:
+            self._undo(done)
+            self._clean_up()
+            raise
+        self._clean_up()
+
+    def _move_all(self, done: list[tuple[Path, Path]]) -> None:
+        for number, (path, draft) in enumerate(self._drafts.items()):
+            backup = self._aside / f"old {number} {path.name[-40:]}"
+            if draft is None:
+                shutil.move(path, backup)
+            else:
+                self._may_be_empty |= {p for p in path.parents if not p.exists()}
+                path.parent.mkdir(parents=True, exist_ok=True)
+                if path.exists():
+                    shutil.copy2(path, backup)
+                _replace(draft, path)
+            done.append((path, backup))
+
+    def _undo(self, done: list[tuple[Path, Path]]) -> None:
+        try:
+            for path, backup in reversed(done):
+                _replace(backup, path) if backup.exists() else path.unlink()
+        except OSError as error:
+            raise OSError(
+                f"{error}. Not all the earlier results could be put back. The others "
+                f"are in {self._aside}."
+            ) from error
+
+    def _clean_up(self) -> None:
+        shutil.rmtree(self._aside, ignore_errors=True)
+        for folder in sorted(self._may_be_empty, reverse=True):  # the deepest first
+            with suppress(OSError):
+                folder.rmdir()
+
+
+def _replace(source: Path, path: Path) -> None:
+    try:
+        os.replace(source, path)
+    except OSError as error:
+        if error.errno != errno.EXDEV:
+            raise
+        shutil.copy2(source, path)  # it is on another disk
 
 
 def write_labels(
@@ -75,10 +178,10 @@ def require_matplotlib() -> None:
     require_module("matplotlib", "matplotlib", "plot").use("Agg")
 
 
-def save_figure(draw: Callable[[], Any], path: Path) -> None:
-    """Save the figure of the axes that `draw` returns."""
-    figure = draw().figure
+def save_figure(ax: Any, path: Path) -> None:
+    """Save the figure that these axes are in, and close it."""
+    figure = ax.figure
     # A PNG's default compression costs a second on a large sheet, for 10% of its size.
-    fast = {"pil_kwargs": {"compress_level": 3}} if path.suffix == ".png" else {}
-    figure.savefig(path, dpi=120, **fast)
+    png = {"pil_kwargs": {"compress_level": 3}, "metadata": {"Software": _SOFTWARE}}
+    figure.savefig(path, dpi=_DPI, **(png if path.suffix == ".png" else {}))
     require_module("matplotlib.pyplot", "matplotlib", "plot").close(figure)

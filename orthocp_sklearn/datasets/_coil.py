@@ -16,7 +16,7 @@ from sklearn.datasets import get_data_home
 from sklearn.utils import Bunch
 from tqdm import tqdm
 
-from .._validation import check_flag, check_integers, check_non_negative
+from .._validation import check_flag, check_integers, check_number
 from ._decoding import pillow
 from ._files import File, Limits, files_in
 from ._pictures import Decoder, Failures, check_output
@@ -170,7 +170,7 @@ def fetch_coil100(
     wanted, dtype = check_selection(objects, color, dtype)
     check_flag(download_if_missing, "download_if_missing")
     check_flag(progress, "progress")
-    if not check_non_negative(timeout, "timeout"):
+    if not check_number(timeout, "timeout"):
         raise ValueError("timeout must be a number of seconds above 0; got 0.")
     url, sha256 = url or URL, (sha256 or SHA256).lower()
 

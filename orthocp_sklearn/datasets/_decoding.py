@@ -9,6 +9,7 @@ import numpy as np
 
 from .._limits import require_module
 from .._linalg import Array, Shape
+from ._deep_colour import PREFIX_BYTES, is_deep_colour, read_deep_colour
 from ._files import File, Limits
 
 # Pillow identifies these too. They are data or video, or need another program to draw.
@@ -19,6 +20,7 @@ _BITS, _ORIENTATION, _PLANAR, _PHOTOMETRIC, _FORMAT = 258, 274, 284, 262, 339
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB = 0, 1, 2
 _UNSIGNED, _SIGNED, _FLOAT = 1, 2, 3
 _LUMA = np.array([0.299, 0.587, 0.114])  # Pillow's weights
+BLACK, WHITE = 0, 1  # what shows through transparent pixels
 
 
 @dataclass(frozen=True)
@@ -64,12 +66,16 @@ def read_header(stream: IO[bytes]) -> Header:
             return Header(pixels, "TIFF", True, len(tiff.pages) > 1)
     # The further frames of a phone's JPEG are previews and depth maps.
     frames = image.format != "MPO" and getattr(image, "is_animated", False)
+    stream.seek(0)
     deep = image.mode.startswith(("I", "F")) or _needs_tifffile(image)
+    deep = deep or is_deep_colour(image, stream.read(PREFIX_BYTES))
     return Header(image.width * image.height, image.format, deep, frames)
 
 
-def decode(file: File, limits: Limits, size: Shape | None, color: bool) -> Picture:
-    """Return the first frame, upright and on white. Grey may stay one channel."""
+def decode(
+    file: File, limits: Limits, size: Shape | None, color: bool, ground: int = WHITE
+) -> Picture:
+    """Return the first frame, upright and on the ground. Grey may stay one channel."""
     check_limits(file, limits)
     with file.open() as stream:
         content = io.BytesIO(stream.read(file.size))
@@ -77,7 +83,7 @@ def decode(file: File, limits: Limits, size: Shape | None, color: bool) -> Pictu
         check_limits(file, limits, image.width * image.height)
     if image is None or _needs_tifffile(image):
         try:
-            return _resized(_from_tifffile(content, color), size)
+            return _resized(_from_tifffile(content, color, ground), size)
         except (ImportError, ValueError, NotImplementedError):  # it lacks a codec
             if image is None or not _pillow_will_do(image):
                 raise
@@ -85,12 +91,18 @@ def decode(file: File, limits: Limits, size: Shape | None, color: bool) -> Pictu
         image.draft(None, (3 * max(size),) * 2)
     tags = dict(getattr(image, "tag_v2", {}))
     image.load()
-    if image.getexif().get(_ORIENTATION, 1) != 1:
+    turn = image.getexif().get(_ORIENTATION, 1)
+    if is_deep_colour(image, content.getvalue()):
+        values, alpha, white = read_deep_colour(image, content.getvalue())
+        if alpha is not None:
+            values = values * alpha + ground * white * (1 - alpha)
+        return _resized(_upright(values.astype(np.float64), white, turn, color), size)
+    if turn != 1:
         operations = require_module("PIL.ImageOps", "pillow", "images")
         operations.exif_transpose(image, in_place=True)
     if image.mode.startswith(("I", "F")):
-        return _resized(_from_deep_grey(image, tags), size)
-    plain = _on_white(image, color)
+        return _resized(_from_deep_grey(image, tags, ground), size)
+    plain = _on_ground(image, color, ground)
     if size:
         plain = plain.resize(size[::-1], pillow().Resampling.HAMMING)
     return Picture(np.asarray(plain), 255)
@@ -148,7 +160,7 @@ def _white(sample_format: int, bits: int) -> float | None:
     return 2**bits - 1 if sample_format == _UNSIGNED and bits <= 16 else None
 
 
-def _from_tifffile(content: IO[bytes], color: bool) -> Picture:
+def _from_tifffile(content: IO[bytes], color: bool, ground: int) -> Picture:
     with _tiff_file(content) as tiff:
         page = tiff.pages.first
         if page.photometric not in (_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB):
@@ -166,36 +178,40 @@ def _from_tifffile(content: IO[bytes], color: bool) -> Picture:
         if white is None or page.extrasamples not in ((1,), (2,)):
             raise ValueError("it has channels besides its colours and their opacity")
         alpha = extra / white
-        values = values * (1 if page.extrasamples == (1,) else alpha) + white * (
-            1 - alpha
-        )
+        values = values if page.extrasamples == (1,) else values * alpha
+        values = values + ground * white * (1 - alpha)
+    return _upright(values, white, turn, color)
+
+
+def _upright(values: Array, white: float | None, turn: int, color: bool) -> Picture:
+    """Turn (height, width, 1 or 3) values by their EXIF orientation."""
     if turn > 4:
         values = values.swapaxes(0, 1)
     values = values[
         :: -1 if turn in (3, 4, 7, 8) else 1, :: -1 if turn in (2, 3, 6, 7) else 1
     ]
-    if n_colours == 1:
+    if values.shape[2] == 1:
         return Picture(values[..., 0], white)
     return Picture(values if color else values @ _LUMA, white)
 
 
-def _on_white(image: Any, color: bool) -> Any:
+def _on_ground(image: Any, color: bool, ground: int) -> Any:
     if image.has_transparency_data:
-        white = pillow().new("RGBA", image.size, "white")
-        image = pillow().alpha_composite(white, image.convert("RGBA"))
+        behind = pillow().new("RGBA", image.size, (255 * ground,) * 3 + (255,))
+        image = pillow().alpha_composite(behind, image.convert("RGBA"))
     elif image.mode not in ("L", "RGB"):
         image = image.convert("RGB")
     return image.convert("RGB" if color else "L")
 
 
-def _from_deep_grey(image: Any, tags: dict[int, Any]) -> Picture:
+def _from_deep_grey(image: Any, tags: dict[int, Any], ground: int) -> Picture:
     values = np.array(image, np.float64)
     usual = _FLOAT if image.mode == "F" else _UNSIGNED
     white = _white(_tag(tags, _FORMAT, usual), _tag(tags, _BITS, 16))
     if _tag(tags, _PHOTOMETRIC, _BLACK_IS_ZERO) == _WHITE_IS_ZERO:
         values = (white or 0) - values
     if (key := image.info.get("transparency")) is not None:
-        values[values == key] = white
+        values[values == key] = ground * (white or 0)
     return Picture(values, white)
 
 

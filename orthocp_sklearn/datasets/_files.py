@@ -12,7 +12,7 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 from stat import S_ISDIR, S_ISREG
-from typing import IO, Any
+from typing import IO, Any, NoReturn
 
 # What file managers and archivers leave behind, besides names that start with a dot.
 _CLUTTER = {"__macosx", "thumbs.db", "desktop.ini", "@eadir", "$recycle.bin"}
@@ -34,13 +34,27 @@ class Limits:
 class File:
     """A file that has not been opened."""
 
-    root: Path
+    root: Path | None  # None for a file that the user named
     name: str  # from the root, with forward slashes
     size: int
     open: Callable[[], IO[Any]]
 
     def __str__(self) -> str:
-        return f"{self.root}/{self.name}"
+        return self.name if self.root is None else f"{self.root}/{self.name}"
+
+
+def listed(paths: Iterable[Any], limits: Limits) -> list[File]:
+    """Return the files at these paths. One that is not there fails to open."""
+    files = []
+    for path in islice(paths, limits.files + 1):
+        if not isinstance(path, str | os.PathLike):
+            raise ValueError(f"A list of files must hold paths; got {path!r:.60}.")
+        real = Path(path).expanduser()
+        size = os.path.getsize(real) if os.path.isfile(real) else 0
+        files.append(File(None, os.fspath(path), size, partial(open, real, "rb")))
+    if not 0 < len(files) <= limits.files:
+        raise ValueError(f"A list of files must name 1 to {limits.files:,} of them.")
+    return files
 
 
 @contextmanager
@@ -102,9 +116,18 @@ def _is_clutter(name: str) -> bool:
 def _walk(
     root: Path, prefix: str, enter: Callable[[str], bool], around: set[Path]
 ) -> Iterable[File]:
-    """Follow links, except those that lead to a folder `around` this one."""
-    with os.scandir(root / prefix) as entries:
-        names = [entry.name for entry in entries if not _is_clutter(entry.name)]
+    """Follow links, except those that lead to a folder `around` this one.
+
+    A subfolder that cannot be listed stands as a file that cannot be opened.
+    """
+    try:
+        with os.scandir(root / prefix) as entries:
+            names = [entry.name for entry in entries if not _is_clutter(entry.name)]
+    except OSError as error:
+        if not prefix:
+            raise
+        yield File(root, prefix, 0, partial(_fail, error))
+        return
     for name in names:
         path = root / prefix / name
         try:
@@ -121,6 +144,10 @@ def _walk(
             and (real := path.resolve()) not in around
         ):
             yield from _walk(root, f"{prefix}{name}/", enter, around | {real})
+
+
+def _fail(error: OSError) -> NoReturn:
+    raise error
 
 
 def _open_archive(path: Path) -> zipfile.ZipFile:

@@ -1,7 +1,10 @@
 """Finding one's own pictures, by their content, and reading them."""
 
+import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
+from itertools import takewhile
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,7 +17,7 @@ from .._linalg import Array, Shape
 from .._validation import check_shape
 from .._warnings import warn
 from ._decoding import Header, check_limits, pillow, read_header
-from ._files import File, Limits, files_in
+from ._files import File, Limits, files_in, listed, natural
 from ._pictures import Decoder, Failures, check_output, with_progress
 
 LIMITS = Limits(
@@ -42,7 +45,7 @@ _RAW = re.compile(r"\.(dng|cr2|nef|nrw|arw|pef|srw)$", re.IGNORECASE)
 
 
 def load_images(
-    path: str | PathLike[str],
+    path: str | PathLike[str] | Iterable[str | PathLike[str]],
     *,
     size: Sequence[int] | None = None,
     color: bool = False,
@@ -50,27 +53,28 @@ def load_images(
     scale: str | tuple[float, float] = "depth",
     on_error: str = "raise",
 ) -> Bunch:
-    """Load every picture in a folder and its subfolders, or in a zip archive.
+    """Load every picture in a folder and its subfolders, a zip archive or a list.
 
     Needs the `images` extra. A file's content decides whether it is a picture. Hidden
     files and other kinds of file are passed over. Pictures are turned upright by their
-    EXIF tag, and transparent pixels become white. A progress bar appears on stderr
-    after two seconds.
+    EXIF tag, and transparent pixels become white, with a warning if that leaves a
+    picture blank. If stderr is a terminal, a progress bar appears after two seconds.
 
     The limits are a million files, 64 GiB an archive, and 512 MiB and 120 million
     pixels a picture.
 
     Parameters
     ----------
-    path : path-like
-        The folder or archive, or one picture.
+    path : path-like, or list of path-like
+        The folder or archive, or one picture. Or a list of files, which keep their
+        order and their names as given. Each of those must be a picture.
     size : (height, width), optional
         Stretch every picture to this size. Without it they must all have one size.
     color : bool, default=False
         Keep red, green and blue. Otherwise convert to grey with Pillow's "L".
     dtype : dtype, default=uint8
         Of the images, whose values run from 0 to 255 whatever the file's depth. A float
-        type keeps the fractions of 16-bit grey.
+        type keeps the fractions of 16-bit pictures.
     scale : {"depth", "data"} or (least, greatest), default="depth"
         What becomes 0 and 255. With "depth" it is the range of each file's type, which
         for floats is 0 to 1. With "data" it is the least and the greatest value in all
@@ -86,6 +90,7 @@ def load_images(
         `filenames`, from `path` and in natural order. `target_names` are the subfolders
         of the first level, and `target` is each picture's index in them, or -1 if it is
         in none. One folder that wraps all of an archive's subfolders is not a level.
+        For a list, the levels count from the folder that all its files share.
         `scale` is the argument that gives later pictures the same mapping, and
         `skipped` names the files that could not be read.
     """
@@ -95,7 +100,14 @@ def load_images(
     if on_error not in ("raise", "skip"):
         raise ValueError(f'on_error must be "raise" or "skip"; got {on_error!r}.')
     failures = Failures(on_error == "skip", ' Or pass on_error="skip".')
-    return load_pictures(Path(path), size, color, _check_scale(scale), dtype, failures)
+    scale = _check_scale(scale)
+    pillow()
+    if not isinstance(path, str | PathLike):
+        return load_files(
+            listed(path, LIMITS), None, size, color, scale, dtype, failures
+        )
+    with pictures_at(root := Path(path).expanduser()) as files:
+        return load_files(files, root, size, color, scale, dtype, failures)
 
 
 def _check_scale(scale: Any) -> str | tuple[float, float]:
@@ -110,55 +122,49 @@ def _check_scale(scale: Any) -> str | tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
-def load_pictures(
-    path: Path,
+def pictures_at(path: Path) -> AbstractContextManager[list[File]]:
+    """Provide the files of a folder or an archive, or the one picture at this path."""
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist. Pass a folder or zip archive.")
+    return files_in(path, LIMITS, alone=is_picture)
+
+
+def load_files(
+    files: Sequence[File],
+    root: Path | None,
     size: Shape | Callable[[int], Shape] | None,
     color: bool,
     scale: str | tuple[float, float] | None,
-    dtype: DTypeLike = np.uint8,
-    failures: Failures | None = None,
-    ignored: Sequence[Path] = (),
+    dtype: DTypeLike,
+    failures: Failures,
+    on_black: bool = False,
 ) -> Bunch:
     """Do the work of `load_images`, with what the command needs besides.
 
     `size` may depend on the number of pictures. With no `scale`, pictures get "data" if
-    all of them have more than 8 bits. The `ignored` files are passed over.
+    all of them have more than 8 bits. For `on_black`, see `Decoder`.
     """
-    pillow()
-    path, failures = path.expanduser(), failures or Failures()
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist. Pass a folder or zip archive.")
-    unwanted = {file.resolve() for file in ignored}
-    endings = tuple(file.name for file in ignored)
-    with files_in(path, LIMITS, alone=is_picture) as files:
-        files = [
-            file
-            for file in files
-            if not (
-                file.name.endswith(endings) and Path(str(file)).resolve() in unwanted
-            )
-        ]
-        if not (headers := pictures_among(files, LIMITS, failures)):
-            failures.report(any_read=False)
-            raise ValueError(
-                f"{path} has no images among its {len(files)} file(s). Check the path, "
-                "and unpack any archives in it."
-            )
-        if scale is None:
-            scale = "data" if all(h.deep for h in headers.values()) else "depth"
-        shape = size(len(headers)) if callable(size) else size
-        decoder = Decoder(LIMITS, shape, color, failures)
-        if scale == "data":
-            scale = decoder.value_range(list(headers))
-        images = decoder.stack(
-            [file for file in headers if file not in failures.causes],
-            np.dtype(dtype),
-            None if isinstance(scale, str) else scale,
-            if_mixed="Pass size=(height, width) to resize them all.",
-            if_large="Pass a smaller size=(height, width).",
+    if not (headers := pictures_among(files, LIMITS, failures)):
+        failures.report(any_read=False)
+        raise ValueError(
+            f"{root} has no images among its {len(files)} file(s). Check the path, "
+            "and unpack any archives in it."
         )
+    if scale is None:
+        scale = "data" if all(h.deep for h in headers.values()) else "depth"
+    shape = size(len(headers)) if callable(size) else size
+    decoder = Decoder(LIMITS, shape, color, failures, on_black)
+    if scale == "data":
+        scale = decoder.value_range(list(headers))
+    images = decoder.stack(
+        [file for file in headers if file not in failures.causes],
+        np.dtype(dtype),
+        None if isinstance(scale, str) else scale,
+        if_mixed="Pass size=(height, width) to resize them all.",
+        if_large="Pass a smaller size=(height, width).",
+    )
     names = [file.name for file in headers if file not in failures.causes]
-    target, target_names = _classes(names, wrapped=not path.is_dir())
+    target, target_names = _classes(_subfolders(names, root))
     return Bunch(
         images=images,
         filenames=np.array(names),
@@ -169,17 +175,29 @@ def load_pictures(
     )
 
 
-def _classes(names: list[str], wrapped: bool) -> tuple[Array, Array]:
-    """Number the subfolders of the first level, in the order of the sorted names."""
-    folders = [name.split("/")[:-1] for name in names]
-    one_top = len({tuple(parts[:1]) for parts in folders}) == 1
-    level = int(wrapped and one_top and max(map(len, folders)) > 1)
-    numbers: dict[str, int] = {}
-    target = [
-        numbers.setdefault(parts[level], len(numbers)) if parts[level:] else -1
-        for parts in folders
-    ]
-    return np.array(target), np.array(list(numbers), str)
+def _subfolders(names: list[str], root: Path | None) -> list[list[str]]:
+    """Return the folders that each file is in, from the first level down."""
+    if root is None:
+        paths = [Path(os.path.abspath(os.path.expanduser(name))) for name in names]
+        folders = [list(path.parent.parts) for path in paths]
+        level = sum(1 for _ in takewhile(_all_alike, zip(*folders, strict=False)))
+    else:
+        folders = [name.split("/")[:-1] for name in names]
+        wrapped = not root.is_dir() and _all_alike([parts[:1] for parts in folders])
+        level = int(wrapped and max(map(len, folders)) > 1)
+    return [parts[level:] for parts in folders]
+
+
+def _all_alike(items: Sequence[Any]) -> bool:
+    return all(item == items[0] for item in items)
+
+
+def _classes(folders: list[list[str]]) -> tuple[Array, Array]:
+    """Number the subfolders of the first level, in the order of their sorted names."""
+    names = sorted({parts[0] for parts in folders if parts}, key=natural)
+    numbers = {name: number for number, name in enumerate(names)}
+    target = [numbers[parts[0]] if parts else -1 for parts in folders]
+    return np.array(target), np.array(names, str)
 
 
 def is_picture(path: Path) -> bool:
@@ -214,7 +232,7 @@ def pictures_among(
 
 def _inspect(file: File, limits: Limits) -> Header | None:
     """Return None if the file is not a picture, and does not claim to be."""
-    claimed = bool(_ENDINGS.search(file.name))
+    claimed = file.root is None or bool(_ENDINGS.search(file.name))
     try:
         stream = file.open()
     except FileNotFoundError:  # a link to nowhere

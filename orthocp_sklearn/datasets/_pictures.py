@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf, prod
 from typing import Any
 
@@ -14,7 +14,7 @@ from .._limits import require_memory
 from .._linalg import Array, Shape
 from .._validation import check_flag
 from .._warnings import warn
-from ._decoding import Picture, decode, pillow
+from ._decoding import BLACK, Picture, decode, pillow
 from ._files import File, Limits
 
 _SECONDS_BEFORE_A_BAR = 2
@@ -32,8 +32,8 @@ def check_output(color: Any, dtype: DTypeLike) -> np.dtype[Any]:
 
 
 def with_progress(files: Sequence[File], label: str) -> tqdm:
-    """Wrap files in a bar that shows only if they take long."""
-    return tqdm(files, label, unit="file", delay=_SECONDS_BEFORE_A_BAR)
+    """Wrap files in a bar that shows only on a terminal, and if they take long."""
+    return tqdm(files, label, unit="file", delay=_SECONDS_BEFORE_A_BAR, disable=None)
 
 
 class Failures:
@@ -75,12 +75,18 @@ class Failures:
 
 @dataclass(frozen=True)
 class Decoder:
-    """The form to give pictures, and where to note those that fail."""
+    """The form to give pictures, and where to note those that fail.
+
+    A white shape on a transparent ground is blank on white. With `on_black` such a
+    picture goes on black instead, and otherwise it is noted in `blank`.
+    """
 
     limits: Limits
     size: Shape | None
     color: bool
     failures: Failures
+    on_black: bool = False
+    blank: dict[File, None] = field(default_factory=dict)
 
     def each(
         self, files: Sequence[File], label: str, fixed: bool
@@ -89,7 +95,7 @@ class Decoder:
         with with_progress(files, label) as bar:
             for file in bar:
                 with self.failures.noting(file):
-                    picture = decode(file, self.limits, self.size, self.color)
+                    picture = self._decoded(file)
                     if fixed and picture.white is None:
                         raise ValueError(
                             "its values are signed, of 32 bits, or floats outside 0 to "
@@ -97,6 +103,17 @@ class Decoder:
                         )
                 if file not in self.failures.causes:
                     yield file, picture
+
+    def _decoded(self, file: File) -> Picture:
+        arguments = file, self.limits, self.size, self.color
+        picture = decode(*arguments)
+        if picture.values.min() > (picture.white or inf) * (1 - _FEW_LEVELS / 256):
+            other = decode(*arguments, BLACK)
+            if np.ptp(other.values) > np.ptp(picture.values):
+                if self.on_black:
+                    return other
+                self.blank[file] = None
+        return picture
 
     def value_range(self, files: Sequence[File]) -> tuple[float, float]:
         """Return the least and the greatest value in all the pictures."""
@@ -143,6 +160,12 @@ class Decoder:
             images[len(read)] = np.atleast_3d(values) if self.color else values
             read.append(file)
         self.failures.report(bool(read))
+        if self.blank:
+            warn(
+                f"{len(self.blank)} picture(s), such as {next(iter(self.blank))}, are "
+                "blank, since they are white on a transparent ground and that becomes "
+                "white too. Save them on a darker ground."
+            )
         if clipped:
             warn(
                 f"{len(clipped)} picture(s), such as {clipped[0]}, have values outside "

@@ -1,7 +1,10 @@
 import io
 import os
 import shutil
+import struct
+import sys
 import zipfile
+import zlib
 from dataclasses import replace
 
 import numpy as np
@@ -266,6 +269,9 @@ def test_memory_is_that_of_the_result_and_only_long_loads_show_a_bar(
     assert capsys.readouterr().err == ""
     monkeypatch.setattr(_pictures, "_SECONDS_BEFORE_A_BAR", 0)
     load_images(path)
+    assert capsys.readouterr().err == ""  # it is no terminal
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    load_images(path)
     assert "100/100" in capsys.readouterr().err
 
 
@@ -394,3 +400,93 @@ def test_a_long_list_of_damaged_files_is_cut_short(holding, on_error):
             holding({f"{n}.png": PNG[:-40] for n in range(50)}), on_error=on_error
         )
     assert str(error.value).count("Cannot read") == 20
+
+
+def deep_png(values, **chunks):
+    """Write 16-bit values of 2 to 4 channels, each row as its step from the last."""
+    height, width, channels = values.shape
+    rows = values.astype(">u2").view(np.uint8).reshape(height, -1)
+    steps = np.insert(np.diff(rows, axis=0, prepend=np.uint8(0)), 0, 2, axis=1)
+    head = struct.pack(">IIBB3x", width, height, 16, {2: 4, 3: 2, 4: 6}[channels])
+    data = zlib.compress(steps.tobytes())
+    parts = [(b"IHDR", head), *((name.encode(), c) for name, c in chunks.items())]
+    parts += [(b"IDAT", data[:9]), (b"IDAT", data[9:]), (b"IEND", b"")]
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        struct.pack(">I", len(c)) + kind + c + struct.pack(">I", zlib.crc32(kind + c))
+        for kind, c in parts
+    )
+
+
+DIM = np.random.default_rng(0).integers(140, 371, (24, 32, 3))
+OPAQUE = np.full((24, 32, 1), 65535)
+UPSIDE_DOWN = Image.Exif()
+UPSIDE_DOWN[0x0112] = 3
+DEEP_COLOUR = {
+    "PNG": (deep_png(DIM), DIM),
+    "PNG with opacity": (deep_png(np.dstack([DIM, OPAQUE])), DIM),
+    "grey with opacity": (
+        deep_png(np.dstack([DIM[..., 0], OPAQUE])),
+        DIM[..., [0] * 3],
+    ),
+    "turned": (deep_png(DIM[::-1, ::-1], eXIf=UPSIDE_DOWN.tobytes()[6:]), DIM),
+    "PPM": (b"P6\n# dim\n32 24\n65535\n" + DIM.astype(">u2").tobytes(), DIM),
+    "plain PPM": (b"P3 32 24 999\n" + " ".join(map(str, DIM.flat)).encode(), DIM),
+}
+
+
+@pytest.mark.parametrize("scale", ["data", (140, 370)])
+@pytest.mark.parametrize("kind", DEEP_COLOUR)
+def test_colour_of_sixteen_bits_keeps_them_all(tmp_path, kind, scale):
+    content, values = DEEP_COLOUR[kind]
+    (tmp_path / "dim").write_bytes(content)
+    found = load_images(tmp_path, color=True, dtype=float, scale=scale)
+    assert_allclose(found.images[0], (values - 140) * 255 / 230)
+
+
+def test_a_truncated_picture_of_sixteen_bits_is_named(holding):
+    with pytest.raises(ValueError, match=r"Cannot read .*half\.png"):
+        load_images(holding({"half.png": deep_png(DIM)[:999]}))
+
+
+SHAPE = np.where(GREY > 100, 255, 0).astype(np.uint8)
+WHITE_SHAPE = np.dstack([np.full((24, 32, 3), 255, np.uint8), SHAPE])
+BLANK_ON_WHITE = {
+    "PNG": encoded(Image.fromarray(WHITE_SHAPE)),
+    "GIF": encoded(Image.fromarray(SHAPE), "GIF", transparency=0),
+    "16-bit PNG": deep_png(WHITE_SHAPE.astype(int) * 257),
+    "16-bit key": deep_png(np.dstack([SHAPE.astype(int) * 257] * 3), tRNS=bytes(6)),
+    "16-bit grey": encoded(Image.fromarray(SHAPE.astype("u2") * 257), transparency=0),
+    "TIFF": tiff(WHITE_SHAPE.astype("u2") * 257, photometric="rgb", extrasamples=[2]),
+}
+
+
+@pytest.mark.parametrize("kind", BLANK_ON_WHITE)
+def test_a_picture_that_transparency_leaves_blank_gets_a_warning(tmp_path, kind):
+    (tmp_path / "shape").write_bytes(BLANK_ON_WHITE[kind])
+    Image.new("RGBA", (32, 24), "white").save(tmp_path / "truly white.png")
+    with pytest.warns(UserWarning, match="1 picture.*shape, are blank"):
+        assert load_images(tmp_path).images.min() == 255
+
+
+def test_a_list_of_files_keeps_its_order_and_its_names(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = ["pets/dog/2.png", "pets/cat/.9.png", "pets/dog/2.png", "pets/0.png"]
+    for level, name in enumerate(names):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        Image.new("L", (3, 2), level).save(name)
+    for given in names, np.array(names), (tmp_path / name for name in names):
+        data = load_images(given)
+        assert_array_equal(data.images[:, 0, 0], [2, 1, 2, 3])
+        assert list(data.target) == [1, 0, 1, -1]
+        assert list(data.target_names) == ["cat", "dog"]
+    assert list(load_images(names).filenames) == names
+
+    (tmp_path / "notes.txt").write_text("no picture")
+    bad = ["notes.txt", "gone.png", "pets"]
+    with pytest.raises(ValueError, match="(?s)notes.txt.*gone.png.*pets"):
+        load_images(names + bad)
+    with pytest.warns(UserWarning, match="Skipped 3"):
+        assert list(load_images(bad + names, on_error="skip").skipped) == bad
+    for nonsense in [], [np.zeros((3, 3))]:
+        with pytest.raises(ValueError, match="A list of files must"):
+            load_images(nonsense)

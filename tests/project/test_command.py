@@ -1,7 +1,11 @@
 import csv
+import io
+import os
 import re
+import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import joblib
@@ -10,13 +14,19 @@ import pytest
 import tifffile
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
+from PIL import Image, ImageDraw
+from sklearn.cluster import KMeans
+from sklearn.metrics import adjusted_rand_score
+from sklearn.preprocessing import Normalizer
 
 from orthocp_sklearn._cli import command
-from orthocp_sklearn.datasets import load_images
+from orthocp_sklearn.datasets import _pictures, load_images
 
 from .test_cluster_images import save
 
 OUTPUTS = ["clusters.png", "components.png", "labels.csv", "model.joblib"]
+RELEASED_MODEL = Path(__file__).parents[1] / "saved" / "command_3.joblib"
+SMALL = "--size 16 16 --rank 2"  # quick to fit and to draw
 
 
 @pytest.fixture
@@ -38,9 +48,28 @@ def rows_in(path):
         return {name: (int(k), float(d)) for name, k, d in list(csv.reader(file))[1:]}
 
 
-@pytest.mark.parametrize("recipe", ["tiles", "turntable"])
-def test_cluster_then_label(orthocp, tmp_path, recipe):
-    printed = orthocp(f"cluster in --clusters 2 --recipe {recipe} --out a/b")
+def contents(folder):
+    files = (path for path in Path(folder).rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def refused(orthocp, capsys, line):
+    """Run a line that must fail, and change nothing. Return its message."""
+    before = contents(".")
+    with pytest.raises(SystemExit, match="2"):
+        orthocp(line)
+    assert contents(".") == before
+    return capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "flags",
+    ["", "--clusters 2 --recipe turntable", "--c 2 --r tiles --method kmeans"],
+)
+def test_cluster_then_label(orthocp, tmp_path, flags):
+    printed = orthocp(f"cluster in {flags} --out a/b")
+    assert "into 2 clusters" in printed
+    assert "the clusters with the subfolders: 100%" in printed
     assert re.search(
         r"accuracy +adjusted Rand index\nOrth.* 1.000 +1.000\nPCA .*1.000", printed
     )
@@ -80,6 +109,7 @@ def test_dim_sixteen_bit_pictures_keep_their_signal_and_their_scale(orthocp):
 def test_the_module_runs_on_the_digits(tmp_path):
     line = [sys.executable, "-m", "orthocp_sklearn", "cluster", "--out", tmp_path]
     printed = subprocess.check_output(line, text=True, cwd=Path(__file__).parents[2])
+    assert re.search(r"digit that each one shows: [7-9]\d% of the pictures", printed)
     assert re.search(
         r"1,797 images.*\n.*\nOrthogonalCP .* 0\.[6-9]\d\d +0\.[5-9]", printed
     )
@@ -90,12 +120,15 @@ def test_the_module_runs_on_the_digits(tmp_path):
     ("line", "cause"),
     [
         ("", "required"),
-        ("cluster in", "--clusters K"),
+        ("cluster in --method kmeans", "--clusters K"),
+        ("cluster --copy", "need a folder"),
+        ("cluster in --recipe turntable --tile 2 2", "only with --recipe tiles"),
+        ("cluster in --recipe turntable --rank 7", "--rank can be at most 6"),
         ("cluster in --clusters 7", "at most 6"),
         ("cluster in --clusters two", "at least 1"),
         ("cluster in --clusters 2 --recipe best", "invalid choice"),
         ("cluster nowhere --clusters 2", "does not exist"),
-        ("cluster bad --clusters 2", "bad/1.png.*bad/2.png"),
+        ("cluster bad --clusters 2", "bad/1.png.*bad/2.png.*--skip-damaged"),
         ("cluster in --clusters 2 --out labels.csv", "not a folder"),
         ("label model.joblib in", "another folder"),
         ("label labels.csv in --out new", "Cannot open"),
@@ -105,14 +138,11 @@ def test_the_module_runs_on_the_digits(tmp_path):
 )
 def test_a_mistake_gets_one_line_and_changes_nothing(orthocp, capsys, line, cause):
     Path("bad").mkdir()
-    for name in [*OUTPUTS, "bad/1.png", "bad/2.png"]:
+    shutil.copy(RELEASED_MODEL, "model.joblib")
+    for name in ["labels.csv", "bad/1.png", "bad/2.png"]:
         Path(name).write_text("file,cluster,distance\n")
     joblib.dump([1], "other.joblib")
-    before = {path: path.read_bytes() for path in Path().glob("*.*")}
-    with pytest.raises(SystemExit, match="2"):
-        orthocp(line)
-    assert re.fullmatch(f"orthocp[^\n]*{cause}[^\n]*\n", capsys.readouterr().err)
-    assert {path: path.read_bytes() for path in Path().glob("*.*")} == before
+    assert re.fullmatch(f"orthocp[^\n]*{cause}[^\n]*\n", refused(orthocp, capsys, line))
 
 
 def test_a_failure_while_writing_leaves_the_earlier_results(orthocp, monkeypatch):
@@ -137,3 +167,201 @@ def test_dim_pictures_beside_ordinary_ones_are_refused(orthocp, capsys):
 def test_the_figures_of_other_runs_are_passed_over(orthocp):
     for run in "one", "two":
         assert "6 images" in orthocp(f"cluster in --clusters 2 --out in/{run}")
+
+
+def test_kmeans_gives_the_pipeline_that_it_was_released_with(orthocp):
+    printed = orthocp(
+        "cluster in --clusters 2 --method kmeans --size 12 8 --tile 3 2 --rank 2"
+    )
+    assert "6 images of shape (12, 8, 3), in tiles of (3, 2, 1): R = 2" in printed
+    now, then = joblib.load("model.joblib"), joblib.load(RELEASED_MODEL)
+    assert list(now.named_steps) == list(then.named_steps)
+    assert [type(step) for step in now[2:]] == [Normalizer, KMeans]
+    assert now[-1].get_params() == then[-1].get_params() | {"n_clusters": 2}
+
+
+def test_a_model_of_the_released_command_still_labels(orthocp):
+    shutil.copy(RELEASED_MODEL, "old.joblib")
+    orthocp("label old.joblib in --out new")
+    model = joblib.load("old.joblib")
+    expected = model.transform(load_images("in", **model.load_images_options_).images)
+    labels, distances = zip(*rows_in("new/labels.csv").values(), strict=True)
+    assert list(labels) == list(expected.argmin(axis=1))
+    assert_allclose(distances, expected.min(axis=1), atol=1e-6)
+
+
+def agreement(table="labels.csv"):
+    """Return the adjusted Rand index of the clusters and the names' first letters."""
+    rows = rows_in(table)
+    return adjusted_rand_score([n[0] for n in rows], [k for k, _ in rows.values()])
+
+
+@pytest.mark.parametrize("flags", ["--clusters 4", ""])
+def test_pictures_that_differ_only_in_brightness_are_told_apart(orthocp, flags):
+    Path("flat").mkdir()
+    generator = np.random.default_rng(0)
+    for group, level in zip("abcd", [30, 90, 160, 230], strict=True):
+        for number in range(20):
+            values = generator.normal(level, 5, (32, 32)).clip(0, 255)
+            Image.fromarray(values.astype(np.uint8)).save(f"flat/{group}{number}.png")
+    orthocp(f"cluster flat {flags}")
+    assert agreement() == 1
+
+
+def test_white_shapes_on_a_transparent_ground_are_told_apart(orthocp, capsys):
+    Path("icons").mkdir()
+    for number in range(6):
+        for shape, box in [("ellipse", (4, 4, 22, 22)), ("rectangle", (2, 12, 24, 18))]:
+            icon = Image.new("RGBA", (32, 32))
+            corners = np.add(box, [0, 0, number, number // 2]).tolist()
+            getattr(ImageDraw.Draw(icon), shape)(corners, "white")
+            icon.save(f"icons/{shape}{number}.png")
+    orthocp(f"cluster icons --clusters 2 {SMALL}")
+    orthocp("label model.joblib icons --out new")
+    assert agreement() == agreement("new/labels.csv") == 1
+
+
+@pytest.mark.parametrize("name", OUTPUTS)
+def test_a_file_of_the_users_own_is_kept(orthocp, capsys, name):
+    orthocp(f"cluster in {SMALL} --out out")
+    if name.endswith("png"):
+        plt.Figure().savefig(f"out/{name}", dpi=120)
+    else:
+        joblib.dump(KMeans(), f"out/{name}")
+    message = refused(orthocp, capsys, "cluster nowhere --out out")  # before any work
+    assert f"{name} is not from this program" in message
+
+
+def test_the_results_of_the_released_command_are_replaced(orthocp):
+    shutil.copy(RELEASED_MODEL, "in/model.joblib")
+    Path("in/labels.csv").write_text("file,cluster,distance\n")
+    for name in OUTPUTS[:2]:
+        plt.Figure().savefig(f"in/{name}", dpi=120)
+    assert "6 images" in orthocp(f"cluster in {SMALL} --out in")
+
+
+def test_damaged_files_and_closed_folders_can_be_skipped(orthocp, capsys, monkeypatch):
+    def scandir(path, real=os.scandir):
+        if str(path).endswith("closed"):
+            raise PermissionError(13, "Permission denied")
+        return real(path)
+
+    cut = [f"red/cut{number}.png" for number in range(22)]
+    for name in cut:
+        Path("in", name).write_bytes(Path("in/red/0.png").read_bytes()[:200])
+    Path("in/closed").mkdir()
+    monkeypatch.setattr(os, "scandir", scandir)
+    with pytest.raises(SystemExit):
+        orthocp("cluster in")
+    assert re.search("closed/: .*denied.*--skip-damaged", capsys.readouterr().err)
+    for line in f"cluster in {SMALL}", "label model.joblib in --out new":
+        printed = orthocp(f"{line} --skip-damaged")
+        assert re.findall("Skipped (.*)", printed) == ["closed/", *cut]
+    assert len(rows_in("labels.csv")) == len(rows_in("new/labels.csv")) == 6
+
+
+def test_a_tilde_is_the_home_folder(orthocp, tmp_path, monkeypatch):
+    for name in "HOME", "USERPROFILE":
+        monkeypatch.setenv(name, str(tmp_path))
+    orthocp(f"cluster ~/in {SMALL} --out=~/results")
+    orthocp("label ~/results/model.joblib ~/in --out=~/new")
+    assert sorted(os.listdir()) == ["in", "new", "results"]
+
+
+@pytest.mark.parametrize("locked", ["clusters.png", "model.joblib", "5.png"])
+@pytest.mark.parametrize("earlier", [False, True])
+def test_a_failed_move_leaves_all_as_it_was(
+    orthocp, capsys, monkeypatch, locked, earlier
+):
+    def replace(source, path, real=os.replace):
+        if Path(path).name == locked:
+            raise PermissionError(13, "It is open in a viewer", str(path))
+        real(source, path)
+
+    if earlier:
+        orthocp(f"cluster in {SMALL} --clusters 2 --copy")
+    monkeypatch.setattr(os, "replace", replace)
+    assert locked in refused(orthocp, capsys, f"cluster in {SMALL} --clusters 3 --copy")
+
+
+def test_a_name_that_the_terminal_cannot_encode_is_printed_safely(orthocp, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(raw := io.BytesIO(), "cp1252"))
+    orthocp(f"cluster in {SMALL} --out 结果é")
+    sys.stdout.flush()
+    assert b"\\u7ed3\\u679c\xe9" in raw.getvalue()
+
+
+def test_bars_show_only_on_a_terminal(orthocp, capsys, monkeypatch):
+    for module in command, _pictures:
+        monkeypatch.setattr(module, "_SECONDS_BEFORE_A_BAR", 0)
+    command.main(f"cluster in {SMALL}".split())
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    command.main(f"cluster in {SMALL}".split())
+    assert "Clustering" in capsys.readouterr().err
+
+
+def assert_sorted_into(out, originals, others=()):
+    rows, found = rows_in(f"{out}/labels.csv"), contents(f"{out}/clusters")
+    expected = {f"{k}/{name}": originals[name] for name, (k, _) in rows.items()}
+    assert len(rows) == len(originals)
+    assert {
+        n: c for n, c in found.items() if n[0] != "." and n not in others
+    } == expected
+    folders = {name.split("/")[0] for name in found}
+    assert set(os.listdir(f"{out}/clusters")) == folders
+
+
+@pytest.mark.parametrize("source", ["in", "in.zip"])
+def test_copies_follow_the_latest_run_and_are_not_read_again(orthocp, source):
+    originals = contents("in")
+    shutil.make_archive("in", "zip", "in")
+    for K in 4, 2:
+        orthocp(f"cluster {source} {SMALL} --clusters {K} --copy --out in/out")
+        assert_sorted_into("in/out", originals)
+    orthocp(f"label in/out/model.joblib {source} --copy --out new")
+    assert_sorted_into("new", originals)
+    assert originals.items() <= contents("in").items()
+
+
+def test_copying_spares_what_it_did_not_write_and_the_last_copy_of_a_picture(
+    orthocp, capsys
+):
+    os.utime("in/red/2.png", (10**9, 10**9))
+    orthocp(f"cluster in {SMALL} --clusters 2 --copy")
+    assert next(Path("clusters").rglob("2.png")).stat().st_mtime == 10**9
+    edited, last = (next(Path("clusters").rglob(n)) for n in ("0.png", "1.png"))
+    edited.write_text("retouched")
+    Path("clusters/1/notes.txt").write_text("mine")
+    Path("in/blue/1.png").unlink()
+    line = f"cluster in {SMALL} --clusters 2 --copy"
+    shutil.copytree("clusters", "spare")
+    for k in "01":
+        Path(f"clusters/{k}/red").mkdir(exist_ok=True)
+        Path(f"clusters/{k}/red/0.png").write_text("retouched")
+    assert "0.png is not a copy as this program left it" in refused(
+        orthocp, capsys, line
+    )
+
+    shutil.rmtree("clusters")
+    shutil.move("spare", "clusters")
+    Path("in/red/0.png").unlink()
+    command.main(line.split())
+    assert "2 file(s) from an earlier run" in capsys.readouterr().err
+    spared = [path.relative_to("clusters").as_posix() for path in (edited, last)]
+    assert_sorted_into(".", contents("in"), [*spared, "1/notes.txt"])
+    assert edited.read_text() == "retouched" and last.exists()
+    assert Path("clusters/1/notes.txt").read_text() == "mine"
+
+    assert "where the copies would go" in refused(
+        orthocp, capsys, "cluster clusters/0 --copy"
+    )
+    command.main(f"cluster in {SMALL}".split())
+    assert "clusters is from an earlier run" in capsys.readouterr().err
+
+
+def test_a_name_in_an_archive_cannot_lead_a_copy_elsewhere(orthocp, capsys):
+    with zipfile.ZipFile("odd.zip", "w") as archive:
+        for name in "a.png", "b.png", "../../c.png":
+            archive.writestr(name, Path("in/red/0.png").read_bytes())
+    assert "leads out" in refused(orthocp, capsys, f"cluster odd.zip {SMALL} --copy")

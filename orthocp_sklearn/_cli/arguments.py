@@ -1,0 +1,79 @@
+"""The flags that the command and the example script share, and their mistakes."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+# Advice in terms of `load_images`, and what it means on the command line.
+_WAYS_OUT = {
+    "size=(height, width)": "--size H W",
+    'Pass scale="data" to spread their own range over them.': (
+        "Keep them apart from pictures of 8 bits, and from a model made with those."
+    ),
+    'need scale="data"': "cannot go with 8-bit pictures, or a model made with those",
+}
+_MISTAKES = ImportError, MemoryError, OSError, UserWarning, ValueError
+
+
+class Parser(argparse.ArgumentParser):
+    """Reports every mistake and warning in one line."""
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {' '.join(message.splitlines())}\n")
+
+    def run(
+        self,
+        action: Callable[[argparse.Namespace], None],
+        arguments: Sequence[str] | None,
+    ) -> None:
+        """Parse the arguments, and act on them."""
+        for stream in (
+            sys.stdout,
+            sys.stderr,
+        ):  # their encoding may lack a name's letters
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")
+        options = self.parse_args(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(
+                f"{self.prog}: warning: {text}", file=sys.stderr
+            )
+            warnings.filterwarnings("error", "The pictures of over 8 bits")
+            try:
+                action(options)
+            except _MISTAKES as error:
+                text = str(error) or "out of memory. Pass fewer pictures."
+                for argument, way_out in _WAYS_OUT.items():
+                    text = text.replace(argument, way_out)
+                self.error(text)
+            except KeyboardInterrupt:
+                self.exit(130, f"{self.prog}: interrupted\n")
+
+
+def positive(text: str) -> int:
+    """Convert an argument that counts something."""
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError("must be a whole number of at least 1")
+    return int(text)
+
+
+def path(text: str) -> Path:
+    """Convert a path. A shell leaves the ~ in ``--out=~/results`` to the program."""
+    return Path(os.path.expanduser(text))
+
+
+def add_clustering_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments that say what to cluster, in what form, and where to write."""
+    add = parser.add_argument
+    pair: dict[str, Any] = {"type": positive, "nargs": 2, "metavar": ("H", "W")}
+    add("folder", nargs="?", type=path, help="a folder or zip archive; default: digits")
+    add("--clusters", type=positive, metavar="K", help="how many to find")
+    add("--size", **pair, help="default: 128, 64 or 32 a side, by the number of files")
+    add("--tile", **pair, help="pixels in a tile; default: 16 tiles a side")
+    add("--rank", type=positive, metavar="R", help="default: 30, where there is room")
+    add("--out", type=path, default=Path(), metavar="DIR", help="default: this folder")

@@ -1,0 +1,220 @@
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.cluster import hierarchy
+from scipy.optimize import brentq
+from scipy.spatial.distance import cdist, squareform
+from scipy.stats import entropy
+from sklearn.cluster import KMeans
+from sklearn.datasets import load_digits, make_blobs, make_moons
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import adjusted_rand_score as ari
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from orthocp_sklearn import GraphClustering, OrthogonalCP, TileAxes
+from orthocp_sklearn.datasets import load_coil100
+from orthocp_sklearn.metrics import (
+    cluster_accuracy,
+    cluster_error_scorer,
+    silhouette_scorer,
+)
+
+from .helpers import normal, peak_bytes
+
+
+@parametrize_with_checks([GraphClustering(), GraphClustering(2, n_neighbors=5)])
+def test_common_checks(estimator, check):
+    check(estimator)
+
+
+def literal_graph(X, k=20, perplexity=4):
+    W = np.zeros((len(X), len(X)))
+    for row, squares in zip(W, cdist(X, X, "sqeuclidean"), strict=True):
+        near = np.argsort(squares)[1 : k + 1]
+        excess = squares[near] - squares[near[0]]
+        surplus = lambda b, d: entropy(np.exp(-b * d)) - np.log(perplexity)  # noqa: E731
+        row[near] = np.exp(-brentq(surplus, 0, 1e6, (excess,)) * excess)
+        row /= row.sum()
+    return (W + W.T) / 2
+
+
+def assert_same_tree(linkage, paris_linkage):
+    """Every two samples must meet at the same height."""
+    found, expected = map(hierarchy.cophenet, (linkage, paris_linkage))
+    assert_allclose(np.expm1(found), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("k", "perplexity"), [(20, 4), (8, 2.5)])
+def test_the_tree_is_that_of_the_definition(k, perplexity):
+    X = normal(60, 4)
+    W, groups, rows = literal_graph(X, k, perplexity), {i: [i] for i in range(60)}, []
+
+    def distance(pair):
+        a, b = (groups[node] for node in pair)
+        return W[a].sum() * W[b].sum() / W.sum() / max(W[np.ix_(a, b)].sum(), 1e-99)
+
+    for node in range(60, 119):
+        pair = min(((a, b) for a in groups for b in groups if a < b), key=distance)
+        rows.append([*pair, distance(pair), sum(len(groups[n]) for n in pair)])
+        groups[node] = groups.pop(pair[0]) + groups.pop(pair[1])
+    model = GraphClustering(n_neighbors=k, perplexity=perplexity).fit(X)
+    assert_same_tree(model.linkage_, np.array(rows))
+
+
+def test_the_tree_is_that_of_scikit_network():
+    """The file holds `Paris().fit_predict(literal_graph(X))` of scikit-network 0.33."""
+    stored = np.array(json.loads(Path(__file__).with_name("paris.json").read_text()))
+    X = np.random.RandomState(0).standard_normal((100, 5))
+    assert_same_tree(GraphClustering().fit(X).linkage_, stored)
+
+
+@given(st.integers(1, 40), st.integers(1, 3), st.integers(0, 99), st.booleans())
+def test_any_table_gives_a_whole_tree_and_labels_that_it_predicts(n, d, seed, on_grid):
+    X = normal(n, d, seed=seed).round(0 if on_grid else 9)
+    before, n_distinct = X.copy(), len(np.unique(X, axis=0))
+    for n_clusters in None, 1 + seed % n_distinct:
+        model = GraphClustering(n_clusters, n_neighbors=1 + seed % 25).fit(X)
+        sizes = np.bincount(model.labels_)
+        assert len(sizes) == model.n_clusters_ == (n_clusters or len(sizes))
+        assert sizes.min() > 0 and (np.diff(sizes) <= 0).all()
+        assert_array_equal(model.predict(X), model.labels_)
+        turned = GraphClustering(**model.get_params()).fit_predict(X[::-1])
+        assert ari(turned[::-1], model.labels_) == 1
+    assert model.linkage_.shape == (n - 1, 4)
+    if n > 1:
+        assert hierarchy.is_valid_linkage(model.linkage_)
+        assert hierarchy.is_monotonic(model.linkage_)
+        assert model.linkage_[-1, 3] == n
+    assert_array_equal(X, before)
+
+
+def test_scipy_cuts_and_draws_the_tree():
+    X = make_blobs(150, centers=5, cluster_std=0.3, random_state=0)[0]
+    for K in 2, 4, 9:
+        model = GraphClustering(K).fit(X)
+        assert ari(hierarchy.cut_tree(model.linkage_, K).ravel(), model.labels_) == 1
+    assert np.isfinite(
+        hierarchy.dendrogram(model.linkage_, no_plot=True)["dcoord"]
+    ).all()
+
+
+def test_curves_are_followed_where_kmeans_cuts_them():
+    X, y = make_moons(400, noise=0.05, random_state=1)
+    assert ari(y, GraphClustering(2).fit_predict(X)) == 1
+    assert ari(y, KMeans(2, random_state=0).fit_predict(X)) < 0.5
+
+
+@pytest.mark.parametrize("each", [3, 10, 60])
+@pytest.mark.parametrize("K", [1, 2, 7])
+def test_the_number_of_clusters_is_found(K, each):
+    X, y = make_blobs(K * each, 20, centers=K, random_state=0)
+    assert ari(y, GraphClustering().fit_predict(X)) == 1
+
+
+def test_separate_parts_are_joined_by_their_nearest_members():
+    places = np.repeat([0, 30, 100, 140, 400, 410], 30)
+    X = normal(180, 8) * 0.1 + places[:, None]
+    parts = np.array(
+        [
+            [cdist(X[places == a], X[places == b]).min() for a in np.unique(places)]
+            for b in np.unique(places)
+        ]
+    )
+    tree = hierarchy.single(squareform(parts))
+    for K in range(1, 7):
+        expected = np.repeat(hierarchy.cut_tree(tree, K), 30)
+        assert ari(GraphClustering(K).fit_predict(X), expected) == 1
+
+
+@pytest.mark.parametrize("n_clusters", [None, 3])
+def test_copies_count_once(n_clusters):
+    X = make_blobs(90, 5, centers=3, random_state=0)[0]
+    rows = np.r_[0:90, [7] * 50, 0:30]
+    expected = GraphClustering(n_clusters).fit_predict(X)[rows]
+    assert ari(GraphClustering(n_clusters).fit_predict(X[rows]), expected) == 1
+
+
+def test_too_few_distinct_samples_give_fewer_clusters_and_a_warning():
+    with pytest.warns(ConvergenceWarning, match="only 2 distinct"):
+        model = GraphClustering(3).fit([[1], [5], [5], [5]])
+    assert_array_equal(model.labels_, [1, 0, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("unit", "offset"), [(1, 0), (1e-200, 0), (1e200, 0), (1, 1e9)]
+)
+def test_new_samples_go_by_their_nearest_member_in_any_units(unit, offset):
+    X, new = normal(80, 3), normal(30, 3, seed=1)
+    model = GraphClustering(4).fit(X * unit + offset)
+    assert_array_equal(model.labels_, GraphClustering(4).fit_predict(X))
+    members = [X[model.labels_ == label] for label in range(4)]
+    expected = np.column_stack([cdist(new, group).min(axis=1) for group in members])
+    assert_allclose(model.transform(new * unit + offset) / unit, expected, atol=1e-6)
+    assert_array_equal(model.predict(new * unit + offset), expected.argmin(axis=1))
+    centres = (model.cluster_centers_ - offset) / unit
+    assert_allclose(centres, [group.mean(axis=0) for group in members], atol=1e-6)
+
+
+def test_it_keeps_its_own_copy_and_the_names_of_the_columns():
+    frame = pd.DataFrame(normal(40, 2), columns=["a", "b"])
+    model, same = GraphClustering(2).fit(frame), frame.copy()
+    frame.iloc[:] = 0
+    model = pickle.loads(pickle.dumps(model)).set_output(transform="pandas")
+    assert_array_equal(model.predict(same), model.labels_)
+    assert list(model.transform(same)) == ["graphclustering0", "graphclustering1"]
+
+
+def test_memory_is_far_below_that_of_all_pairs():
+    X = normal(3000, 5)
+    assert peak_bytes(lambda: GraphClustering(5).fit(X).transform(X)) < 3000**2 * 8 / 4
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"n_clusters": 11}, "more than n_samples=10"),
+        ({"n_clusters": 0}, "n_clusters must"),
+        ({"n_neighbors": 2.5}, "n_neighbors must"),
+        ({"perplexity": 0.5}, "perplexity must be a finite number >= 1"),
+    ],
+)
+def test_bad_parameters_are_named(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        GraphClustering(**options).fit(normal(10, 2))
+
+
+@pytest.mark.parametrize("scorer", [cluster_error_scorer, silhouette_scorer])
+def test_a_search_finds_the_number_of_clusters(scorer):
+    X, y = make_blobs(90, 12, centers=3, random_state=0)
+    pipeline = make_pipeline(OrthogonalCP(3), GraphClustering())
+    grid, folds = {"graphclustering__n_clusters": [2, 3, 5]}, KFold(2)
+    search = GridSearchCV(pipeline, grid, scoring=scorer, cv=folds)
+    assert search.fit(X.reshape(90, 4, 3), y).best_estimator_[-1].n_clusters_ == 3
+
+
+def accuracies(images, target, tile, rank):
+    model = OrthogonalCP(rank, orthogonal_modes=(1,), center=True, whiten=0.5)
+    Z, K = make_pipeline(TileAxes(tile), model).fit_transform(images), len(set(target))
+    clusterers = GraphClustering(K), KMeans(K, n_init=10, random_state=0)
+    return [cluster_accuracy(target, c.fit_predict(Z)) for c in clusterers]
+
+
+def test_it_beats_kmeans_on_the_digits():
+    digits = load_digits()
+    graph, kmeans = accuracies(digits.images, digits.target, (1, 2), 16)
+    assert graph > kmeans
+
+
+def test_it_beats_kmeans_on_turning_objects(coil_dir):
+    coil = load_coil100(coil_dir, objects=range(2, 42, 2), color=True)
+    graph, kmeans = accuracies(coil.images, coil.target, (8, 8, 1), 30)
+    assert graph > kmeans + 0.05
