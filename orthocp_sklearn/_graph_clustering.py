@@ -1,7 +1,6 @@
 """The scikit-learn clusterer. Saved models name this module, so it cannot move."""
 
 from collections.abc import Callable
-from math import inf
 from typing import Any, Self
 
 import numpy as np
@@ -44,7 +43,8 @@ class GraphClustering(
         How many of its nearest samples each one is joined to, if there are so many.
     perplexity : float, default=4.0
         About how many of those share most of the weight; at least 1. From
-        `n_neighbors` up, all weigh the same. A higher value finds fewer clusters.
+        `n_neighbors` up, all weigh the same. A higher value finds fewer clusters,
+        and a group of no more samples than this is seldom found by itself.
 
     Attributes
     ----------
@@ -105,7 +105,7 @@ class GraphClustering(
             )
 
         merges = [
-            Merge(first, row, 0, inf)
+            Merge(first, row, 0, True)
             for row, first in enumerate(firsts[copy_of.ravel()].tolist())
             if row != first
         ]
@@ -138,10 +138,8 @@ class GraphClustering(
         ndarray of shape (n_samples, n_clusters_)
         """
         X, standardise = self._like_training(X), _standardiser(self._samples)
-        points, distances = (
-            standardise(X),
-            np.empty((len(X), self.n_clusters_), X.dtype),
-        )
+        points = standardise(X)
+        distances = np.empty((len(X), self.n_clusters_), X.dtype)
         for label in range(self.n_clusters_):
             members = self._samples[self._sample_labels == label]
             nearest = pairwise_distances_argmin(points, standardise(members))

@@ -19,9 +19,10 @@ from sklearn.neighbors import NearestNeighbors
 
 from ._linalg import Array
 
-# A group is one cluster if the weight between its halves is over this share of the
-# smaller half's volume. Less joins digits that differ, and more cuts objects apart.
-_COHESION = 0.015
+# Two halves are one cluster if the weight between them exceeds the sum of two shares.
+# Without the first, many clusters run together; without the second, small ones do.
+_SHARE_OF_VOLUME = 0.01  # of the smaller half's
+_SHARE_OF_CHANCE = 0.07  # of the weight that edges laid at random would put there
 _BISECTIONS = 30  # they find a Gaussian's width to about seven digits
 _LOG_RANGE = 80.0  # a width is sought within this many powers of e of the typical one
 
@@ -32,7 +33,7 @@ class Merge(NamedTuple):
     first: int
     second: int
     height: float
-    cohesion: float  # the weight between them, over the smaller one's volume
+    cohesive: bool  # whether they are joined firmly enough to be one cluster
 
 
 def neighbour_graph(
@@ -92,8 +93,10 @@ def paris(graph: sparse.csr_array) -> Iterator[Merge]:
         pull, b = max((weight / volumes[b], b) for b, weight in edges[a].items())
         affinity = pull / volumes[a]
         if not heap or affinity >= -heap[0][0]:
-            cohesion = edges[a][b] / min(volumes[a], volumes[b])
-            yield Merge(a, b, log1p(1 / (affinity * total)), cohesion)
+            weight, smaller = edges[a][b], min(volumes[a], volumes[b])
+            by_chance = volumes[a] * volumes[b] / total
+            loose = _SHARE_OF_VOLUME * smaller + _SHARE_OF_CHANCE * by_chance
+            yield Merge(a, b, log1p(by_chance / weight), weight > loose)
             _absorb(edges, a, b)
             volumes[a] += volumes[b]
         heappush(heap, (-affinity, a))
@@ -126,7 +129,7 @@ def join_parts(points: Array, graph: sparse.csr_array, above: float) -> list[Mer
         links.append((float(distances[nearest]), last, nearest))
         last = nearest
     longest = max(links, default=(0,))[0] or 1
-    return [Merge(a, b, above * (1 + d / longest), 0) for d, a, b in sorted(links)]
+    return [Merge(a, b, above * (1 + d / longest), False) for d, a, b in sorted(links)]
 
 
 def as_linkage(merges: Sequence[Merge]) -> Array:
@@ -152,10 +155,7 @@ def cut(linkage: Array, merges: Sequence[Merge], n_clusters: int | None) -> Arra
     tops = list(range(2 * n - 1))
     for step in reversed(range(n - 1)):
         node = n + step
-        if n_clusters is None:
-            whole = merges[step].cohesion > _COHESION
-        else:
-            whole = step < n - n_clusters
+        whole = step < n - n_clusters if n_clusters else merges[step].cohesive
         if whole or tops[node] != node:
             for child in linkage[step, :2]:
                 tops[int(child)] = tops[node]

@@ -17,12 +17,11 @@ from ._linalg import Array, Shape
 from ._merge_axes import MergeAxes
 from ._tile_axes import TileAxes
 
-# These were chosen in `benchmarks.recipes`, on half of its data.
+# These were chosen on COIL-100's odd-numbered objects and on half of the digits.
 _RANK = 30
 _TILES_A_SIDE = 16
 _WHITEN = 0.5
 _KMEANS_STARTS = 10
-_CONSTANT_SHARE = 0.5  # of the typical length of a picture's coordinates
 
 
 def tiles(
@@ -63,13 +62,11 @@ def later_steps(
     """Give each picture's coordinates unit length, and cluster them.
 
     Unit length alone would discard brightness, which is all that some pictures differ
-    in. So for the graph, a constant coordinate is added first.
+    in. So for the graph, a constant coordinate of the typical length is added first.
     """
     if method == "kmeans":
         kmeans = KMeans(n_clusters, n_init=_KMEANS_STARTS, random_state=seed)
         return make_pipeline(Normalizer(), kmeans)
     length = float(np.linalg.norm(coordinates) / np.sqrt(len(coordinates)))
-    constant = FunctionTransformer(
-        add_dummy_feature, kw_args={"value": _CONSTANT_SHARE * length}
-    )
+    constant = FunctionTransformer(add_dummy_feature, kw_args={"value": length})
     return make_pipeline(constant, Normalizer(), GraphClustering(n_clusters))

@@ -1,5 +1,6 @@
 import pickle
 import warnings
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -11,6 +12,7 @@ from sklearn.decomposition import PCA
 from sklearn.model_selection import GridSearchCV, KFold
 
 from orthocp_sklearn import OrthogonalCP, _recipes
+from orthocp_sklearn._cli.clustering import cluster
 from orthocp_sklearn.datasets import make_orthogonal_cp
 from orthocp_sklearn.metrics import cluster_error_scorer
 
@@ -65,7 +67,9 @@ def test_a_bad_power_is_named(whiten):
 @pytest.mark.parametrize("recipe", [_recipes.tiles, _recipes.turntable])
 def test_recipes_pickle_label_one_picture_and_can_be_searched(recipe, colour):
     images = X[..., None] * [1, 2, 3] if colour else X
-    model = pickle.loads(pickle.dumps(recipe(images.shape, 10).fit(images[:200])))
+    later = partial(_recipes.later_steps, method="kmeans", n_clusters=10)
+    model = cluster(recipe(images.shape), later, images[:200]).model
+    model = pickle.loads(pickle.dumps(model))
     alone = [model.predict(image[None])[0] for image in images[200:220]]
     assert_array_equal(alone, model.predict(images[200:220]))
     grid = {"orthogonalcp__n_components": [1, 6], "orthogonalcp__whiten": [0, 1]}

@@ -32,10 +32,7 @@ class Parser(argparse.ArgumentParser):
         arguments: Sequence[str] | None,
     ) -> None:
         """Parse the arguments, and act on them."""
-        for stream in (
-            sys.stdout,
-            sys.stderr,
-        ):  # their encoding may lack a name's letters
+        for stream in sys.stdout, sys.stderr:  # their encoding may lack some letters
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")
         options = self.parse_args(arguments)

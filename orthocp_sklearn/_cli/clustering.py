@@ -45,10 +45,8 @@ def cluster(reducer: Pipeline, later_steps: LaterSteps, images: Array) -> Cluste
         raise ValueError(
             f"--clusters can be at most {len(images)}, the number of pictures."
         )
-    labels, model = (
-        later.fit_predict(coordinates),
-        Pipeline(reducer.steps + later.steps),
-    )
+    labels = later.fit_predict(coordinates)
+    model = Pipeline(reducer.steps + later.steps)
     return Clustering(model, coordinates, labels, time.perf_counter() - start)
 
 

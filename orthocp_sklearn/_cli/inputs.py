@@ -20,7 +20,7 @@ from . import copies
 from .outputs import COMPONENTS, SHEET, is_result
 
 
-def _size_for(n_pictures: int) -> Shape:
+def size_for(n_pictures: int) -> Shape:
     """Keep colour pictures within about 250 MB, up to 80,000 of them."""
     side = 128 if n_pictures <= 1000 else 64 if n_pictures <= 20_000 else 32
     return side, side
@@ -75,7 +75,7 @@ def own_pictures(
     ignored: Path | None = None,
 ) -> Bunch:
     """Load a folder on a scale that suits it, in colour unless all of it is grey."""
-    shape = tuple(size) if size else _size_for
+    shape = tuple(size) if size else size_for
     data = pictures(path, skip_damaged, ignored, size=shape, color=True, scale=None)
     if all((image == image[..., :1]).all() for image in data.images):
         data.images = np.ascontiguousarray(data.images[..., 0])

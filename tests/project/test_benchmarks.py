@@ -33,6 +33,7 @@ def run_quick(tmp_path, monkeypatch):
     "name",
     [
         "speed",
+        "speed.command",
         "speed.grid",
         "speed.scaling",
         "tuning",
