@@ -211,9 +211,8 @@ def _sparse_spreads(array: Any, axis: int, weights: Array) -> tuple[Array, Array
     squares = np.bincount(slices, deviations, length)
     squares = squares + np.bincount(slices[first], zeros * means**2, length)
     gaps = np.bincount(slices, weights * ~seen, length)
-    return np.sqrt(
-        _ratio(squares, total * prod(array.shape[1:]) / length - gaps)
-    ), peaks
+    n_observed = total * prod(array.shape[1:]) / length - gaps
+    return np.sqrt(_ratio(squares, n_observed)), peaks
 
 
 def _ratio(sums: Any, counts: Any) -> Array:

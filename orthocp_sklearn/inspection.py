@@ -144,16 +144,13 @@ def distances(model: Any, X: Any) -> Any:
     """
     pandas = require_module("pandas", "pandas", "tables")
     estimator, earlier = split_pipeline(model)
-    samples, fitted = (
-        estimator._open_like_training(through(earlier, X)),
-        estimator._fitted(),
-    )
+    samples = estimator._open_like_training(through(earlier, X))
+    fitted = estimator._fitted()
     Z = np.asarray(transform(samples, fitted), np.float64) / fitted.scale
     about_origin = replace(fitted, mean=fitted.origin)
     errors, n_gaps = samples.measure(about_origin, _errors_and_gaps, Z).T
-    n_observed = np.where(
-        n_gaps < fitted.n_features, fitted.n_features - n_gaps, np.nan
-    )
+    n_observed = fitted.n_features - n_gaps
+    n_observed[n_observed == 0] = np.nan
 
     variances = fitted.explained if fitted.center else fitted.axes**2 @ fitted.variances
     covariance = fitted.correlations * np.outer(np.sqrt(variances), np.sqrt(variances))

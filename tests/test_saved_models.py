@@ -12,11 +12,19 @@ import numpy as np
 import pytest
 import xarray
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
-from orthocp_sklearn import MergeAxes, OrthogonalCP, TileAxes
+from orthocp_sklearn import (
+    GraphClustering,
+    MergeAxes,
+    OrthogonalCP,
+    ScaleAxis,
+    TileAxes,
+)
 from orthocp_sklearn._cli.inputs import saved_model
 from orthocp_sklearn._saved import FORMAT_VERSION
+from orthocp_sklearn.inspection import distances
 
 from .helpers import normal
 
@@ -60,7 +68,7 @@ def test_format_1_gains_what_later_formats_added():
     assert model.partial_fit(merged).n_samples_seen_ == 20
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_saved_stream_goes_on_and_keeps_its_labels(version):
     saved = load(version)
     merged, stream = saved["merge"].transform(saved["X"]), saved["stream"]
@@ -109,13 +117,47 @@ def test_saved_pipelines_of_a_study_and_of_the_command_give_what_they_gave():
     assert_allclose(model.transform(saved["images"]), saved["distances"])
 
 
+def test_a_scale_axis_of_format_3_can_be_cloned_and_fitted_again():
+    saved = pickle.loads(FILES[0].with_stem("pipelines_3").read_bytes())
+    study = xarray.DataArray(saved["X"], {"day": [0, 3, 7]}, ("who", "test", "day"))
+    step = saved["study"][0]
+    assert_allclose(clone(step).fit(study).scale_, step.scale_)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_an_older_model_gains_the_mahalanobis_distance(version):
+    saved = load(version)
+    model, X, Z = saved["model"], saved["merge"].transform(saved["X"]), saved["Z"]
+    rooted = model.factors_[0] * model.weights_  # Z, times the roots of sample weights
+    copies = np.round(np.sum(rooted**2, axis=1) / np.sum(Z**2, axis=1))
+    Z = Z - np.average(Z, 0, copies)
+    inverse = np.linalg.inv(np.cov(Z.T, aweights=copies, ddof=0))
+    expected = np.sqrt(np.sum(Z @ inverse * Z, axis=1))
+    # Those releases stored a sample factor that is half a sweep behind Z.
+    assert_allclose(distances(model, X).score, expected, rtol=1e-3)
+
+
+def test_the_graph_and_distances_of_format_4_give_what_they_gave():
+    saved = load(4)
+    X, pipeline = saved["merge"].transform(saved["X"]), saved["pipeline"]
+    assert_allclose(distances(saved["model"], X), saved["distances"])
+    assert_allclose(pipeline.predict(saved["new"]), saved["new labels"])
+    assert_allclose(pipeline.transform(saved["new"]), saved["new distances"])
+    model = saved_model(FILES[0].with_name("command_4.joblib"))
+    found = model.transform(saved["images"])
+    assert_allclose(found, saved["command distances"], atol=1e-6)
+
+
 def test_saved_tiles_keep_their_order_and_the_shape_to_go_back_to():
     saved = pickle.loads(FILES[0].with_stem("tiles_2").read_bytes())
     assert_allclose(saved["tiles"].transform(saved["X"]), saved["tiled"])
     assert_allclose(saved["tiles"].inverse_transform(saved["tiled"]), saved["X"])
 
 
-@pytest.mark.parametrize("step", [OrthogonalCP(), MergeAxes((1,)), TileAxes((2,))])
+@pytest.mark.parametrize(
+    "step",
+    [OrthogonalCP(), MergeAxes((1,)), TileAxes((2,)), ScaleAxis(), GraphClustering()],
+)
 def test_a_later_format_is_refused_and_an_unfitted_step_has_none(step):
     assert vars(pickle.loads(pickle.dumps(step))) == step.get_params()
     step.fit(normal(5, 4))._format_version += 1

@@ -95,9 +95,8 @@ def axes_across(
     columns = ", ".join(f"{name!r:.60}" for name in frame.columns[:_MOST_NAMED])
     way_out = ""
     if not has_ids:
-        way_out = (
-            f" If the index names the samples, call rename_axis({ids[0]!r}) first."
-        )
+        absent = [name for name in absent if value is not None or name in ids]
+        way_out = f" If the index names the samples, call rename_axis({ids[0]!r})."
     elif value is None:
         way_out = ' If headings such as IgG1_S hold several axes, pass sep="_".'
     raise ValueError(

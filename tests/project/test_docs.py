@@ -1,15 +1,22 @@
-"""The manual's samples and the examples all run."""
+"""The manual's samples and the examples all run, with warnings as errors."""
 
 import doctest
 import re
 import runpy
 import sys
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib import pyplot as plt
+from numpy.testing import assert_allclose
+from sklearn.utils import Bunch
 
 import orthocp_sklearn
+from orthocp_sklearn import datasets
+
+pytestmark = pytest.mark.filterwarnings("error")
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,8 +29,16 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_samples_run_and_links_lead_somewhere(page, scratch):
+def made_up_coil(objects, color):
+    """Give nine noisy views of each object, large enough for the README's ranks."""
+    target, generator = np.repeat(objects, 9), np.random.default_rng(0)
+    looks = generator.uniform(0, 200, (len(objects), 18, 50, 3)).repeat(9, axis=0)
+    images = looks + generator.uniform(0, 50, looks.shape)
+    return Bunch(images=images.astype(np.uint8), target=target)
+
+
+def run_samples(page):
+    """Run a page's code, and return its variables."""
     text, names = page.read_text("utf-8"), {}
     for language, code in re.findall(
         r"^```(python|pycon)\n(.*?)^```", text, re.M | re.S
@@ -36,8 +51,55 @@ def test_samples_run_and_links_lead_somewhere(page, scratch):
             )
             assert not doctest.DocTestRunner().run(session, clear_globs=False).failed
             names = session.globs
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    return names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_samples_run_and_links_lead_somewhere(page, scratch, monkeypatch):
+    monkeypatch.setattr(datasets, "fetch_coil100", made_up_coil)
+    run_samples(page)
+    links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8"))
+    for name, anchor in links:
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles
+            ]
+
+
+def test_the_readme_clusters_coil_100(coil_dir, scratch, monkeypatch, capsys):
+    monkeypatch.setattr(
+        datasets, "fetch_coil100", partial(datasets.load_coil100, coil_dir)
+    )
+    run_samples(ROOT / "README.md")
+    kmeans, best, graph = capsys.readouterr().out.splitlines()
+    assert "'cp__n_orthogonal': 1" in best
+    assert 0.6 < float(kmeans) <= float(graph)
+
+
+def test_the_manual_fills_an_array_whose_labels_are_in_another_order(scratch):
+    code = re.search(
+        r"^```pycon\n(.*?)^```", (ROOT / "docs/data.md").read_text("utf-8"), re.M | re.S
+    )
+    (scratch / "page.md").write_text(code[0], "utf-8")
+    names = run_samples(scratch / "page.md")
+    new, filled, model = names["new"], names["filled"], names["model"]
+    in_order = new.sortby("lat").values
+    back = model.inverse_transform(model.transform(in_order))
+    assert new.isnull().any() and (new.lat != names["field"].lat.values).any()
+    assert_allclose(filled.sortby("lat"), np.where(np.isnan(in_order), back, in_order))
+
+
+def test_the_study_lines_up_its_classes_and_fills_an_absent_label(scratch):
+    names = run_samples(ROOT / "docs/study.md")
+    X, filled = names["X"], names["filled"]
+    assert list(names["y"]) == list(X.status.values) != list(names["table"].status)
+    assert filled.drop_sel(antigen="N").equals(names["new"])
+    true = X[:5].sel(antigen="N")
+    errors = [guess.sel(antigen="N") - true for guess in (filled, X.mean("serum"))]
+    assert np.linalg.norm(errors[0]) < np.linalg.norm(errors[1])
 
 
 def test_api_page_names_everything_public():
