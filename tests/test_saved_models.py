@@ -129,7 +129,7 @@ def test_an_older_model_gains_the_mahalanobis_distance(version):
     saved = load(version)
     model, X, Z = saved["model"], saved["merge"].transform(saved["X"]), saved["Z"]
     rooted = model.factors_[0] * model.weights_  # Z, times the roots of sample weights
-    copies = np.round(np.sum(rooted**2, axis=1) / np.sum(Z**2, axis=1))
+    copies = np.round(np.sum(rooted**2, axis=1) / np.sum(Z**2, axis=1), 1)
     Z = Z - np.average(Z, 0, copies)
     inverse = np.linalg.inv(np.cov(Z.T, aweights=copies, ddof=0))
     expected = np.sqrt(np.sum(Z @ inverse * Z, axis=1))

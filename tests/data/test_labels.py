@@ -104,6 +104,7 @@ def test_a_sparse_array_that_lacks_a_label_is_told_which():
 
 @pytest.mark.parametrize("model", [OrthogonalCP(), ScaleAxis()])
 @pytest.mark.parametrize("data", [X, X[:, 0], X.values, X[:, 0].to_pandas()])
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
 def test_the_advice_for_one_sample_works(model, data):
     rows = getattr(data, "iloc", data)
     with pytest.raises(ValueError) as caught:

@@ -284,7 +284,10 @@ JOINED = SERA.set_axis([f"{a}_{b}" for a, b in PAIRS], axis=1)
         (JOINED.assign(row=range(3)), {"sep": "_", "columns": JOINED.columns}),
         (SERA, {}),
         (SERA.reset_index(), {}),
-        (SERA.assign(row=range(3)), {"columns": PAIRS}),
+        (
+            SERA.join(pd.DataFrame({("row", ""): range(3)}, SERA.index)),
+            {"columns": PAIRS},
+        ),
         (SERA.rename_axis(columns=["test", "day"]).swaplevel(axis=1), {}),
         (pd.read_csv(io.StringIO(SERA.to_csv()), header=[0, 1], index_col=0), {}),
         (
