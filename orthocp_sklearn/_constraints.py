@@ -71,18 +71,18 @@ class Constraints:
         """The modes as the paper numbers them: free first, then orthonormal."""
         return self.free + self.orthogonal
 
-    def project(self, mode: int, matrix: Array) -> Array:
+    def nearest(self, mode: int, matrix: Array) -> Array:
         """Return the feasible factor of `mode` nearest to `matrix`."""
         if mode not in self.orthogonal:
             return unit_columns(matrix)
         return rough_polar(matrix) if self.rough else polar(matrix)
 
     def approach(self, mode: int, matrix: Array) -> Array:
-        """Nearly project a nearly feasible matrix, by one Newton-Schulz step."""
+        """Bring a nearly feasible matrix nearer, by one Newton-Schulz step."""
         if mode not in self.orthogonal:
             return unit_columns(matrix)
         return 1.5 * matrix - 0.5 * (matrix @ (matrix.T @ matrix))
 
-    def project_all(self, matrices: Sequence[Array]) -> list[Array]:
-        """Project one matrix per mode."""
-        return [self.project(mode, matrix) for mode, matrix in enumerate(matrices)]
+    def all_nearest(self, matrices: Sequence[Array]) -> list[Array]:
+        """Return the nearest feasible factor to one matrix per mode."""
+        return [self.nearest(mode, matrix) for mode, matrix in enumerate(matrices)]

@@ -28,7 +28,7 @@ from ._data.labels import (
     sample_index,
     without_sample_coordinates,
 )
-from ._data.per_sample import by_sample, check_target
+from ._data.per_sample import check_target, lined_up_weights
 from ._data.protocol import Samples
 from ._decomposition import OrthogonalCPResult, to_result
 from ._limits import require_memory
@@ -232,7 +232,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         After `fit`, it goes on from the components. A later batch with no observed
         entries, or no weight, changes nothing. `y` is as in `fit`.
         """
-        check_target(y, sample_index(X, getattr(self, "_labels", None)))
+        check_target(y, sample_index(X, getattr(self, "_labels", None)), X)
         past = self._stream() if hasattr(self, "weights_") else None
         seen: dict[str, Any]
         if past:
@@ -347,7 +347,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         super().__setstate__(migrated(state))
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> tuple[Samples, Projection]:
-        check_target(y, sample_index(X, None))
+        check_target(y, sample_index(X, None), X)
         samples, seen = self._open_afresh(X, sample_weight)
         constraints, center, options = self._check_parameters(samples, seen)
 
@@ -356,8 +356,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         check_convergence(fit, options, samples.dtype)
         unit = samples.weights.unit if samples.weights else 1
         result = to_result(fit, samples.dtype, unit)
-        projection = model, _, error = projection_of(fit, result.factors[1:])
-        error = sqrt(max(error, 0)) * sqrt(unit) * model.scale
+        projection = model, _, squared_error = projection_of(fit, result.factors[1:])
+        error = sqrt(max(squared_error, 0)) * sqrt(unit) * model.scale
         state = _attributes(result, model, error, constraints)
         # Only now, so that a fit that raises or is interrupted changes nothing.
         self.__dict__.pop("feature_names_in_", None)
@@ -372,7 +372,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         samples = given.reshaped(check_sample_shape(self.sample_shape, given.shape))
         check_column_levels(X, samples.shape[1:])
         seen = {"_layout": given.shape[1:], **form_of(X)}
-        weights = by_sample(sample_weight, sample_index(X, None), "sample_weight")
+        weights = lined_up_weights(sample_weight, X)
         return samples.weighted(check_weights(weights, given.shape[0])), seen
 
     def _open_like_training(
@@ -385,9 +385,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         check_like_training(
             shape, sample_shape, self._layout, type(self).__name__, as_one_sample(X)
         )
-        weights = by_sample(
-            sample_weight, sample_index(X, self._labels), "sample_weight"
-        )
+        weights = lined_up_weights(sample_weight, X, self._labels)
         return samples.reshaped(sample_shape).weighted(
             check_weights(weights, shape[0], allow_zero)
         )

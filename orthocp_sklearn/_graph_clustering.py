@@ -33,12 +33,14 @@ class GraphClustering(
     which KMeans cuts into balls. Where clusters are balls that overlap, KMeans is
     better. The merges are those of the Paris linkage (Bonald et al., 2018).
 
-    There is no randomness. Copies of a sample count as one, and share its cluster.
+    There is no randomness. Exact copies of a sample count as one.
 
     Parameters
     ----------
     n_clusters : int, optional
-        By default the tree is cut wherever two groups are only loosely joined.
+        By default the tree is cut wherever two groups are only loosely joined. That
+        finds too few clusters in small or noisy sets. It finds too many in large sets
+        of two or three features, unless you raise `perplexity`.
     n_neighbors : int, default=20
         How many of its nearest samples each one is joined to, if there are so many.
     perplexity : float, default=4.0
@@ -110,8 +112,10 @@ class GraphClustering(
             if row != first
         ]
         merges += [
-            Merge(int(firsts[a]), int(firsts[b]), *rest)
-            for a, b, *rest in self._merges(_standardiser(distinct)(distinct))
+            Merge(int(firsts[a]), int(firsts[b]), height, cohesive)
+            for a, b, height, cohesive in self._merges(
+                _standardiser(distinct)(distinct)
+            )
         ]
         self.linkage_ = as_linkage(merges)
         self.labels_ = _numbered_by_size(cut(self.linkage_, merges, n_clusters))

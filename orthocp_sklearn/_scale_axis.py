@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._data.inputs import is_dask, is_labelled
 from ._data.labels import as_frame, dims_of, sample_index, some, with_index
-from ._data.per_sample import by_sample
+from ._data.per_sample import lined_up_weights
 from ._limits import require_finite, working_dtype
 from ._linalg import Array
 from ._step import Step, reshapable
@@ -42,7 +42,7 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     axis : int or str, default=1
         The axis, by number or as a dim of a DataArray. Axis 0 holds the samples.
     floor : float, default=0.0
-        No divisor is less than this share of the median spread. Use 0.01 or more where
+        No divisor is less than this share of the median spread. Use 0.01 to 1 where
         slices share one unit and some are nearly empty.
 
     Attributes
@@ -72,8 +72,7 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         A whole-number `sample_weight` counts as that many copies of its sample.
         """
         array, floor = _floats(reshapable(X)), check_number(self.floor, "floor")
-        given = by_sample(sample_weight, sample_index(X, None), "sample_weight")
-        weights = check_weights(given, array.shape[0])
+        weights = check_weights(lined_up_weights(sample_weight, X), array.shape[0])
         (axis,) = check_axes((self.axis,), "axis", array.ndim, dims_of(X))
         if axis == 0:
             raise ValueError(
@@ -136,11 +135,13 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         dim, labels = (self._labels or {self.axis_: (self.axis_, None)})[self.axis_]
         labels = getattr(self, "feature_names_in_", labels)
         names = far if labels is None else labels[far]
+        floor = "0.01" if self.floor < 0.01 else "1"
+        way_out = f"pass floor={floor} to ScaleAxis, " * (self.floor < 1)
         warn(
             f"X has entries over {_MOST_SPREADS:,} spreads beyond any that fit saw, in "
             f"{len(far)} slice(s) of axis {dim!r}: {some(names)}. "
-            "They will swamp the other slices. If they were nearly empty in fit, pass "
-            f"floor={max(10 * self.floor, 0.01):g} to ScaleAxis, or drop them."
+            "They can swamp the other slices. If they were nearly empty in fit, "
+            f"{way_out}take logarithms of X or drop them."
         )
 
     def _applied(self, operation: Any, X: Any, array: Any) -> Any:

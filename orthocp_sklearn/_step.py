@@ -58,7 +58,7 @@ class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
         super().__setstate__(state)
 
     def _note_form(self, X: Any, y: Any, shape: Shape) -> None:
-        check_target(y, sample_index(X, None))
+        check_target(y, sample_index(X, None), X)
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(
             form_of(X),

@@ -147,6 +147,8 @@ def check_like_training(
         f"X has samples of shape {found}, but fit saw samples of shape "
         f"{layout}. Reshape or transpose X to match."
     )
+    if len(found) < len(layout):
+        shapes += " To select one label and keep its axis, put it in a list."
     if prod(found) != prod(layout):
         raise ValueError(
             f"X has {prod(found)} features, but {estimator} is expecting "

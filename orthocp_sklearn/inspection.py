@@ -67,7 +67,8 @@ def stability(
     -------
     ndarray of shape (n_splits, n_components)
         The absolute cosine between the two halves' matched components. It is 1 if they
-        agree, and near 0 for a component that is only noise.
+        agree, and near 0 for a component that is only noise. Without centring, the
+        first component is often just the mean, on which any two halves agree.
     """
     n_splits = check_integer(n_splits, "n_splits", 1)
     generator = check_generator(random_state)
@@ -84,7 +85,8 @@ def stability(
     def factors(data: Any) -> list[Array]:
         for number, step in enumerate(map(clone, earlier)):
             data = step.fit_transform(data)
-            if kept.setdefault(number, mine := _features(step, data)) != mine:
+            mine = _features(step, data)
+            if kept.setdefault(number, mine) != mine or hasattr(step, "components_"):
                 raise ValueError(
                     f"{type(step).__name__} keeps other features for half of the "
                     "samples than for all, so the components cannot be compared. Apply "

@@ -16,6 +16,8 @@ from sklearn.metrics.pairwise import nan_euclidean_distances
 from sklearn.preprocessing import (
     MaxAbsScaler,
     MinMaxScaler,
+    PowerTransformer,
+    QuantileTransformer,
     RobustScaler,
     StandardScaler,
 )
@@ -130,8 +132,8 @@ class _ClusterErrorScorer:
         **kwargs: Any,
     ) -> float:
         labels, index = _labels(estimator, X), samples_of(estimator, X)
-        y_true = np.asarray(by_sample(y_true, index, "y"))
-        sample_weight = by_sample(sample_weight, index, "sample_weight")
+        y_true = np.asarray(by_sample(y_true, index, "y", X))
+        sample_weight = by_sample(sample_weight, index, "sample_weight", X)
         check_consistent_length(y_true, labels)
         weights = check_weights(sample_weight, len(y_true))
         if not (known := _labelled(y_true)).any():
@@ -225,7 +227,8 @@ def _warn_if_scaling(estimator: Any) -> None:
     )
     for step in steps:
         scale = getattr(step, "scale_", None) if isinstance(step, _SCALERS) else None
-        if scale is not None and scale.max() > _ALIKE * scale.min():
+        unlike = scale is not None and scale.max() > _ALIKE * scale.min()
+        if unlike or isinstance(step, PowerTransformer | QuantileTransformer):
             name = type(step).__name__
             warn(
                 f"The Pipeline scales X with {name}, but silhouette_scorer measures in "

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
+from sklearn.decomposition import PCA
 from sklearn.feature_selection import VarianceThreshold
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
@@ -128,6 +129,8 @@ def test_a_step_that_keeps_other_features_for_a_half_is_named():
     X[1:, 0] = 0
     with pytest.raises(ValueError, match="VarianceThreshold keeps other features"):
         stability(make_pipeline(VarianceThreshold(), OrthogonalCP()), X)
+    with pytest.raises(ValueError, match="PCA keeps other features"):
+        stability(make_pipeline(PCA(4), OrthogonalCP()), X)
 
 
 def test_steady_traits_need_the_visits_free_and_a_held_out_score_shows_it():

@@ -11,7 +11,7 @@ from sklearn.metrics import silhouette_score
 from sklearn.metrics.pairwise import nan_euclidean_distances
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import PowerTransformer, StandardScaler
 
 from orthocp_sklearn import OrthogonalCP, ScaleAxis
 from orthocp_sklearn.metrics import (
@@ -174,7 +174,7 @@ def test_minus_one_is_a_class_among_signs():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("scaler", [ScaleAxis(), StandardScaler()])
+@pytest.mark.parametrize("scaler", [ScaleAxis(), StandardScaler(), PowerTransformer()])
 def test_the_silhouette_warns_of_a_pipeline_that_scales_and_its_advice_works(scaler):
     X = normal(60, 5) + 6 * (np.arange(60) % 2)[:, None]
     X[:, 0] = 1000 * normal(60, seed=1)
@@ -182,4 +182,4 @@ def test_the_silhouette_warns_of_a_pipeline_that_scales_and_its_advice_works(sca
     with pytest.warns(UserWarning, match=f"{type(scaler).__name__}.*Scale first"):
         assert silhouette_scorer(model.fit(X), X) < 0.1
     X = scaler.fit_transform(X)
-    assert silhouette_scorer(model.fit(X), X) > 0.4
+    assert silhouette_scorer(model[1:].fit(X), X) > 0.4

@@ -1,5 +1,6 @@
 """Running a recipe, and scoring it beside PCA where the pictures have labels."""
 
+import hashlib
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -28,18 +29,20 @@ class Clustering:
     def describe(self, images: Array) -> str:
         """Say what was clustered, and how."""
         tiles = getattr(self.model[0], "tile_shape", None)
+        N, K = len(images), len(self.model[-1].cluster_centers_)
         return (
-            f"{len(images):,} images of shape {images.shape[1:]}"
+            f"{N:,} image{'s' * (N > 1)} of shape {images.shape[1:]}"
             + f", in tiles of {tiles}" * bool(tiles)
             + f": R = {self.model[1].n_components_}, "
-            + f"{len(self.model[-1].cluster_centers_)} clusters"
+            + f"{K} cluster{'s' * (K > 1)}"
         )
 
 
 def cluster(reducer: Pipeline, later_steps: LaterSteps, images: Array) -> Clustering:
     """Fit a recipe's first steps, and then the later ones."""
     start = time.perf_counter()
-    coordinates = reducer.fit_transform(images)
+    # Rounding would give identical pictures coordinates that differ.
+    coordinates = reducer.fit_transform(images)[_first_identical(images)]
     later = later_steps(coordinates)
     if (later[-1].n_clusters or 1) > len(images):
         raise ValueError(
@@ -48,6 +51,12 @@ def cluster(reducer: Pipeline, later_steps: LaterSteps, images: Array) -> Cluste
     labels = later.fit_predict(coordinates)
     model = Pipeline(reducer.steps + later.steps)
     return Clustering(model, coordinates, labels, time.perf_counter() - start)
+
+
+def _first_identical(images: Array) -> list[int]:
+    firsts: dict[bytes, int] = {}
+    digests = (hashlib.sha256(image.tobytes()).digest() for image in images)
+    return [firsts.setdefault(digest, row) for row, digest in enumerate(digests)]
 
 
 def label_columns(

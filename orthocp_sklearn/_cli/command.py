@@ -84,6 +84,8 @@ def _cluster(options: argparse.Namespace) -> None:
         comparison.add(found, later, images, data.target)
         bar.update()
     print(_summary(found.labels))
+    if n_clusters is None and len(images) > 1 and not found.labels.any():
+        print("The graph found no clear division. To force one, give --clusters K.")
     comparison.explain(classes)
     print(f"\n{found.describe(images)}")
     comparison.show()

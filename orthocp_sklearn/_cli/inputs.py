@@ -45,11 +45,11 @@ def pictures(
 
 def _without_results(root: Path, files: list[File], ignored: Path | None) -> list[File]:
     """Leave out the figures and the copies that earlier runs put among the pictures."""
-    record_of = cache(copies.read_record)
+    recogniser = cache(copies.recogniser)
 
     def is_copy(parts: list[str]) -> bool:
         return any(
-            "/".join(parts[depth:]) in record_of(root.joinpath(*parts[:depth]))
+            recogniser(root.joinpath(*parts[:depth]))("/".join(parts[depth:]))
             for depth, part in enumerate(parts[:-1], 1)
             if part == copies.FOLDER
         )

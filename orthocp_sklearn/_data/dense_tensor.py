@@ -27,7 +27,7 @@ from .._linalg import (
 from .blocks import Blocks, Kernel, as_floats
 from .protocol import Tensor, Unfoldings, unfoldings_shape
 
-_TILE_WIDTH = 256  # narrower tiles make poor matrix products
+_STRIP_WIDTH = 256  # narrower strips make poor matrix products
 
 
 class BlockTensor(Tensor):
@@ -92,7 +92,7 @@ class BlockTensor(Tensor):
     def combine_samples(self, columns: Array) -> Array:
         return self._combine(self._centred(columns))
 
-    def sketch(self, basis: Array) -> Tensor:
+    def pseudo_samples(self, basis: Array) -> Tensor:
         return MemoryTensor(np.ascontiguousarray(self.combine_samples(basis)), 1)
 
     def dot(self, samples: Array) -> Array:
@@ -143,10 +143,10 @@ class BlockTensor(Tensor):
     def _dot(self, vectors: Array) -> Array:
         """Return (R, rows) from (R, columns)."""
         vectors = vectors.reshape(len(vectors), -1)
-        blocks, tiles = self._tiled(vectors.shape[1])
+        blocks, strips = self._in_strips(vectors.shape[1])
 
         def kernel(raw: Array) -> Array:
-            parts = (mode_stack(tile, vectors[:, at], 1) for at, tile in tiles(raw))
+            parts = (mode_stack(strip, vectors[:, at], 1) for at, strip in strips(raw))
             return reduce(np.add, parts)
 
         return blocks.join(kernel, axis=1)
@@ -154,19 +154,19 @@ class BlockTensor(Tensor):
     def _times_rows(self, vectors: Array) -> Array:
         """Return (R, columns) from (R, rows), for any number of row modes."""
         rank = len(vectors)
-        blocks, tiles = self._tiled(prod(self.shape) // vectors.shape[1])
+        blocks, strips = self._in_strips(prod(self.shape) // vectors.shape[1])
 
         def kernel(raw: Array, own: Array) -> Array:
             own = own.reshape(-1, rank).T
-            parts = [mode_stack(tile, own, 0) for _, tile in tiles(raw)]
+            parts = [mode_stack(strip, own, 0) for _, strip in strips(raw)]
             return np.hstack(parts) if parts[1:] else parts[0]
 
         return blocks.total(kernel, vectors.T.reshape(self.shape[0], -1, rank))
 
-    def _tiled(self, width: int) -> tuple[Blocks, Kernel]:
-        """Return blocks, and the function that yields each as (columns, matrix) tiles.
+    def _in_strips(self, width: int) -> tuple[Blocks, Kernel]:
+        """Return blocks, and the function that yields each as (columns, matrix) strips.
 
-        Entries that need converting are taken in tall tiles of a large block. Those
+        Entries that need converting are taken in tall strips of a large block. Those
         stay in the cache, and BLAS meets each part of the other operand once.
         """
         if self._source.dtype == self.dtype or self._scale != 1:
@@ -174,8 +174,8 @@ class BlockTensor(Tensor):
                 (slice(None), block.reshape(-1, width))
             ]
         most = min(4 * BLOCK_ENTRIES, 8 * BLOCK_ENTRIES // self._source.dtype.itemsize)
-        blocks = self._source.sized(min(BLOCK_ENTRIES // _TILE_WIDTH * width, most))
-        return blocks, partial(_tiles, width, self.dtype)
+        blocks = self._source.sized(min(BLOCK_ENTRIES // _STRIP_WIDTH * width, most))
+        return blocks, partial(_strips, width, self.dtype)
 
 
 class MemoryTensor(BlockTensor):
@@ -222,11 +222,11 @@ class MemoryTensor(BlockTensor):
         return Matricised.of(self._array, 1).combine_rows(columns.T)
 
 
-def _tiles(
+def _strips(
     width: int, dtype: np.dtype[Any], raw: Array
 ) -> Iterator[tuple[slice, Array]]:
     matrix = raw.reshape(-1, width)
-    step = max(CACHE_ENTRIES // len(matrix), _TILE_WIDTH)
+    step = max(CACHE_ENTRIES // len(matrix), _STRIP_WIDTH)
     for first in range(0, width, step):
         columns = slice(first, first + step)
         yield columns, as_floats(matrix[:, columns], dtype)

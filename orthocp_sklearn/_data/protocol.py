@@ -107,7 +107,7 @@ class Tensor(ABC):
         """Return a dense pseudo-sample for each column of weights, in one pass."""
 
     @abstractmethod
-    def sketch(self, basis: Array) -> "Tensor":
+    def pseudo_samples(self, basis: Array) -> "Tensor":
         """Return such pseudo-samples as a tensor, without making sparse ones dense."""
 
     @abstractmethod
@@ -236,7 +236,7 @@ class Samples(Protocol):
 
     shape: Shape
     dtype: np.dtype[Any]  # of the results
-    weights: Weights | None  # of the samples in `summary`, `tensor` and `filled`
+    weights: Weights | None  # of the samples in `summarize`, `tensor` and `filled`
 
     def reshaped(self, sample_shape: Shape) -> "Samples":
         """Give each sample another shape, without touching the data."""

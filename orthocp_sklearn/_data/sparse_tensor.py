@@ -141,7 +141,7 @@ class SparseTensor(Tensor):
         columns[rows, np.arange(len(rows))] = 1
         return self.combine_samples(columns).astype(dtype, copy=False)
 
-    def sketch(self, basis: Array) -> Tensor:
+    def pseudo_samples(self, basis: Array) -> Tensor:
         table, rows = self._table, self._table.transposed_dot(basis).T
         matrix, roots = sparse.csr_array(rows), np.ones(len(rows))
         small = replace(table, matrix=matrix, offset=0 * table.offset, roots=roots)

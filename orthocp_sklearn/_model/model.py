@@ -77,7 +77,7 @@ class Projection(NamedTuple):
     """A model, with the training samples measured against it."""
 
     model: Model
-    coordinates: Array  # those of `transform`, unless the samples have weights
+    coordinates: Array  # over `scale`, unwhitened, and times the sample weights' roots
     squared_error: float  # of the CP model, over the observed entries
 
 

@@ -60,7 +60,7 @@ class Problem:
         if product is None or 0 not in product.modes:
             product = self.tensor.product(0, U)
         Z = product.contract_others(0, U)
-        first = self.constraints.project(
+        first = self.constraints.nearest(
             0, Z * np.where(point.weights, point.weights, 1)
         )
         return Point(column_dots(Z, first), [first, *point.factors[1:]], product)
@@ -76,7 +76,7 @@ class Problem:
                 w = column_dots(V, U[mode])
                 omega = w / (sqrt(w @ w) or 1.0)
                 shift = self._shift(omega)
-            U[mode] = self.constraints.project(mode, V * omega + shift * U[mode])
+            U[mode] = self.constraints.nearest(mode, V * omega + shift * U[mode])
         useful = product is not None and order[0] in product.modes
         return Point(
             column_dots(V, U[mode]), [*U.values()], product if useful else None
@@ -132,5 +132,5 @@ def principal_axes(problem: Problem, point: Point) -> Point:
     turn = turn[:, linear_sum_assignment(np.abs(turn), maximize=True)[1]]
     turn *= np.copysign(1, np.diag(turn))
     V = (V * signs) @ turn * signs
-    U[fixed], U[other] = U[fixed] @ turn, constraints.project(other, V)
+    U[fixed], U[other] = U[fixed] @ turn, constraints.nearest(other, V)
     return Point(column_dots(V, U[other]), list(U.values()))

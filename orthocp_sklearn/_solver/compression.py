@@ -27,7 +27,7 @@ _SAMPLE_DIRECTIONS = 1.5
 _FEATURE_DIRECTIONS = 2
 _SPARE_DIRECTIONS = 8
 # A direction is kept if it holds this share of the R-th principal component's sum of
-# squares. Weights are no less than that, so no component is lost with the others.
+# squares. Weaker ones seldom matter, and the check on X finds those that do.
 _WEAKEST_SHARE = 0.5
 _FEWEST_DIRECTIONS = 24  # a pass with fewer is no faster
 _MOST_PICKED = 2**27  # entries of the samples that a sketch is made from: 512 MiB
@@ -104,6 +104,7 @@ class Compression:
             squares, directions = leading_subspace(tensor.unfoldings(mode, {}), width)
             count = int(np.count_nonzero(squares > least))
             count = max(count, rank * (mode in constraints.orthogonal))
+            # A core this small is swept no faster for having fewer directions.
             at_no_cost = _FEWEST_ENTRIES * tensor.shape[mode] // tensor.n_entries
             count = min(max(count + _SPARE_DIRECTIONS // 2, at_no_cost), width)
             if count < _NEARLY_WHOLE * tensor.shape[mode]:
@@ -124,7 +125,7 @@ class Compression:
         return Point(point.weights, factors)
 
     def sweep_whole(self, point: Point) -> Point:
-        """Make one sweep of X, in the precision of the sketch."""
+        """Make one sweep of X; in the sketch's precision, if X is converted anyway."""
         tensor = self.on_whole.tensor.approximate(self.on_sketch.tensor.dtype)
         return self._on(tensor).sweep(point.factors, point.product)
 
@@ -156,7 +157,10 @@ class Compression:
         self.on_sketch = self._on(as_tensor(self._sketch))
 
     def _on(self, tensor: Tensor) -> Problem:
-        """Return the problem on a stand-in for X, whose gains are judged as on X."""
+        """Return the problem on a stand-in for X.
+
+        The stand-in takes the squared norm of X, so that its gains are judged as on X.
+        """
         tensor.squared_norm = self.on_whole.tensor.squared_norm
         return replace(self.on_whole, tensor=tensor)
 
@@ -165,7 +169,8 @@ class Compression:
         if tensor.dtype != SINGLE:
             return problem
         rough = replace(problem.constraints, rough=True)
-        return Problem(tensor, rough, max(problem.epsilon, _SINGLE_EPSILON))
+        epsilon = max(problem.epsilon, _SINGLE_EPSILON)
+        return Problem(tensor, rough, epsilon, spare_weak=False)  # they are rounding
 
 
 def sketch_of(

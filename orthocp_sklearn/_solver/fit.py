@@ -159,16 +159,21 @@ def _projection_errors(observed: Observed) -> Array:
 
 
 def check_convergence(fit: Fit, options: Options, stored: np.dtype[Any]) -> None:
-    """Warn if a fit of data whose type was `stored` is not to be relied on."""
+    """Warn if a fit is not to be relied on, and mark its run as unconverged.
+
+    `stored` is the type that the data had.
+    """
     if not options.converging:
         return
     run, tensor = fit.run, fit.tensor
     message = unresolved(tensor, run.point, stored, with_gaps=bool(fit.refilled))
     if not (message or run.converged):
         share = min(run.point.objective / (tensor.squared_norm or 1.0), 1)
+        how = "before it had settled"
+        if run.tol < run.measured < np.inf:
+            how = f"with its measure at {run.measured:.2g}, above tol={run.tol:g}"
         message = (
-            f"The fit stopped at max_iter={options.max_iter} sweeps with its stopping "
-            f"measure at {run.measured:.2g}, above tol={run.tol:g}. It explains "
+            f"The fit stopped at max_iter={options.max_iter} sweeps {how}. It explains "
             f"{share:.4%} of the squared norm, and the constraints hold. Raise "
             "max_iter or tol, or set tol=0 for a fixed number of sweeps."
         )

@@ -87,7 +87,7 @@ def check_init(init: Any, shape: Shape, constraints: Constraints) -> str | list[
         raise ValueError("init must hold finite real numbers only.")
     copies = [factor.astype(np.float64) for factor in arrays[1:]]
     peaks = [np.abs(factor).max(axis=0) for factor in copies]
-    return constraints.project_all(
+    return constraints.all_nearest(
         [
             unit_columns(factor / np.where(peak, peak, 1))
             for factor, peak in zip(copies, peaks, strict=True)

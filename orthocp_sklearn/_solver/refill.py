@@ -56,7 +56,7 @@ class Gaps:
     """Samples that have gaps, with the counts and the means of what was observed."""
 
     def __init__(self, samples: Samples, summary: Summary) -> None:
-        self.samples, self._survey = samples, summary
+        self.samples, self._summary = samples, summary
         self.weights = weights_of(samples)
         self.n_samples, n_features = self.weights.copies.sum(), prod(samples.shape[1:])
         n_gaps = self.weights.total(summary.n_gaps)
@@ -77,7 +77,7 @@ class Gaps:
         if center or self.means is None:
             return self.means
         squares = self._by_count(self.means)
-        noise = (self._survey.squared_norm - squares) / max(self.n_free, 1)
+        noise = (self._summary.squared_norm - squares) / max(self.n_free, 1)
         return self.means * self._share_beyond(noise, self.means)
 
     def refill(self, problem: Problem, run: Run, tol: float | None) -> Projection:
@@ -142,7 +142,7 @@ class Gaps:
         for columns in point.factors[0], filled.project(probes):
             basis = np.hstack([basis, orthogonal_complement(basis, columns)])
         basis = np.pad(basis, [(0, 0), (0, max(model.rank - basis.shape[1], 0))])
-        sketch = filled.sketch(basis)
+        sketch = filled.pseudo_samples(basis)
 
         problem = replace(problem, tensor=sketch)
         swept = problem.sweep([basis.T @ point.factors[0], *model.factors])
@@ -233,7 +233,7 @@ class Gaps:
         return model.chance / n_parameters(model.sample_shape, self.n_samples)
 
     def _by_count(self, means: Array) -> float:
-        return float(np.sum(self._survey.counts * (means / self._survey.scale) ** 2))
+        return float(np.sum(self._summary.counts * (means / self._summary.scale) ** 2))
 
     def _share_beyond(self, noise: float, means: Array) -> float:
         """Return the James-Stein factor: the share of the means that is not noise."""
@@ -249,7 +249,7 @@ def _extrapolated(
     if not streak:
         return new
     pairs = enumerate(zip(new.factors, old.factors, strict=True), 1)
-    factors = [constraints.project(j, extrapolate(*pair, streak)) for j, pair in pairs]
+    factors = [constraints.nearest(j, extrapolate(*pair, streak)) for j, pair in pairs]
     return replace(new, factors=factors)
 
 

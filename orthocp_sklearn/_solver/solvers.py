@@ -33,9 +33,11 @@ _LARGE = 2**20  # entries, from which a round is dear enough to take COARSE_TOL
 _SINGLE_TOL = 1e-3  # the least tol, if one is given, that float32 may serve
 _CORE_SHARE = 1 / 5  # of tol, which leaves the rest for what the bases leave out
 _MAX_CORE_SWEEPS = 300  # then it is time to look at X again
-_PLATEAU_SWEEPS = 20  # momentum takes so long to leave the plateau where tiles start
+# Pictures in tiles gain little in their first sweeps, and then more. Momentum takes so
+# many sweeps to get past that plateau.
+_PLATEAU_SWEEPS = 20
 _SWEEP_OVERHEAD = 2**18  # the time of a sweep's calls, in entries of a pass
-_AT_REST = _CORE_SHARE * DEFAULT_TOL
+_AT_REST = _CORE_SHARE * DEFAULT_TOL  # a measure this small is no mere plateau
 
 _NUDGE = 0.3  # the length of the push on each column: enough to gain in a few sweeps
 _TRIAL_SWEEPS = 8  # to climb back past the saddle point
@@ -66,11 +68,15 @@ class PlainSolver:
 
 
 class AcceleratedSolver(PlainSolver):
-    """One compression, made before anything else, serves all the starts."""
+    """One compression, made before anything else, serves all the starts.
+
+    If the samples have few features, the sketch is a root of X'X and has lost nothing.
+    It then stands for X throughout, as `problem`, and X is projected once at the end.
+    """
 
     def __init__(self, problem: Problem, tol: float | None, importance: Array) -> None:
         super().__init__(problem, tol)
-        self._given, self._compression = problem, None
+        self._on_x, self._compression = problem, None
         self._sweep_tol = self._round_tol = DEFAULT_TOL if tol is None else tol
         if tol is None and problem.tensor.n_entries > _LARGE:
             self._round_tol = COARSE_TOL
@@ -91,7 +97,7 @@ class AcceleratedSolver(PlainSolver):
             ratio = proven_ratio(problem.tensor.shape, problem.constraints, "svd")
             if point.objective >= ratio * problem.tensor.squared_norm:
                 return compression.lifted(point)
-        if isinstance(init, str) or problem is self._given:
+        if isinstance(init, str) or problem is self._on_x:
             point = super().start(init, generator)
         else:  # the given sample factor does not fit a root of X'X
             point = problem.refit_samples(Point(np.ones(init[0].shape[1]), list(init)))
@@ -106,8 +112,8 @@ class AcceleratedSolver(PlainSolver):
             run.follow(problem.tensor, rounds, self._round_tol)
         if not (compression and run.converged) or _looks_symmetric(run):
             _climb(problem, run, self._sweep_tol)
-        if problem is not self._given:
-            run.amend(self._given.refit_samples(replace(run.point, product=None)))
+        if problem is not self._on_x:
+            run.amend(self._on_x.refit_samples(replace(run.point, product=None)))
 
     def _rounds(self, compression: Compression, point: Point) -> Steps:
         """Sweep the core, project X, check, and widen the bases.
@@ -115,33 +121,34 @@ class AcceleratedSolver(PlainSolver):
         The rounds end when one fails to halve what the bases miss, as in noise. Only
         whole bases will do then, and so the caller sweeps X.
         """
-        problem, checked, earlier = self.problem, point, None
+        problem, resume_from, missed_before = self.problem, point, None
         core_tol = _CORE_SHARE * (self._round_tol or DEFAULT_TOL)
         while True:
-            on_core = Run(compression.restricted(checked), _MAX_CORE_SWEEPS)
+            on_core = Run(compression.restricted(resume_from), _MAX_CORE_SWEEPS)
             _climb(compression.on_core, on_core, core_tol, _patience(compression))
             swept = compression.on_sketch.sweep(
                 compression.lifted(on_core.point).factors
             )
             trial = problem.refit_samples(replace(swept, product=None))
-            # The trial can be worse by rounding. A start has had no pass yet.
-            if point.product is None or trial.objective > point.objective:
-                point = trial
+            is_projected = point.product is not None  # a start on the core is not
+            if not is_projected or trial.objective > point.objective:
+                point = trial  # otherwise it is worse, by rounding
 
-            checked = compression.sweep_whole(trial)
-            missed = gain(compression.on_sketch.tensor, trial, checked)
+            # This sweep may be in float32, so its point only guides the next round.
+            resume_from = compression.sweep_whole(trial)
+            missed = gain(compression.on_sketch.tensor, trial, resume_from)
             # Later sweeps together gain about as much as that one, or more where the
             # components explain little and stand less clear of the rest.
-            scale = min(reference_error(problem.tensor, point), point.objective / 2)
-            remaining = 2 * missed / scale if missed else 0.0
+            reference = min(reference_error(problem.tensor, point), point.objective / 2)
+            remaining = 2 * missed / reference if missed else 0.0
             yield point, remaining if on_core.converged else inf
 
-            if earlier is None:
-                earlier = trial.objective - on_core.point.objective
-            if missed >= earlier / 2:
+            if missed_before is None:  # what the first core missed
+                missed_before = trial.objective - on_core.point.objective
+            if missed >= missed_before / 2:
                 return
-            earlier = missed
-            compression.widen(trial, checked)
+            missed_before = missed
+            compression.widen(trial, resume_from)
 
 
 def _patience(compression: Compression) -> int:
@@ -215,5 +222,5 @@ def _nudged(problem: Problem, point: Point) -> Point:
     for mode, factor in enumerate(point.factors[1:], 1):
         push = unit_columns(generator.standard_normal(factor.shape))
         push *= np.copysign(_NUDGE, column_dots(push, factor))  # nor the signs
-        factors.append(problem.constraints.project(mode, factor + push))
+        factors.append(problem.constraints.nearest(mode, factor + push))
     return Point(point.weights, factors)

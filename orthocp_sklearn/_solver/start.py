@@ -82,7 +82,7 @@ def _split_and_gather(
         else:
             extract = procedure if mode in constraints.orthogonal else procedure_a
             vectors = extract(tensor.unfoldings(mode, factors), generator)
-        factors[mode] = constraints.project(mode, vectors)
+        factors[mode] = constraints.nearest(mode, vectors)
     return [factors[mode] for mode in range(constraints.ndim)], product
 
 
@@ -109,7 +109,7 @@ def random_factors(
 ) -> Started:
     """Draw uniformly from the feasible set."""
     draws = [generator.standard_normal((n, constraints.rank)) for n in tensor.shape]
-    return constraints.project_all(draws), None
+    return constraints.all_nearest(draws), None
 
 
 def proven_ratio(shape: Shape, constraints: Constraints, init: str) -> float:

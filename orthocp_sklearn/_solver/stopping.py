@@ -92,7 +92,7 @@ def rounding(tensor: Tensor) -> float:
 
 
 def gain(tensor: Tensor, old: Point, new: Point) -> float:
-    """Return the rise in G, from the weights that moved by more than their rounding.
+    """Return how far G moved, by the weights that moved by more than their rounding.
 
     G itself would lose the gains of weak components in the rounding of strong ones.
     """
@@ -117,9 +117,9 @@ class Run:
 
         They never converge if `tol` is 0.
         """
-        self.converged, self.tol, first = False, tol, len(self.history) - 1
+        self.converged, first = False, len(self.history) - 1
         for point, measured in islice(steps, self.max_iter - first):
-            self.point, self.measured = point, measured
+            self.point, self.measured, self.tol = point, measured, tol
             self.history.append(point.objective)
             self._tick()
             if tol and (self.measured <= tol or self._stalled(tensor, first)):
@@ -132,7 +132,7 @@ class Run:
 
     def jump(self, point: Point) -> None:
         """Move to a better point that was found some other way, as one more sweep."""
-        self.converged = False
+        self.converged, self.measured = False, inf
         if len(self.history) <= self.max_iter:
             self.point = point
             self.history.append(point.objective)

@@ -129,7 +129,7 @@ def _resumed(
     options: Options,
 ) -> list[Array]:
     """Start from the factors; or with `rival`, from Algorithm 1 if it is higher."""
-    U = [constraints.project(j, U.astype(np.float64)) for j, U in enumerate(factors, 1)]
+    U = [constraints.nearest(j, U.astype(np.float64)) for j, U in enumerate(factors, 1)]
     Z = as_tensor(rows).project(U)
     length = linalg.norm(Z.ravel())
     if rival:

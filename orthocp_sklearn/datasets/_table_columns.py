@@ -137,8 +137,13 @@ def heading_labels(
                 f"each of {across}. Rename it, or list the measurements with columns=."
             )
         split.append(parts)
-    levels = list(map(tidy, levels))
-    order = levels if sep is None and set(levels) == set(across) else across
+    order, levels = across, list(map(tidy, levels))
+    if sep is None and len(levels) == len(across):  # by name, and the rest in order
+        rest = (dim for dim in across if dim not in levels)
+        order = [
+            level if level in across and level not in levels[:row] else next(rest)
+            for row, level in enumerate(levels)
+        ]
     return {
         dim: ordered_labels(pandas().Series(parts), dim, is_axis=True)
         for dim, parts in zip(order, zip(*split, strict=True), strict=True)

@@ -119,7 +119,7 @@ def _require_one_type(labels: Any, name: str) -> None:
         raise ValueError(
             f"Column {name!r} has both {others[text]!r} and the text {text!r}, as can "
             "happen when files are joined. Convert it to one type, as with "
-            "pandas.to_numeric or astype(str)."
+            "pandas.to_numeric."
         )
 
 

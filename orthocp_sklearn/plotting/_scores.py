@@ -82,7 +82,7 @@ def _groups(
         groups = X.coords[groups]
     title = getattr(groups, "name", None)
     order = getattr(getattr(groups, "dtype", None), "categories", ())
-    values = np.asarray(by_sample(groups, index, "groups", by_row_number=True))
+    values = np.asarray(by_sample(groups, index, "groups", X, by_row_number=True))
     if values.shape != (n_samples,):
         raise ValueError(
             f"groups must have shape ({n_samples},), one for each sample; got "

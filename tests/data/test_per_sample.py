@@ -1,5 +1,7 @@
 """What is given for each sample goes by its labels, or there is a warning."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 
 from orthocp_sklearn import MergeAxes, OrthogonalCP, ScaleAxis
+from orthocp_sklearn.datasets import from_table
 from orthocp_sklearn.metrics import (
     cluster_accuracy,
     cluster_error,
@@ -99,8 +102,33 @@ def test_plots_go_by_labels(study):
     frame = pd.DataFrame(VALUES[:, :, 0])
     for data, groups in (X, y), (frame, pd.Series(GROUPS)[::-1]):
         model = OrthogonalCP().fit(data)
-        dots = plot_scores(model, data, groups)[0].collections[0].get_offsets()
+        with (
+            nullcontext() if data is X else pytest.warns(match="put in the order of X")
+        ):
+            dots = plot_scores(model, data, groups)[0].collections[0].get_offsets()
         assert_allclose(dots, model.transform(data)[GROUPS == 0])
     rows = (plot_clusters(X, labels).images[0].get_array() for labels in (y, GROUPS))
     assert_allclose(*rows)
     plt.close("all")
+
+
+@pytest.mark.parametrize("column", [GROUPS, np.array(["a", "b"])[GROUPS], normal(30)])
+def test_a_column_of_the_unsorted_table_gets_a_warning(column):
+    table = pd.DataFrame({"who": SHUFFLE + 1, "y": column, "a": normal(30), "b": 1})
+    X = from_table(table, sample="who", axes=["test"], columns=["a", "b"])
+    with pytest.warns(UserWarning, match=r"Take it from X\['y'\]"):
+        OrthogonalCP(1).fit(X, table.y)
+    in_order = table.sort_values("who", ignore_index=True).y
+    for y in X["y"], in_order, in_order == column[0]:
+        OrthogonalCP(1).fit(X, y)
+
+
+def test_row_numbers_that_could_be_the_names_of_the_samples_get_a_warning():
+    X = xr.DataArray(VALUES, {"person": range(30)}, ("person", "test", "day"))
+    with pytest.warns(UserWarning, match="matched by position"):
+        y = pd.Series(GROUPS, SHUFFLE)
+        assert cluster_error_scorer(clusterer().fit(X), X, y) == 0
+    with pytest.warns(UserWarning, match="put in the order of X"):
+        model = OrthogonalCP().fit(X, sample_weight=pd.Series(SHUFFLE, SHUFFLE))
+    expected = OrthogonalCP().fit(X, sample_weight=np.arange(30))
+    assert_allclose(model.weights_, expected.weights_)

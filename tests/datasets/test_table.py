@@ -382,3 +382,9 @@ def test_days_that_few_samples_share_get_advice_that_works():
     exec(advice, {"table": table, "pandas": pd})
     X = from_table(table, **options, aggregate="mean")
     assert OrthogonalCP(1, center=True).fit(X).explained_variance_ratio_[0] > 0.98
+
+
+def test_header_rows_go_by_those_names_that_match():
+    table = SERA.rename_axis(columns=["test", "when"])
+    X = from_table(table, sample=table.index.name, axes=["day", "test"])
+    assert set(X.test.values) == set(table.columns.get_level_values("test"))

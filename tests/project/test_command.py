@@ -335,16 +335,6 @@ def test_copying_spares_what_it_did_not_write_and_the_last_copy_of_a_picture(
     Path("clusters/1/notes.txt").write_text("mine")
     Path("in/blue/1.png").unlink()
     line = f"cluster in {SMALL} --clusters 2 --copy"
-    shutil.copytree("clusters", "spare")
-    for k in "01":
-        Path(f"clusters/{k}/red").mkdir(exist_ok=True)
-        Path(f"clusters/{k}/red/0.png").write_text("retouched")
-    assert "0.png is not a copy as this program left it" in refused(
-        orthocp, capsys, line
-    )
-
-    shutil.rmtree("clusters")
-    shutil.move("spare", "clusters")
     Path("in/red/0.png").unlink()
     command.main(line.split())
     assert "2 file(s) from an earlier run" in capsys.readouterr().err
@@ -358,6 +348,51 @@ def test_copying_spares_what_it_did_not_write_and_the_last_copy_of_a_picture(
     )
     command.main(f"cluster in {SMALL}".split())
     assert "clusters is from an earlier run" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("source", ["in", "in.zip"])
+def test_copies_outlive_originals_that_others_of_the_same_names_replace(
+    orthocp, source
+):
+    seen = set()
+    for _ in range(2):
+        shutil.make_archive("in", "zip", "in")
+        command.main(f"cluster {source} {SMALL} --clusters 2 --copy --out out".split())
+        seen |= set(contents("in").values())
+        for path in Path("in").rglob("*.png"):
+            Image.fromarray(255 - np.asarray(Image.open(path))).save(path)
+    assert len(seen) == 2 * len(contents("in"))
+    assert seen <= set(contents("out/clusters").values())
+
+
+def test_a_new_copy_goes_beside_a_file_that_has_its_name(orthocp):
+    for k in "01":
+        Path(f"clusters/{k}/red").mkdir(parents=True)
+        Path(f"clusters/{k}/red/0.png").write_text("mine")
+    for _ in range(2):
+        orthocp(f"cluster in {SMALL} --clusters 2 --copy")
+        found = sorted(p.read_bytes() for p in Path("clusters").glob("*/red/0*.png"))
+        assert found == [b"mine", b"mine", Path("in/red/0.png").read_bytes()]
+
+
+def test_a_copy_that_was_moved_is_still_no_input(orthocp):
+    orthocp(f"cluster in {SMALL} --clusters 2 --copy --out in")
+    before = rows_in("in/labels.csv")
+    next(Path("in/clusters/0").rglob("*.png")).rename("in/clusters/1/moved.png")
+    orthocp(f"cluster in {SMALL} --clusters 2 --out again")
+    assert rows_in("again/labels.csv").keys() == before.keys()
+
+
+@pytest.mark.filterwarnings("default:X has only")
+def test_identical_pictures_share_a_cluster(orthocp, capsys):
+    Path("same").mkdir()
+    for number in range(31):
+        values = np.random.default_rng(number % 3).integers(0, 256, (32, 32), np.uint8)
+        Image.fromarray(values).save(f"same/{number % 3}-{number}.png")
+    command.main(["cluster", "same", "--clusters", "5"])
+    assert "only 3 distinct" in capsys.readouterr().err
+    assert len({(name[0], k) for name, (k, _) in rows_in("labels.csv").items()}) == 3
+    assert "give --clusters K" in orthocp("cluster same")
 
 
 def test_a_name_in_an_archive_cannot_lead_a_copy_elsewhere(orthocp, capsys):

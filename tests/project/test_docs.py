@@ -95,7 +95,7 @@ def test_the_manual_fills_an_array_whose_labels_are_in_another_order(scratch):
 def test_the_study_lines_up_its_classes_and_fills_an_absent_label(scratch):
     names = run_samples(ROOT / "docs/study.md")
     X, filled = names["X"], names["filled"]
-    assert list(names["y"]) == list(X.status.values) != list(names["table"].status)
+    assert list(names["y"].values) == list(names["table"].sort_values("serum").status)
     assert filled.drop_sel(antigen="N").equals(names["new"])
     true = X[:5].sel(antigen="N")
     errors = [guess.sel(antigen="N") - true for guess in (filled, X.mean("serum"))]
