@@ -35,10 +35,10 @@ def measured(*arguments: str) -> Row:
     return {"seconds": time.perf_counter() - start, "peak MiB": usage.ru_maxrss / 1024}
 
 
-def command(folder: list[str], method: str, seed: int) -> Iterator[Row]:
+def command(arguments: list[str], method: str, seed: int) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as out:
-        flags = "--clusters", "100", "--method", method, "--out", out
-        yield measured("-m", "orthocp_sklearn", "cluster", *folder, *flags)
+        flags = "--method", method, "--out", out
+        yield measured("-m", "orthocp_sklearn", "cluster", *arguments, *flags)
 
 
 def graph(n: int, centres: int, seed: int) -> Iterator[Row]:
@@ -49,13 +49,13 @@ def main() -> None:
     experiment = Experiment("command", __doc__)
     if not (experiment.quick or experiment.coil):
         raise SystemExit("Give COIL-100's path with --coil or COIL100_DIR.")
-    folder = [] if experiment.quick else [experiment.coil]
+    arguments = [] if experiment.quick else [experiment.coil, "--clusters", "100"]
     methods = [{"method": method} for method in ("graph", "kmeans")]
     sizes = [{"n": n, "centres": k} for n in (7_200, 72_000) for k in (1, 1000)]
     if experiment.quick:
         methods, sizes = methods[:1], [{"n": 100, "centres": 2}]
     for title, function, cases in [
-        ("The command", partial(command, folder), methods),
+        ("The command", partial(command, arguments), methods),
         ("GraphClustering on Gaussian blobs in 30 coordinates", graph, sizes),
     ]:
         runs = pd.DataFrame(
