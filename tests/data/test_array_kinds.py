@@ -153,7 +153,7 @@ def small_blocks(monkeypatch):
     """Cut even the tensors of these tests into several blocks."""
     monkeypatch.setattr(blocks.Blocks.__init__, "__defaults__", ((), 100, None))
     monkeypatch.setattr(dense_tensor, "BLOCK_ENTRIES", 12)
-    monkeypatch.setattr(dense_tensor, "_TILE_WIDTH", 2)
+    monkeypatch.setattr(dense_tensor, "_STRIP_WIDTH", 2)
     for module in (dense, dense_tensor):
         monkeypatch.setattr(module, "CACHE_ENTRIES", 40)
 
