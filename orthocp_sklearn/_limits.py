@@ -17,7 +17,8 @@ from ._linalg import Shape
 
 BLOCK_ENTRIES = 2**21  # how much of X is converted at a time: 16 MiB in float64
 CACHE_ENTRIES = 2**19  # or, where small parts cost nothing, what stays in the cache
-KEPT_ENTRIES = 2**24  # a shrunk array up to here is kept, and not computed again
+THREAD_ENTRIES = 2**20  # enough work to repay handing it to a thread
+KEPT_BYTES = 2**26  # an array up to here is kept, and not read or computed again
 
 _GROUPS = Path("/sys/fs/cgroup")
 _PROCESS = Path("/proc/self")

@@ -65,16 +65,23 @@ def mode_stack(tensor: Array, vectors: Array, mode: int) -> Array:
 
 
 def change_bases(tensor: Array, bases: Mapping[int, Array]) -> Array:
-    """Express some modes in orthonormal bases, whose vectors are columns."""
-    # Each mode in turn is the last in memory and becomes the first: that needs no copy.
-    last = tensor.ndim - 1
-    for mode in range(last, min(bases, default=tensor.ndim) - 1, -1):
-        if mode in bases:
-            tensor = mode_stack(tensor, bases[mode].T.astype(tensor.dtype), last)
+    """Express some feature modes in orthonormal bases, whose vectors are columns."""
+    for mode, basis in bases.items():
+        shape, basis = tensor.shape, basis.astype(tensor.dtype, copy=False)
+        # Both forms take a C-ordered tensor as it lies, and give another.
+        if mode == tensor.ndim - 1:
+            rows = tensor.reshape(-1, shape[mode])
+            product = _on_numpy(core_tenalg.mode_dot, basis, rows, 0)
         else:
-            tensor = np.moveaxis(tensor, last, 0)
-    turns = tensor.ndim - min(bases, default=tensor.ndim)
-    return tensor.transpose(np.roll(range(tensor.ndim), -turns))
+            product = basis.T @ unfold_stack(tensor.reshape(-1, *shape[mode:]), 0)
+        tensor = product.reshape(*shape[:mode], -1, *shape[mode + 1 :])
+    return tensor
+
+
+def mode_gram(tensor: Array, mode: int) -> Array:
+    """Return the unfolding along `mode` times its transpose, in float64."""
+    matrix = _on_numpy(tensorly.unfold, tensor, mode)
+    return (matrix @ matrix.T).astype(np.float64, copy=False)
 
 
 def unfold_stack(stack: Array, mode: int) -> Array:
@@ -139,6 +146,17 @@ def squarest_split(shape: Shape, order: Sequence[int] | None = None) -> int:
     return min(splits, key=lambda split: prod(shape[:split]) + prod(shape[split:]))
 
 
+def descending_eigh(matrix: Array) -> tuple[Array, Array]:
+    """Return a Gram matrix's eigenvalues, descending, and its eigenvectors, in float64.
+
+    Each vector's largest entry is positive, so that rounding cannot choose its sign.
+    """
+    values, vectors = np.linalg.eigh(matrix.astype(np.float64, copy=False))
+    if len(values):
+        vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), range(len(values))])
+    return np.maximum(values[::-1], 0), vectors[:, ::-1]
+
+
 def column_dots(left: Array, right: Array) -> Array:
     """Return the inner product of each pair of columns."""
     return np.vecdot(left.T, right.T)
@@ -148,7 +166,7 @@ def squared_norm(array: Array) -> float:
     """Return the sum of squares, without a copy of a contiguous array."""
     flat = array.ravel(order="K")
     if flat.dtype == np.float64:
-        return float(flat @ flat)
+        return float(np.dot(flat, flat))  # unlike `@`, it lets other threads run
     # A long single-precision sum drifts, so short sums are added up in double.
     width = 4096
     cut = flat.size - flat.size % width

@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
+from ._data.blocks import Blocks
 from ._data.inputs import as_array, as_one_sample, is_dask, with_numpy_mask
 from ._data.labels import (
     Labels,
@@ -23,10 +24,12 @@ from ._data.labels import (
     with_index,
 )
 from ._data.per_sample import check_target
-from ._limits import require_memory
-from ._linalg import Shape
+from ._limits import THREAD_ENTRIES, require_memory
+from ._linalg import Array, Shape
 from ._saved import FORMAT_VERSION, check_format
 from ._validation import check_like_training
+
+_CHANNELS = 3  # NumPy has no fast copy for an item of three numbers
 
 
 class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -151,11 +154,25 @@ class Reshaping(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
 def rearranged(array: Any, order: tuple[int, ...], shape: Shape) -> Any:
     """Return ``array.transpose(order).reshape(shape)``."""
     moved = array.transpose(order)
-    if type(moved) is np.ndarray and moved.strides[-1] == moved.itemsize:
-        # NumPy copies short runs several times faster if it takes each for one item.
-        runs = moved.view(f"V{moved.shape[-1] * moved.itemsize}")
-        moved = np.ascontiguousarray(runs).view(moved.dtype)
-    return moved.reshape(shape)
+    plain = type(moved) is np.ndarray
+    if not plain or moved.shape == shape or moved.flags.c_contiguous:
+        return moved.reshape(shape)
+    result = np.empty(moved.shape, moved.dtype)
+    Blocks.of(moved).on_threads(THREAD_ENTRIES).write(_copy, result)
+    return result.reshape(shape)
+
+
+def _copy(source: Array, target: Array) -> None:
+    """Copy a transposed array. NumPy is several times slower if its rows are short."""
+    length = source.shape[-1]
+    if length == _CHANNELS:
+        for place in range(length):
+            target[..., place] = source[..., place]
+    elif source.strides[-1] == source.itemsize:
+        row = f"V{length * source.itemsize}"  # a whole row, as one item
+        target.view(row)[...] = source.view(row)
+    else:
+        target[...] = source
 
 
 def transposed_back(array: Any, order: tuple[int, ...]) -> Any:

@@ -3,12 +3,20 @@ import tracemalloc
 
 import numpy as np
 from numpy.testing import assert_allclose
+from scipy import ndimage
 
 INITS = ["svd", "max_row", "random_row", "random_projection", "hosvd", "random"]
 
 
 def normal(*shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape)
+
+
+def pictures(n, *shape, seed=0):
+    """Smooth random images with whole values from 0 to 255."""
+    blurred = ndimage.gaussian_filter(normal(n, *shape, seed=seed), 3, axes=(1, 2))
+    blurred *= np.hanning(shape[0] + 2)[1:-1].reshape(-1, *[1] * (len(shape) - 1))
+    return np.clip(np.round(100 + 600 * blurred), 0, 255)
 
 
 def hide(X, share, seed=0):

@@ -1,6 +1,7 @@
 """The one reader of dense samples. It yields blocks, so X is never copied whole."""
 
 from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from math import prod
@@ -8,12 +9,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._limits import BLOCK_ENTRIES, DOUBLE, SINGLE
+from .._limits import BLOCK_ENTRIES, DOUBLE, KEPT_BYTES, SINGLE, total_memory
 from .._linalg import Array, Matricised, Shape, memory_order
+from .._threads import blas_threads_as_workers, in_order
 from .._validation import Weights
 from .inputs import with_numpy_mask
 
 _READ_BYTES = 2**26  # the most to read at once for the sake of whole storage chunks
+_MEMORY_PARTS = 8  # a kept array may take one, so that fits can run side by side
 
 # Takes a block of samples, and the matching rows of any per-sample arrays.
 Kernel = Callable[..., Any]
@@ -33,7 +36,7 @@ class Blocks:
     dtype: np.dtype[Any]
     changes: tuple[tuple[Kernel, tuple[Array, ...]], ...] = ()
     entries: int = BLOCK_ENTRIES  # of a block, or one sample's if that is larger
-    rows: Array | None = None  # of the array, if only some of them are to be read
+    threaded: bool = False
 
     @classmethod
     def of(cls, array: Any, layout: Shape | None = None) -> Self:
@@ -53,6 +56,13 @@ class Blocks:
         """Make the blocks about so large."""
         return replace(self, entries=entries)
 
+    def on_threads(self, entries: int) -> Self:
+        """Share blocks of about that size out among worker threads.
+
+        That pays where the products are too thin for BLAS's own threads.
+        """
+        return replace(self, entries=entries, threaded=True)
+
     def changed(self, change: Kernel, *per_sample: Array, **result: Any) -> Self:
         """Add a change. `result` gives the new `shape` or `dtype`, if there is one."""
         return replace(self, changes=(*self.changes, (change, per_sample)), **result)
@@ -66,42 +76,45 @@ class Blocks:
 
     def weighted(self, weights: Weights | None) -> Self:
         """Multiply each sample of floats by the root of its copies."""
-        return self.changed(_weighted, weights.copies) if weights else self
+        return self.changed(weighted, weights.copies) if weights else self
 
     def total(
         self, kernel: Kernel, *per_sample: Array, combine: Kernel = np.add
     ) -> Any:
         """Combine the results of all blocks, in order."""
-        return reduce(combine, self._results(kernel, per_sample))
+        with self._results(kernel, per_sample) as results:
+            return reduce(combine, results)
 
     def join(self, kernel: Kernel, *per_sample: Array, axis: int = 0) -> Array:
         """Concatenate the results of all blocks."""
-        parts = list(self._results(kernel, per_sample))
+        with self._results(kernel, per_sample) as results:
+            parts = list(results)
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=axis)
 
     def map(self, kernel: Kernel, row_shape: Shape, dtype: np.dtype[Any]) -> Any:
         """Return a row of known shape per sample; lazily, if the array is lazy."""
-        result, first = np.empty((self.shape[0], *row_shape), dtype), 0
-        for part in self._results(kernel, ()):
-            result[first : first + len(part)] = part
-            first += len(part)
+        result = np.empty((self.shape[0], *row_shape), dtype)
+        self.write(lambda block, rows: np.copyto(rows, kernel(block)), result)
         return result
+
+    def write(self, kernel: Kernel, result: Array) -> None:
+        """Have a kernel write to each block's own rows of `result`. Not for Dask."""
+        self.total(kernel, result, combine=lambda *_: None)
 
     def wrap(self, rows: Array) -> Any:
         """Put a row per sample in the kind of array that `map` returns."""
         return rows
 
-    def take(self, rows: Array) -> "Blocks":
-        """Return the blocks of the samples at some ascending places."""
-        shape = len(rows), *self.shape[1:]
-        return replace(self, rows=rows, shape=shape, changes=self._changes_of(rows))
+    @property
+    def room(self) -> int:
+        """The bytes that a fit may keep of an array that it makes from these blocks.
 
-    def _read(self, part: slice) -> Array:
-        if self.rows is None:
-            return with_numpy_mask(self.array[part])
-        if isinstance(self.array, np.ndarray):
-            return self.array[self.rows[part]]
-        return np.ma.concatenate([self.array[i : i + 1] for i in self.rows[part]])
+        Beside an array in memory, that is as much as PCA's float32 copy of it takes.
+        """
+        if isinstance(self.array, np.memmap) or not isinstance(self.array, np.ndarray):
+            return KEPT_BYTES
+        copy = SINGLE.itemsize * self.shape[0] * prod(self.layout)
+        return max(KEPT_BYTES, min(copy, total_memory() // _MEMORY_PARTS))
 
     def _changes_of(self, rows: Any) -> tuple[tuple[Kernel, tuple[Array, ...]], ...]:
         return tuple(
@@ -109,22 +122,46 @@ class Blocks:
             for change, per_sample in self.changes
         )
 
-    def _results(self, kernel: Kernel, per_sample: tuple[Array, ...]) -> Iterator[Any]:
-        n_features = prod(self.layout)
-        step = max(1, self.entries // n_features)
+    @contextmanager
+    def _results(
+        self, kernel: Kernel, per_sample: tuple[Array, ...]
+    ) -> Iterator[Iterator[Any]]:
+        """Provide the result of each block in turn, whichever thread computed it."""
+        step = max(1, self.entries // prod(self.layout))
+        tasks = (
+            partial(self._apply, kernel, per_sample, rows, raw)
+            for rows, raw in self._read(step)
+        )
+        shared_out = self.threaded and self.shape[0] > step
+        with (
+            blas_threads_as_workers() if shared_out else nullcontext(1) as n_workers,
+            closing(in_order(tasks, n_workers)) as results,
+        ):
+            yield results
+
+    def _read(self, step: int) -> Iterator[tuple[slice, Array]]:
+        """Yield the places of up to `step` samples at a time, and their raw values."""
         # A read that ends inside a storage chunk makes the next one decode it again.
         chunk = (getattr(self.array, "chunks", None) or (1,))[0]
-        most = max(step, _READ_BYTES // (n_features * self.array.dtype.itemsize))
-        read = min(max(step // chunk, 1) * chunk, most)
-        for first in range(0, self.shape[0], read):
-            raw = self._read(slice(first, first + read))
+        sample_bytes = prod(self.layout) * self.array.dtype.itemsize
+        most = max(step, _READ_BYTES // sample_bytes)
+        length = min(max(step // chunk, 1) * chunk, most)
+        for first in range(0, self.shape[0], length):
+            raw = with_numpy_mask(self.array[first : first + length])
             for offset in range(0, len(raw), step):
-                block = raw[offset : offset + step].reshape(-1, *self.layout)
+                block = raw[offset : offset + step]
                 rows = slice(first + offset, first + offset + len(block))
-                for change, own in self._changes_of(rows):
-                    block = change(block, *own)
-                yield kernel(block, *(array[rows] for array in per_sample))
-            del raw, block  # or two reads would be in memory at once
+                # A view that waits for a worker would keep two long reads in memory.
+                yield rows, block.copy() if length > step else block
+            del raw, block
+
+    def _apply(
+        self, kernel: Kernel, per_sample: tuple[Array, ...], rows: slice, raw: Array
+    ) -> Any:
+        block = raw.reshape(-1, *self.layout)
+        for change, own in self._changes_of(rows):
+            block = change(block, *own)
+        return kernel(block, *(array[rows] for array in per_sample))
 
 
 def as_floats(
@@ -146,7 +183,8 @@ def as_floats(
     return block if scale == 1 else block / scale
 
 
-def _weighted(block: Array, copies: Array) -> Array:
+def weighted(block: Array, copies: Array) -> Array:
+    """Multiply each sample of a block of floats by the root of its copies."""
     roots = np.sqrt(copies).astype(block.dtype).reshape(-1, *[1] * (block.ndim - 1))
     return without_unweighted(block, copies) * roots
 

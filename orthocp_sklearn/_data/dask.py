@@ -79,10 +79,6 @@ class DaskBlocks(Blocks):
         lengths = tuple(filter(None, self.array.chunks[0]))
         return dask.array.from_array(rows, (lengths, *rows.shape[1:]))
 
-    def take(self, rows: Array) -> Blocks:
-        fetched, shape = self.array[rows].compute(), (len(rows), *self.shape[1:])
-        return Blocks(fetched, self.layout, shape, self.dtype, self._changes_of(rows))
-
     def _tasks(
         self, method: Kernel, kernel: Kernel, per_sample: tuple[Array, ...]
     ) -> list[Any]:
@@ -93,6 +89,7 @@ class DaskBlocks(Blocks):
             rows, first = slice(first, first + length), first + length
             if length:
                 shape = length, *self.shape[1:]
+                # Dask runs its tasks side by side, so they are not `threaded`.
                 blocks = Blocks(None, self.layout, shape, self.dtype, (), self.entries)
                 of_changes = [own for _, own in self._changes_of(rows)]
                 own = blocks, of_changes, method, *(a[rows] for a in per_sample)

@@ -1,21 +1,19 @@
-"""Dense samples: summarising them for a fit, and measuring them against a model."""
+"""Dense samples: preparing them for a fit, and measuring them against a model."""
 
 from functools import cached_property, partial
-from math import inf, prod, sqrt
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from .._constraints import Constraints
 from .._limits import (
-    BLOCK_ENTRIES,
     CACHE_ENTRIES,
     DOUBLE,
     cancels,
     require_finite,
     require_memory,
     require_room_to_fit,
-    safe_scale,
     working_dtype,
 )
 from .._linalg import (
@@ -28,7 +26,8 @@ from .._linalg import (
     squarest_split,
 )
 from .._validation import Weights
-from .blocks import Blocks, Kernel, as_floats, without_gaps, without_unweighted
+from .blocks import Blocks, Kernel, as_floats, without_gaps
+from .dense_summary import summarize
 from .dense_tensor import BlockTensor, MemoryTensor
 from .protocol import (
     Basis,
@@ -57,13 +56,15 @@ class DenseSamples:
     def weighted(self, weights: Weights | None) -> "DenseSamples":
         return DenseSamples(self._blocks, weights)
 
-    def summarize(self, constraints: Constraints, center: bool) -> Summary:
+    def summarize(
+        self, constraints: Constraints, center: bool, gram_mode: int | None = None
+    ) -> Summary:
         shape, split = self.shape, squarest_split(self.shape, constraints.order)
         whole = self._blocks.in_memory(split)
         tree = 3 * constraints.rank * (prod(shape[:split]) + prod(shape[split:]))
         converted = 0 if whole is not None else 4 * prod(shape[1:])
         require_room_to_fit(shape, constraints.rank, tree + converted)
-        return _summarize(self._blocks, weights_of(self).copies)
+        return summarize(self._blocks, weights_of(self).copies, center, gram_mode)
 
     def tensor(
         self,
@@ -155,57 +156,6 @@ def _with_model(
         values += mean
         without_gaps(block[rows], values, out=filled[rows])
     return filled
-
-
-def _summarize(blocks: Blocks, copies: Array) -> Summary:
-    """Make one pass, or three if the squares of the data are out of range."""
-    # Adding up the blocks' sums costs a sample's worth each, so large ones go in bulk.
-    large = 16 * prod(blocks.shape[1:]) > CACHE_ENTRIES
-    blocks = blocks.sized(BLOCK_ENTRIES if large else CACHE_ENTRIES)
-    dtype = working_dtype(blocks.dtype)
-
-    def counted(scale: float) -> Blocks:
-        return blocks.as_floats(DOUBLE, None, scale).changed(without_unweighted, copies)
-
-    def summary(scale: float) -> Summary:
-        total, sums, counts, norms, n_gaps = counted(scale).total(
-            _sums, copies, combine=_add
-        )
-        return Summary(
-            scale, total, np.concatenate(norms), sums, counts, np.concatenate(n_gaps)
-        )
-
-    found = summary(1.0)
-    typical = sqrt(found.squared_norm / prod(blocks.shape))
-    if 0 < typical < inf and safe_scale(typical, dtype) == 1:
-        return found
-    return summary(safe_scale(counted(1.0).total(_peak, combine=max), dtype))
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def _sums(block: Array, copies: Array) -> tuple[Any, ...]:
-    """What there is for each sample comes in lists, which add up by joining."""
-    view, counts, n_gaps = (
-        Matricised.of(block, 1),
-        copies.sum(),
-        np.zeros(len(block), int),
-    )
-    if np.isnan(norms := np.vecdot(view.matrix, view.matrix)).any():
-        missing = np.isnan(block).reshape(len(block), -1)
-        counts, n_gaps = copies @ ~missing, np.count_nonzero(missing, axis=1)
-        view = Matricised.of(without_gaps(block), 1)
-        norms = np.vecdot(view.matrix, view.matrix)
-    sums = view.combine_rows(copies[None]).ravel()
-    return float(copies @ norms), sums, counts, [norms], [n_gaps]
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def _add(a: tuple[Any, ...], b: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(x + y for x, y in zip(a, b, strict=True))
-
-
-def _peak(block: Array) -> float:
-    return float(np.fmax.reduce(np.abs(block), axis=None, initial=0))
 
 
 def project_whole(array: Array, split: int, basis: Basis) -> Array | None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import BLOCK_ENTRIES, CACHE_ENTRIES, KEPT_ENTRIES
+from .._limits import BLOCK_ENTRIES, CACHE_ENTRIES, SINGLE, THREAD_ENTRIES
 from .._linalg import (
     Array,
     Matricised,
@@ -28,6 +28,8 @@ from .blocks import Blocks, Kernel, as_floats
 from .protocol import Tensor, Unfoldings, unfoldings_shape
 
 _STRIP_WIDTH = 256  # narrower strips make poor matrix products
+_PIECE_ENTRIES = CACHE_ENTRIES // 4  # in float64, what one core keeps to itself
+_Stepped = tuple[list[Array], Array]  # the blocks of Z, and Z'X
 
 
 class BlockTensor(Tensor):
@@ -56,31 +58,22 @@ class BlockTensor(Tensor):
     def squared_norm(self) -> float:  # type: ignore[override]
         return self._blocks.sized(CACHE_ENTRIES).total(squared_norm)
 
-    def approximate(self, dtype: np.dtype[Any]) -> Tensor:
-        # Blocks that need no conversion are faster without one.
-        if dtype.itemsize >= self.dtype.itemsize or self._source.dtype == self.dtype:
+    def approximate(self, dtype: np.dtype[Any]) -> "BlockTensor":
+        if dtype.itemsize >= self.dtype.itemsize or self.n_entries <= THREAD_ENTRIES:
             return self
-        return BlockTensor(self._source, dtype, self._split, self._mean, self._scale)
+        return self._in_precision(dtype)
 
     def in_bases(self, bases: Mapping[int, Array], order: Sequence[int]) -> Tensor:
-        features = {mode: basis for mode, basis in bases.items() if mode}
-        shape = tuple(
-            features[mode].shape[1] if mode in features else length
-            for mode, length in enumerate(self.shape)
-        )
-        change = partial(change_bases, bases=features)
-        blocks = self._blocks.sized(CACHE_ENTRIES).changed(change, shape=shape)
-        split = squarest_split(shape, order)
-        if 0 in bases:
-            samples = BlockTensor(blocks, self.dtype, 1).combine_samples(bases[0])
-            return MemoryTensor(np.ascontiguousarray(samples), 1)
-        if prod(shape) > KEPT_ENTRIES:
-            return BlockTensor(blocks, self.dtype, split)
-        return MemoryTensor(_gathered(blocks, self.dtype), split)
+        shrunk = _Shrunk(self, bases, order)
+        spare = self._source.room - shrunk.n_entries * self.dtype.itemsize
+        if spare < 0:
+            return shrunk
+        kind = _Copyable if spare > shrunk.n_entries * SINGLE.itemsize else MemoryTensor
+        return kind(shrunk.dense(self.dtype), shrunk._split)
 
-    def take(self, rows: Array | None, dtype: np.dtype[Any]) -> Array:
-        blocks = self._blocks if rows is None else self._blocks.take(rows)
-        return _gathered(blocks.sized(CACHE_ENTRIES), dtype)
+    def dense(self, dtype: np.dtype[Any]) -> Array:
+        blocks = self._blocks.on_threads(THREAD_ENTRIES)
+        return np.asarray(blocks.map(np.asarray, self.shape[1:], dtype), dtype)
 
     def product(self, mode: int, factors: Mapping[int, Array]) -> Product:
         if mode >= self._split:
@@ -95,8 +88,15 @@ class BlockTensor(Tensor):
     def pseudo_samples(self, basis: Array) -> Tensor:
         return MemoryTensor(np.ascontiguousarray(self.combine_samples(basis)), 1)
 
-    def dot(self, samples: Array) -> Array:
-        return self._centred(self._dot(samples.astype(self.dtype, copy=False)).T)
+    def power_step(
+        self, directions: Array, dtype: np.dtype[Any]
+    ) -> tuple[Array, Array]:
+        directions = directions.astype(self.dtype, copy=False)
+        offset: Any = 0 if self._mean is None else directions @ self._mean / self._scale
+        kernel = partial(_power_step, directions, offset)
+        scores, sums = self._power_step(kernel, len(directions), dtype)
+        sums = sums.astype(dtype, copy=False).reshape(-1, *self.shape[1:])
+        return np.concatenate(scores), sums
 
     def gram(self) -> Array:
         def kernel(block: Array) -> Array:
@@ -122,6 +122,9 @@ class BlockTensor(Tensor):
         whole = Blocks.of(_unfold_contracted(stack, mode, factors)[None])
         return DenseUnfoldings(whole.changed(itemgetter(0)), shape, n > m)
 
+    def _in_precision(self, dtype: np.dtype[Any]) -> "BlockTensor":
+        return BlockTensor(self._source, dtype, self._split, self._mean, self._scale)
+
     def _centred(self, array: Array, axis: int = 0) -> Array:
         """Centre along the axis of the samples, if the tensor has a mean."""
         if self._mean is None:
@@ -135,6 +138,12 @@ class BlockTensor(Tensor):
         multiply = self._dot if mode < self._split else self._times_rows
         stack = multiply(khatri_rao([factors[axis] for axis in far], self.dtype))
         return Product(stack.reshape(-1, *self.shape[near.start : near.stop]), (*near,))
+
+    def _power_step(self, kernel: Kernel, width: int, dtype: np.dtype[Any]) -> _Stepped:
+        # With fewer samples than directions, a block's sums would outweigh the block.
+        entries = max(width * prod(self._source.layout), THREAD_ENTRIES)
+        blocks = self._uncentred.on_threads(entries)
+        return blocks.total(partial(kernel, dtype), combine=_joined_and_added)
 
     def _combine(self, columns: Array) -> Array:
         rows = self._times_rows(columns.T.astype(self.dtype))
@@ -178,6 +187,60 @@ class BlockTensor(Tensor):
         return blocks, partial(_strips, width, self.dtype)
 
 
+class _Shrunk(BlockTensor):
+    """A tensor in smaller bases, whose blocks are computed whenever they are read."""
+
+    def __init__(
+        self, whole: BlockTensor, bases: Mapping[int, Array], order: Sequence[int]
+    ) -> None:
+        self._whole, self._bases, self._order = whole, bases, order
+        shape = tuple(
+            bases[mode].shape[1] if mode in bases else length
+            for mode, length in enumerate(whole.shape)
+        )
+        mean: Any = 0
+        if whole._mean is not None:
+            mean = change_bases(whole._mean.reshape(1, *whole.shape[1:]), bases)
+            mean = (mean / whole._scale).astype(whole.dtype)
+        change = partial(_shrink, bases, mean, whole._scale, whole.dtype, shape[1:])
+        blocks = whole._source.changed(change, shape=shape, dtype=whole.dtype)
+        super().__init__(blocks, whole.dtype, squarest_split(shape, order))
+
+    def _in_precision(self, dtype: np.dtype[Any]) -> BlockTensor:
+        return _Shrunk(self._whole._in_precision(dtype), self._bases, self._order)
+
+
+def _shrink(
+    bases: Mapping[int, Array],
+    mean: Array,
+    scale: float,
+    dtype: np.dtype[Any],
+    sample_shape: Shape,
+    raw: Array,
+) -> Array:
+    """Change the bases of as much of a block at a time as stays in the cache."""
+    shrunk = np.empty((len(raw), *sample_shape), dtype)
+    step = max(1, _PIECE_ENTRIES // raw[0].size)
+    for first in range(0, len(raw), step):
+        piece = as_floats(raw[first : first + step], dtype, None, scale)
+        np.subtract(change_bases(piece, bases), mean, out=shrunk[first : first + step])
+    return shrunk
+
+
+def _power_step(
+    directions: Array, offset: Array, dtype: np.dtype[Any], block: Array
+) -> _Stepped:
+    """The centred scores add up to zero, so their product with X needs no centring."""
+    flat = block.reshape(len(block), -1)
+    scores = np.subtract(mode_stack(flat, directions, 1).T, offset, dtype=np.float64)
+    sums = mode_stack(flat.astype(dtype, copy=False), scores.T.astype(dtype), 0)
+    return [scores], sums
+
+
+def _joined_and_added(earlier: _Stepped, later: _Stepped) -> _Stepped:
+    return earlier[0] + later[0], earlier[1] + later[1]
+
+
 class MemoryTensor(BlockTensor):
     """A float array that BLAS can take whole."""
 
@@ -209,17 +272,22 @@ class MemoryTensor(BlockTensor):
     def _product(self, mode: int, factors: Mapping[int, Array]) -> Product:
         return self._matrix.product(mode, factors)
 
-    def _dot(self, vectors: Array) -> Array:
-        if not Matricised.can_view(self._array, 1):
-            return super()._dot(vectors)
-        view = Matricised.of(self._array, 1)
-        rows = vectors.transpose(0, *view.columns).reshape(len(vectors), -1)
-        return mode_stack(view.matrix, rows, 1)
+    def _power_step(self, kernel: Kernel, width: int, dtype: np.dtype[Any]) -> _Stepped:
+        if self._array.flags.c_contiguous:
+            return kernel(self.dtype, self._array)
+        return super()._power_step(kernel, width, dtype)
 
     def _combine(self, columns: Array) -> Array:
         if not Matricised.can_view(self._array, 1):
             return super()._combine(columns)
         return Matricised.of(self._array, 1).combine_rows(columns.T)
+
+
+class _Copyable(MemoryTensor):
+    """A shrunk array, with room beside it for a copy in float32."""
+
+    def _in_precision(self, dtype: np.dtype[Any]) -> BlockTensor:
+        return MemoryTensor(self._array.astype(dtype), self._split)
 
 
 def _strips(
@@ -230,11 +298,6 @@ def _strips(
     for first in range(0, width, step):
         columns = slice(first, first + step)
         yield columns, as_floats(matrix[:, columns], dtype)
-
-
-def _gathered(blocks: Blocks, dtype: np.dtype[Any]) -> Array:
-    """Return all the blocks as one new array in memory."""
-    return np.asarray(blocks.map(np.asarray, blocks.shape[1:], dtype), dtype)
 
 
 def _unfold_contracted(stack: Array, mode: int, factors: Mapping[int, Array]) -> Array:

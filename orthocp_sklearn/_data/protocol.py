@@ -71,7 +71,7 @@ class Tensor(ABC):
     is_dense: bool = True
 
     def in_bases(self, bases: Mapping[int, Array], order: Sequence[int]) -> "Tensor":
-        """Express some modes of a dense tensor in orthonormal bases, given as columns.
+        """Express some feature modes of a dense tensor in orthonormal bases.
 
         If the result is too large to keep, its blocks are computed when needed. It is
         laid out for sweeps that visit the modes in `order`.
@@ -83,8 +83,8 @@ class Tensor(ABC):
         return self
 
     @abstractmethod
-    def take(self, rows: Array | None, dtype: np.dtype[Any]) -> Array:
-        """Return a dense copy of the samples at some ascending places, or of all."""
+    def dense(self, dtype: np.dtype[Any]) -> Array:
+        """Return a dense copy of all the samples."""
 
     @abstractmethod
     def product(self, mode: int, factors: Mapping[int, Array]) -> Partial:
@@ -111,8 +111,14 @@ class Tensor(ABC):
         """Return such pseudo-samples as a tensor, without making sparse ones dense."""
 
     @abstractmethod
-    def dot(self, samples: Array) -> Array:
-        """Return the inner product of each sample with each of some dense ones."""
+    def power_step(
+        self, directions: Array, dtype: np.dtype[Any]
+    ) -> tuple[Array, Array]:
+        """Return Z = X V and the pseudo-samples Z'X, in one pass.
+
+        The rows of `directions` are the columns of V, as flat samples. Z has the
+        precision of the tensor, and Z'X has `dtype`.
+        """
 
     @abstractmethod
     def gram(self) -> Array:
@@ -125,10 +131,12 @@ class Summary:
 
     scale: float
     squared_norm: float
-    sample_norms: Array  # of each sample, squared and not weighted
     sums: Array | None  # of each feature, flat; None if sparse samples are too large
     counts: Array | float  # of each feature, or one number if it is the same for all
     n_gaps: Array  # of each sample; 0 if it has no weight
+    # Of the unfolding of the tensor to be fitted, along the mode that was asked for.
+    # None where that takes a pass of its own, as it does with gaps.
+    gram: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -244,8 +252,13 @@ class Samples(Protocol):
     def weighted(self, weights: Weights | None) -> "Samples":
         """Give the samples weights, without touching the data."""
 
-    def summarize(self, constraints: Constraints, center: bool) -> Summary:
-        """Check that a fit has room, and look the data over."""
+    def summarize(
+        self, constraints: Constraints, center: bool, gram_mode: int | None = None
+    ) -> Summary:
+        """Check that a fit has room, and look the data over.
+
+        The Gram matrix of `gram_mode` is added up on the way, with float32 products.
+        """
 
     def tensor(
         self,

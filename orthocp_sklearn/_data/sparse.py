@@ -79,7 +79,9 @@ class SparseSamples:
         self._gaps = np.flatnonzero(np.isnan(flat.data))
         self._peak = float(np.fmax.reduce(np.abs(flat.data), initial=0))
 
-    def summarize(self, constraints: Constraints, center: bool) -> Summary:
+    def summarize(
+        self, constraints: Constraints, center: bool, gram_mode: int | None = None
+    ) -> Summary:
         flat, n_features = self._counted, self._counted.shape[1]
         entries = 4 * flat.nnz * constraints.rank + 4 * center * n_features
         require_room_to_fit(self.shape, constraints.rank, entries)
@@ -94,8 +96,7 @@ class SparseSamples:
             never = np.bincount(flat.col[gaps], None, n_features) == np.sum(copies > 0)
             counts[never] = 0  # whatever the rounding of the weights
         n_gaps = np.bincount(flat.row[gaps], minlength=self.shape[0])
-        norms = np.bincount(flat.row, values**2, self.shape[0])
-        return Summary(scale, float(copies @ norms), norms, sums, counts, n_gaps)
+        return Summary(scale, float(own @ values**2), sums, counts, n_gaps)
 
     def tensor(
         self,

@@ -128,18 +128,10 @@ class SparseTensor(Tensor):
         return SparseUnfoldings(self._table, self.shape, mode, factors)
 
     def combine_samples(self, columns: Array) -> Array:
-        flat = np.zeros((columns.shape[1], prod(self.shape[1:])))
-        features = self._features()
-        # One product for all the rows would take three times the memory.
-        for row, column in zip(flat, columns.T, strict=True):
-            row[features] = self._table.transposed_dot(column[:, None])[:, 0]
-        return flat.reshape(-1, *self.shape[1:])
+        return self._combined(columns, DOUBLE)
 
-    def take(self, rows: Array | None, dtype: np.dtype[Any]) -> Array:
-        rows = np.arange(self.shape[0]) if rows is None else rows
-        columns = np.zeros((self.shape[0], len(rows)))
-        columns[rows, np.arange(len(rows))] = 1
-        return self.combine_samples(columns).astype(dtype, copy=False)
+    def dense(self, dtype: np.dtype[Any]) -> Array:
+        return self._combined(np.eye(self.shape[0]), dtype)
 
     def pseudo_samples(self, basis: Array) -> Tensor:
         table, rows = self._table, self._table.transposed_dot(basis).T
@@ -147,13 +139,24 @@ class SparseTensor(Tensor):
         small = replace(table, matrix=matrix, offset=0 * table.offset, roots=roots)
         return SparseTensor(small, (len(rows), *self.shape[1:]), None, 1.0)
 
-    def dot(self, samples: Array) -> Array:
-        return self._table.dot(samples.reshape(len(samples), -1)[:, self._features()].T)
+    def power_step(
+        self, directions: Array, dtype: np.dtype[Any]
+    ) -> tuple[Array, Array]:
+        Z = self._table.dot(directions[:, self._features()].T)
+        return Z, self._combined(Z, dtype)
 
     def gram(self) -> Array:
         gram, features = np.zeros((prod(self.shape[1:]),) * 2), self._features()
         gram[np.ix_(features, features)] = self._table.gram()
         return gram
+
+    def _combined(self, columns: Array, dtype: np.dtype[Any]) -> Array:
+        flat = np.zeros((columns.shape[1], prod(self.shape[1:])), dtype)
+        features = self._features()
+        # One product for all the rows would take three times the memory.
+        for row, column in zip(flat, columns.T, strict=True):
+            row[features] = self._table.transposed_dot(column[:, None])[:, 0]
+        return flat.reshape(-1, *self.shape[1:])
 
     def _features(self) -> Array:
         """Return the flat index of each column of the table."""

@@ -45,6 +45,7 @@ class Problem:
     tensor: Tensor
     constraints: Constraints
     epsilon: float
+    squared_norm: float  # of X, even if the tensor is a smaller one that stands for it
     spare_weak: bool = False  # scale that term down for components it would freeze
 
     def evaluate(self, factors: list[Array], product: Partial | None = None) -> Point:
@@ -83,7 +84,7 @@ class Problem:
         )
 
     def _shift(self, omega: Array) -> Array | float:
-        shift = self.epsilon * sqrt(self.tensor.squared_norm)
+        shift = self.epsilon * sqrt(self.squared_norm)
         shares = omega * omega
         if not self.spare_weak or shares.min() > _WEAK_SHARE:
             return shift

@@ -1,7 +1,7 @@
 """A whole fit: summarise the data, start, refine, keep the best start, and report."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,12 +17,12 @@ from .._limits import SINGLE
 from .._linalg import Array, Product, is_matrix, squared_norm
 from .._model.gaps import transform
 from .._model.model import Projection, complete_model
+from .._threads import blas_threads_as_workers
 from .._warnings import warn
 from .als import Point, Problem
-from .compression import importance_of
 from .options import Options
 from .refill import Gaps, require_observed
-from .solvers import AcceleratedSolver, PlainSolver
+from .solvers import AcceleratedSolver, PlainSolver, gram_mode
 from .stopping import Run, needs_double, unresolved
 
 
@@ -40,10 +40,16 @@ def decompose(
     samples: Samples, constraints: Constraints, center: bool, options: Options
 ) -> Fit:
     """Solve from every start, and return the best, sorted and with its signs fixed."""
-    samples, summary = require_observed(samples, samples.summarize(constraints, center))
-    gaps = Gaps(samples, summary) if summary.n_gaps.any() else None
-    fills = gaps.first_fills(center) if gaps else None
-    tensor = samples.tensor(constraints, summary, center, fills)
+    mode = None
+    if options.solver != "als" and options.max_iter:
+        mode = gram_mode(samples.shape, constraints, options.tol)
+    # BLAS's threads spin for a while after any call, and would slow the workers down.
+    with blas_threads_as_workers() if mode else nullcontext():
+        summary = samples.summarize(constraints, center, mode)
+        samples, summary = require_observed(samples, summary)
+        gaps = Gaps(samples, summary) if summary.n_gaps.any() else None
+        fills = gaps.first_fills(center) if gaps else None
+        tensor = samples.tensor(constraints, summary, center, fills)
     # A second try in float64 must make the same random draws.
     again = deepcopy(options) if tensor.dtype == SINGLE else options
     fit = _best_start(samples, summary, tensor, gaps, constraints, options)
@@ -61,14 +67,17 @@ def _best_start(
     constraints: Constraints,
     options: Options,
 ) -> Fit:
-    problem = Problem(tensor, constraints, options.epsilon, options.solver != "als")
+    spare_weak = options.solver != "als"
+    problem = Problem(
+        tensor, constraints, options.epsilon, tensor.squared_norm, spare_weak
+    )
     # With gaps, the first fills get half of the sweeps, and must leave the rest.
     max_iter, tol = options.max_iter, options.tol
     if gaps:
         max_iter, tol = max_iter // 2, tol or None
     solver = PlainSolver(problem, tol)
     if options.solver != "als" and max_iter:
-        solver = AcceleratedSolver(problem, tol, importance_of(samples, summary))
+        solver = AcceleratedSolver(problem, tol, summary.gram)
 
     def solve(number: int) -> Fit:
         start = solver.start(_init(problem, options, number), options.generator)

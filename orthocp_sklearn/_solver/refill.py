@@ -98,17 +98,17 @@ class Gaps:
         model = replace(model, variances=model.variances / (1 - self.share) ** 2)
         run.amend(self._fill(problem, point.weights, model))
         tol = GAPS_TOL * (1 - self.share) ** 2 if tol is None else tol
-        run.follow(tensor, self._steps(problem, run.point), tol)
+        run.follow(problem, self._steps(problem, run.point), tol)
         return self._result(problem, run.point)
 
     def _steps(self, problem: Problem, point: Point) -> Steps:
-        tensor, previous, streak, last = problem.tensor, self._filling.model, 0, inf
-        remaining = RemainingGain(tensor)
+        previous, streak, last = self._filling.model, 0, inf
+        remaining = RemainingGain(problem)
         while True:
             residual = self._residual
             updated, swept = self._update(problem, point)
             ahead = _extrapolated(problem.constraints, updated, previous, streak)
-            swept_gain, previous = gain(tensor, point, swept), updated
+            swept_gain, previous = gain(problem, point, swept), updated
             point = self._fill(problem, swept.weights, ahead)
             gained = swept_gain + self.n_samples * abs(self._residual - residual)
             error = min(self.n_samples * self._residual, point.objective)
@@ -144,7 +144,7 @@ class Gaps:
         basis = np.pad(basis, [(0, 0), (0, max(model.rank - basis.shape[1], 0))])
         sketch = filled.pseudo_samples(basis)
 
-        problem = replace(problem, tensor=sketch)
+        problem = replace(problem, tensor=sketch, squared_norm=sketch.squared_norm)
         swept = problem.sweep([basis.T @ point.factors[0], *model.factors])
         if is_matrix(self.samples.shape):
             swept = principal_axes(problem, swept)

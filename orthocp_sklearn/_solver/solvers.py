@@ -4,44 +4,42 @@ Each has `start`, which returns a point, and `refine`, which carries a run on fr
 """
 
 from dataclasses import replace
-from itertools import islice
-from math import inf, isclose
+from math import inf, prod
 
 import numpy as np
-from numpy.random import Generator
+from numpy.random import Generator, default_rng
 
-from .._constraints import unit_columns
-from .._linalg import Array, column_dots, is_matrix
-from .als import Point, Problem, principal_axes, with_momentum
-from .compression import Compression, can_compress
+from .._constraints import Constraints
+from .._limits import DOUBLE, SINGLE
+from .._linalg import Array, Shape, is_matrix
+from .als import Point, Problem, principal_axes
+from .climbing import climb, looks_symmetric
+from .compression import Compression, InBases, has_few_features, on_gram_root
+from .shrinking import SPARE_DIRECTIONS, Spectrum, axes_that_can_shrink, has_cheap_gram
+from .sketch import FEW_STEPS, FEWEST_ENTRIES, MOST_STEPS, can_sketch, sketch_of
 from .start import STARTS, proven_ratio
 from .stopping import (
     COARSE_TOL,
     DEFAULT_TOL,
     PAPER_TOL,
-    RemainingGain,
     Run,
     Steps,
-    factor_change,
+    fits_single,
     gain,
     plain_steps,
     reference_error,
-    rounding,
+    resolves,
 )
 
 _LARGE = 2**20  # entries, from which a round is dear enough to take COARSE_TOL
 _SINGLE_TOL = 1e-3  # the least tol, if one is given, that float32 may serve
-_CORE_SHARE = 1 / 5  # of tol, which leaves the rest for what the bases leave out
+_CORE_FRACTION = 1 / 5  # of tol, which leaves the rest for what the bases leave out
+_COARSE_CORE_TOL = COARSE_TOL / 2  # saves a third of the sweeps, for 0.04% of G
 _MAX_CORE_SWEEPS = 300  # then it is time to look at X again
-# Pictures in tiles gain little in their first sweeps, and then more. Momentum takes so
+# Images in tiles gain little in their first sweeps, and then more. Momentum takes so
 # many sweeps to get past that plateau.
-_PLATEAU_SWEEPS = 20
-_SWEEP_OVERHEAD = 2**18  # the time of a sweep's calls, in entries of a pass
-_AT_REST = _CORE_SHARE * DEFAULT_TOL  # a measure this small is no mere plateau
-
-_NUDGE = 0.3  # the length of the push on each column: enough to gain in a few sweeps
-_TRIAL_SWEEPS = 8  # to climb back past the saddle point
-_DRAWN_BACK = 0.01  # a change of the factors that shows that the push has died away
+_PLATEAU_SWEEPS = 15
+_SWEEP_OVERHEAD = 2**17  # the time of a sweep's calls, in entries of a pass
 
 
 class PlainSolver:
@@ -62,28 +60,54 @@ class PlainSolver:
     def refine(self, run: Run) -> None:
         """Carry a run on until it converges or uses up its sweeps."""
         problem, tol = self.problem, PAPER_TOL if self.tol is None else self.tol
-        run.follow(problem.tensor, plain_steps(problem, run.point), tol)
+        run.follow(problem, plain_steps(problem, run.point), tol)
         if run.converged and is_matrix(problem.tensor.shape):
             run.amend(principal_axes(problem, run.point))
+
+
+def gram_mode(shape: Shape, constraints: Constraints, tol: float | None) -> int | None:
+    """Return the axis that the default solver will shrink first, if X is dense.
+
+    The shrunk array stands for X in the checks, which only the default `tol` of large
+    data allows.
+    """
+    if tol is not None or prod(shape) <= _LARGE or is_matrix(shape):
+        return None
+    if has_few_features(shape, constraints.rank):
+        return None
+    modes = axes_that_can_shrink(shape, constraints)
+    return next((mode for mode in modes if has_cheap_gram(shape, mode)), None)
 
 
 class AcceleratedSolver(PlainSolver):
     """One compression, made before anything else, serves all the starts.
 
-    If the samples have few features, the sketch is a root of X'X and has lost nothing.
-    It then stands for X throughout, as `problem`, and X is projected once at the end.
+    If the samples have few features, a root of X'X stands for X throughout, as
+    `problem`, and X is projected once at the end. `gram` is the Gram matrix of the axis
+    that `gram_mode` names, if it is known.
     """
 
-    def __init__(self, problem: Problem, tol: float | None, importance: Array) -> None:
+    def __init__(self, problem: Problem, tol: float | None, gram: Array | None) -> None:
         super().__init__(problem, tol)
-        self._on_x, self._compression = problem, None
+        tensor, rank = problem.tensor, problem.constraints.rank
+        self._on_x = problem
         self._sweep_tol = self._round_tol = DEFAULT_TOL if tol is None else tol
-        if tol is None and problem.tensor.n_entries > _LARGE:
-            self._round_tol = COARSE_TOL
-        if can_compress(problem.tensor, problem.constraints.rank):
-            single = tol is None or tol >= _SINGLE_TOL
-            self._compression = Compression(problem, importance, single)
-            self.problem = self._compression.on_whole
+        self._core_tol = _CORE_FRACTION * (tol or DEFAULT_TOL)
+        if tol is None and tensor.n_entries > _LARGE:
+            self._round_tol, self._core_tol = COARSE_TOL, _COARSE_CORE_TOL
+        single = (tol is None or tol >= _SINGLE_TOL) and fits_single(tensor)
+        self._dtype = SINGLE if single else DOUBLE
+        self._compression: Compression | None = None
+        self._spectrum: Spectrum | None = None
+        # A matrix's start is already its best model.
+        if tensor.n_entries < FEWEST_ENTRIES or is_matrix(tensor.shape):
+            return
+        if has_few_features(tensor.shape, rank):
+            self.problem = on_gram_root(problem)
+        elif tensor.is_dense and (mode := self._mode_to_shrink()):
+            self._spectrum = Spectrum.of(tensor, mode, rank, gram)
+        spectrum = self._spectrum
+        self._compress(spectrum.first_width(problem.constraints) if spectrum else 0)
 
     def start(self, init: str | list[Array], generator: Generator) -> Point:
         """Start on the core, if that is proved good for X.
@@ -93,134 +117,136 @@ class AcceleratedSolver(PlainSolver):
         """
         problem, compression = self.problem, self._compression
         if compression and isinstance(init, str) and init != "random":
-            point = PlainSolver(compression.on_core, None).start(init, generator)
+            point = _start_on_core(compression, init, generator)
             ratio = proven_ratio(problem.tensor.shape, problem.constraints, "svd")
-            if point.objective >= ratio * problem.tensor.squared_norm:
-                return compression.lifted(point)
+            if point.objective >= ratio * problem.squared_norm:
+                return point
         if isinstance(init, str) or problem is self._on_x:
-            point = super().start(init, generator)
-        else:  # the given sample factor does not fit a root of X'X
-            point = problem.refit_samples(Point(np.ones(init[0].shape[1]), list(init)))
-        if compression:
-            compression.widen(point)
-        return point
+            return super().start(init, generator)
+        # The given sample factor does not fit a root of X'X.
+        return problem.refit_samples(Point(np.ones(init[0].shape[1]), list(init)))
 
     def refine(self, run: Run) -> None:
-        problem, compression = self.problem, self._compression
-        if compression:
-            rounds = self._rounds(compression, run.point)
-            run.follow(problem.tensor, rounds, self._round_tol)
-        if not (compression and run.converged) or _looks_symmetric(run):
-            _climb(problem, run, self._sweep_tol)
+        problem = self.problem
+        run.follow(problem, self._rounds(run.point), self._round_tol)
+        if self._spectrum and self.tol is not None:
+            run.converged = False  # that was judged on the shrunk array
+        if not run.converged or looks_symmetric(run):
+            climb(problem, run, self._sweep_tol)
         if problem is not self._on_x:
             run.amend(self._on_x.refit_samples(replace(run.point, product=None)))
 
-    def _rounds(self, compression: Compression, point: Point) -> Steps:
-        """Sweep the core, project X, check, and widen the bases.
+    def _mode_to_shrink(self) -> int | None:
+        """Samples that are too large to sketch must be shrunk, whatever that costs."""
+        tensor, constraints = self.problem.tensor, self.problem.constraints
+        mode = gram_mode(tensor.shape, constraints, self.tol)
+        if mode or can_sketch(tensor, constraints.rank):
+            return mode
+        return next(iter(axes_that_can_shrink(tensor.shape, constraints)), None)
 
-        The rounds end when one fails to halve what the bases miss, as in noise. Only
+    def _compress(self, width: int) -> None:
+        """Shrink an axis to `width` if there is one to shrink, and then the others."""
+        problem, spectrum = self.problem, self._spectrum
+        rank, total = problem.constraints.rank, problem.squared_norm
+        self._compression = None  # or there would be two in memory
+        shrunk = InBases.of(problem, spectrum.bases(width) if spectrum else {})
+        if not can_sketch(tensor := shrunk.problem.tensor, rank):
+            return
+        short = not axes_that_can_shrink(tensor.shape, problem.constraints)
+        ranked = self._round_tol == COARSE_TOL and (spectrum or short)
+        steps = FEW_STEPS if ranked else MOST_STEPS
+        sketch, squares = sketch_of(tensor, rank, self._dtype, steps)
+        if self._dtype == DOUBLE or resolves(total - squares[:rank].sum(), total):
+            self._compression = Compression.of(shrunk, sketch, squares)
+            return
+        del shrunk, tensor, sketch
+        self._dtype = DOUBLE
+        if spectrum:  # its Gram matrix was in float32 too
+            self._spectrum = Spectrum.of(problem.tensor, spectrum.mode, rank, None)
+        self._compress(width)
+
+    def _rounds(self, best: Point) -> Steps:
+        """Solve the shrunk array. Widen its basis if the eigenvalues say so.
+
+        No sweep leaves a local maximum, so a wider basis gets a fresh start.
+        """
+        start = best
+        while self._compression:
+            for trial, remaining in self._on_cores(start):
+                if best.product is None or trial.objective > best.objective:
+                    best = trial  # a start on the core has no product, and no scores
+                if width := self._wider(best):
+                    break
+                yield best, remaining
+            else:
+                return
+            yield best, inf
+            self._compress(width)
+            if self._compression:
+                start = _start_on_core(self._compression, "svd", default_rng(0))
+
+    def _on_cores(self, start: Point) -> Steps:
+        """Sweep the core, project the samples, check, and widen the core.
+
+        This ends when a round fails to halve what the core misses, as in noise. Only
         whole bases will do then, and so the caller sweeps X.
         """
-        problem, resume_from, missed_before = self.problem, point, None
-        core_tol = _CORE_SHARE * (self._round_tol or DEFAULT_TOL)
+        assert self._compression
+        shrunk, missed_before = self._compression.shrunk, None
+        problem, point = shrunk.problem, shrunk.restricted(start)
+        if start.product is not None:  # it was made on X, and not on the core
+            self._compression = self._compression.around(point)
         while True:
-            on_core = Run(compression.restricted(resume_from), _MAX_CORE_SWEEPS)
-            _climb(compression.on_core, on_core, core_tol, _patience(compression))
-            swept = compression.on_sketch.sweep(
-                compression.lifted(on_core.point).factors
-            )
-            trial = problem.refit_samples(replace(swept, product=None))
-            is_projected = point.product is not None  # a start on the core is not
-            if not is_projected or trial.objective > point.objective:
-                point = trial  # otherwise it is worse, by rounding
-
-            # This sweep may be in float32, so its point only guides the next round.
-            resume_from = compression.sweep_whole(trial)
-            missed = gain(compression.on_sketch.tensor, trial, resume_from)
+            solved, converged = _solve_core(self._compression, point, self._core_tol)
+            trial, point, step = self._compression.check(solved)
+            missed = gain(self._compression.on_sketch, trial, point)
             # Later sweeps together gain about as much as that one, or more where the
             # components explain little and stand less clear of the rest.
-            reference = min(reference_error(problem.tensor, point), point.objective / 2)
+            reference = min(reference_error(problem, trial), trial.objective / 2)
             remaining = 2 * missed / reference if missed else 0.0
-            yield point, remaining if on_core.converged else inf
+            yield shrunk.lifted(trial), remaining if converged else inf
 
             if missed_before is None:  # what the first core missed
-                missed_before = trial.objective - on_core.point.objective
+                missed_before = trial.objective - solved.objective
             if missed >= missed_before / 2:
                 return
-            missed_before = missed
-            compression.widen(trial, resume_from)
+            missed_before, self._compression = missed, self._compression.extended(step)
+            del step
+            self._compression = self._compression.around(trial, point)
+
+    def _wider(self, point: Point) -> int | None:
+        """Return a new width, if a direction left out could beat a component."""
+        spectrum, compression = self._spectrum, self._compression
+        if not (spectrum and compression and compression.shrunk.bases):
+            return None
+        slack = self._round_tol * reference_error(self.problem, point)
+        needed = spectrum.needed_width(point, slack)
+        width = compression.shrunk.bases[spectrum.mode].shape[1]
+        return needed + SPARE_DIRECTIONS if needed > width else None
 
 
-def _patience(compression: Compression) -> int:
+def _solve_core(
+    compression: Compression, start: Point, tol: float
+) -> tuple[Point, bool]:
+    """Return the best point of the core near a start, and whether it converged."""
+    core = compression.core
+    inside = replace(core.restricted(start), product=None)
+    run = Run(core.problem.refit_samples(inside), _MAX_CORE_SWEEPS)
+    climb(core.problem, run, tol, _patience(core.problem, compression.shrunk.problem))
+    return core.lifted(run.point), run.converged
+
+
+def _start_on_core(compression: Compression, init: str, generator: Generator) -> Point:
+    """Return a start on the core, with feature factors for X."""
+    point = PlainSolver(compression.core.problem, None).start(init, generator)
+    point = replace(compression.core.lifted(point), product=None)
+    return compression.shrunk.lifted(point)
+
+
+def _patience(on_core: Problem, on_whole: Problem) -> int:
     """Return for how many sweeps a core goes on unless it is at rest.
 
-    That is enough to leave a plateau, and more if they cost less than a pass over X.
+    That is enough to leave a plateau, and more if they cost less than a pass.
     """
-    sweep = 2 * compression.on_core.tensor.n_entries + _SWEEP_OVERHEAD
-    return max(_PLATEAU_SWEEPS, compression.on_whole.tensor.n_entries // sweep)
-
-
-def _climb(problem: Problem, run: Run, tol: float, patience: int = 0) -> None:
-    """Sweep with momentum until the run converges, and go on from any saddle point.
-
-    Within its first `patience` sweeps, the run only converges if it is at rest.
-    """
-    tensor = problem.tensor
-
-    def steps(point: Point) -> Steps:
-        remaining = RemainingGain(tensor)
-        for swept in with_momentum(problem, point):
-            left = remaining.after(
-                gain(tensor, point, swept), reference_error(tensor, swept)
-            )
-            too_early = left > _AT_REST and len(run.history) < patience
-            yield (point := swept), inf if too_early else left
-
-    while True:
-        if not run.converged:
-            run.follow(tensor, steps(run.point), tol)
-        # A core that is still creeping upwards is at no saddle point.
-        creeping = patience and _AT_REST < run.measured <= tol
-        if not run.converged or creeping or is_matrix(tensor.shape):
-            return
-        if (better := _leave_saddle(problem, run.point, tol)) is None:
-            return
-        run.jump(better)
-
-
-def _leave_saddle(problem: Problem, point: Point, tol: float) -> Point | None:
-    """Push a resting point aside and sweep. Return a better point, if there is one.
-
-    Sweeps come to rest at a saddle point as they do at a maximum. Only data with an
-    exact symmetry leads to one, but sparse, binary and mirrored data do.
-    """
-    error = problem.tensor.squared_norm - point.objective
-    least = max(tol * min(error, point.objective), 2 * rounding(problem.tensor))
-    if error <= least:  # nothing is left to gain
-        return None
-    for last, _ in islice(plain_steps(problem, _nudged(problem, point)), _TRIAL_SWEEPS):
-        if last.objective > point.objective + least:
-            return last
-        if factor_change(point, last) < _DRAWN_BACK:
-            break
-    return None
-
-
-def _looks_symmetric(run: Run) -> bool:
-    """Look for signs of a symmetry that can keep the way up out of every core.
-
-    They are a component that is mostly exact zeros, or a start that gained nothing.
-    """
-    zeros = (np.isclose(U, 0).mean(axis=0).max() for U in run.point.factors[1:])
-    return max(zeros) > 0.5 or isclose(run.history[-1], run.history[0])
-
-
-def _nudged(problem: Problem, point: Point) -> Point:
-    generator = np.random.default_rng(0)  # deterministic fits must stay so
-    # The sample factor is left alone, so that the order of the samples cannot matter.
-    factors = point.factors[:1]
-    for mode, factor in enumerate(point.factors[1:], 1):
-        push = unit_columns(generator.standard_normal(factor.shape))
-        push *= np.copysign(_NUDGE, column_dots(push, factor))  # nor the signs
-        factors.append(problem.constraints.nearest(mode, factor + push))
-    return Point(point.weights, factors)
+    sweep = 2 * on_core.tensor.n_entries + _SWEEP_OVERHEAD
+    return max(_PLATEAU_SWEEPS, on_whole.tensor.n_entries // sweep)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._data.protocol import Unfoldings
 from .._limits import require_memory
-from .._linalg import Array
+from .._linalg import Array, descending_eigh
 
 _GRAM_ENTRIES = 2**22  # the largest stack of Gram matrices worth forming
 _SHORT = 256  # a side this long is cheap, even when it is the longer one
@@ -41,8 +41,8 @@ def leading_subspace(matrix: Unfoldings, k: int) -> tuple[Array, Array]:
     n = matrix.shape[1]
     if n <= 4 * k:
         gram = matrix.outer_dot(np.eye(n)[None]) if matrix.transposed else matrix.gram()
-        values, vectors = np.linalg.eigh(gram[0])
-        return values[::-1][:k], vectors[:, ::-1][:, :k]
+        values, vectors = descending_eigh(gram[0])
+        return values[:k], vectors[:, :k]
     draws = np.random.default_rng(0).standard_normal((1, n, k))
     images = matrix.outer_dot(np.linalg.qr(matrix.outer_dot(draws)).Q)
     vectors, values, _ = np.linalg.svd(images[0], full_matrices=False)

@@ -54,8 +54,8 @@ class RemainingGain:
     rise. If G is smaller than the error, it takes the error's place.
     """
 
-    def __init__(self, tensor: Tensor) -> None:
-        self._tensor = tensor
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
         self._gains: list[float] = []
 
     def after(self, gained: float, error: float) -> float:
@@ -68,7 +68,7 @@ class RemainingGain:
             return 0.0
         if latest >= earlier:
             return inf
-        return latest / (1 - latest / earlier) / max(error, rounding(self._tensor))
+        return latest / (1 - latest / earlier) / max(error, rounding(self._problem))
 
 
 def plain_steps(problem: Problem, point: Point) -> Steps:
@@ -78,26 +78,26 @@ def plain_steps(problem: Problem, point: Point) -> Steps:
         yield point, factor_change(earlier, point)
 
 
-def reference_error(tensor: Tensor, point: Point) -> float:
+def reference_error(problem: Problem, point: Point) -> float:
     """Return what gains are measured against: the squared error, or G if less."""
-    error = tensor.squared_norm - point.objective
+    error = problem.squared_norm - point.objective
     return max(
-        min(error, point.objective), _LEAST_ERROR * _DOUBLE_EPS * tensor.squared_norm
+        min(error, point.objective), _LEAST_ERROR * _DOUBLE_EPS * problem.squared_norm
     )
 
 
-def rounding(tensor: Tensor) -> float:
+def rounding(problem: Problem) -> float:
     """Return the rounding error of G."""
-    return 8 * float(np.finfo(tensor.dtype).eps) * tensor.squared_norm
+    return 8 * float(np.finfo(problem.tensor.dtype).eps) * problem.squared_norm
 
 
-def gain(tensor: Tensor, old: Point, new: Point) -> float:
+def gain(problem: Problem, old: Point, new: Point) -> float:
     """Return how far G moved, by the weights that moved by more than their rounding.
 
     G itself would lose the gains of weak components in the rounding of strong ones.
     """
     before, after = np.abs(old.weights), np.abs(new.weights)
-    moved = np.abs(after - before) * sqrt(tensor.squared_norm) > rounding(tensor)
+    moved = np.abs(after - before) * sqrt(problem.squared_norm) > rounding(problem)
     return abs(float((after - before) @ ((after + before) * moved)))
 
 
@@ -112,7 +112,7 @@ class Run:
         self.converged = False
         self.max_iter, self._tick = max_iter, tick
 
-    def follow(self, tensor: Tensor, steps: Steps, tol: float) -> None:
+    def follow(self, problem: Problem, steps: Steps, tol: float) -> None:
         """Take steps until they end, `max_iter` is used up, or they have converged.
 
         They never converge if `tol` is 0.
@@ -122,7 +122,7 @@ class Run:
             self.point, self.measured, self.tol = point, measured, tol
             self.history.append(point.objective)
             self._tick()
-            if tol and (self.measured <= tol or self._stalled(tensor, first)):
+            if tol and (self.measured <= tol or self._stalled(problem, first)):
                 self.converged = True
                 break
 
@@ -138,10 +138,10 @@ class Run:
             self.history.append(point.objective)
             self._tick()
 
-    def _stalled(self, tensor: Tensor, first: int) -> bool:
+    def _stalled(self, problem: Problem, first: int) -> bool:
         since = len(self.history) - 1 - _STALLED_SWEEPS
         change = self.history[-1] - self.history[max(since, 0)]
-        return since >= first and abs(change) <= rounding(tensor)
+        return since >= first and abs(change) <= rounding(problem)
 
 
 def resolves(error: float, total: float) -> bool:

@@ -26,13 +26,14 @@ from .._model.gaps import (
 )
 from .._model.model import Model, complete_model, floored, n_parameters, prior_of
 from .._validation import Weights
-from .compression import importance_of, n_picked, sketch_of, strongest
 from .fit import Fit, decompose
 from .options import Options
 from .refill import require_observed, without_empty
+from .sketch import FEW_STEPS, Sketch, sketch_of
 from .stopping import STREAM_TOL
 
 _ROWS_PER_COMPONENT = 3  # with fewer, sorted batches of images lose over 0.1% of G
+_FEW_SAMPLES = 6  # for each row: a batch this small is trimmed faster than sketched
 
 
 @dataclass(frozen=True)
@@ -206,12 +207,10 @@ def _with_batch(
     left_out = rescaled(old.left_out, old.scale) * n_old / n_samples
 
     n_rows = _ROWS_PER_COMPONENT * old.rank
-    count = 2 * n_rows  # with rows to spare, since it is trimmed below
-    if n_picked(batch.shape[0], count) == batch.shape[0]:
-        rows = batch.take(None, DOUBLE)
-    else:
-        importance = importance_of(samples, summary)
-        rows = sketch_of(batch, old.rank, count, importance, single=False)[0]
+    if batch.shape[0] <= _FEW_SAMPLES * n_rows:
+        rows = batch.dense(DOUBLE)
+    else:  # with rows to spare, since they are trimmed below
+        rows = sketch_of(batch, n_rows + old.rank, DOUBLE, FEW_STEPS)[0].rows
     rows = rows * (scale * sqrt(weights.unit))
     shift_row = sqrt(n_samples) * shift.reshape(1, *shape)
     return (
@@ -275,7 +274,8 @@ def _trimmed(sketch: Array, count: int) -> Array:
     if len(sketch) <= count:
         return sketch
     scale = safe_scale(linalg.norm(sketch.ravel(), check_finite=False), DOUBLE)
-    trimmed = strongest(sketch if scale == 1 else sketch / scale, count)[0]
+    rows = sketch if scale == 1 else sketch / scale
+    trimmed = Sketch(rows, np.eye(len(rows))).strongest(count).rows
     return trimmed if scale == 1 else trimmed * scale
 
 

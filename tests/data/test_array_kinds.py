@@ -20,7 +20,7 @@ from scipy import sparse
 from sklearn.model_selection import cross_val_score
 
 from orthocp_sklearn import OrthogonalCP
-from orthocp_sklearn._data import blocks, dense, dense_tensor
+from orthocp_sklearn._data import blocks, dense, dense_summary, dense_tensor
 from orthocp_sklearn.bounds import upper_bound
 
 from ..helpers import INITS, assert_same_model, hide, mode_sets, normal, peak_bytes
@@ -151,10 +151,12 @@ def convert(tmp_path):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Cut even the tensors of these tests into several blocks."""
-    monkeypatch.setattr(blocks.Blocks.__init__, "__defaults__", ((), 100, None))
+    monkeypatch.setattr(blocks.Blocks.__init__, "__defaults__", ((), 100, False))
     monkeypatch.setattr(dense_tensor, "BLOCK_ENTRIES", 12)
     monkeypatch.setattr(dense_tensor, "_STRIP_WIDTH", 2)
-    for module in (dense, dense_tensor):
+    monkeypatch.setattr(dense_tensor, "THREAD_ENTRIES", 100)
+    monkeypatch.setattr(dense_summary, "_FEWEST_SAMPLES", 2)
+    for module in (dense, dense_summary, dense_tensor):
         monkeypatch.setattr(module, "CACHE_ENTRIES", 40)
 
 

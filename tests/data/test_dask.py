@@ -81,7 +81,7 @@ def test_fit_survives_a_worker_that_dies_inside_a_pass(client, tmp_path, monkeyp
     assert len(before - set(client.run(os.getpid).values())) == 1
 
 
-# The default solver also fetches the 48 samples that its sketch is made from.
+# The default solver also fetches the few dozen pseudo-samples of its sketch.
 @pytest.mark.parametrize(("solver", "samples"), [("als", 8), ("accelerated", 49)])
 def test_only_small_arrays_come_back(solver, samples):
     data = da.random.default_rng(0).random((400, 30, 30), chunks=(100, 30, 30))

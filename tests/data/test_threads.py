@@ -1,25 +1,88 @@
+"""Worker threads, and the limit on BLAS that they need."""
+
+import multiprocessing
+import os
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from orthocp_sklearn import OrthogonalCP
-from orthocp_sklearn._data import dense_tensor
+from orthocp_sklearn._data.blocks import Blocks
+from orthocp_sklearn._threads import blas_threads_as_workers, in_order
+
+from ..helpers import normal, pictures
 
 
-def test_a_fit_starts_no_threads_and_leaves_the_limits_on_blas_alone(monkeypatch):
-    X = np.random.default_rng(0).integers(0, 256, (1200, 64, 64), np.uint8)
-    seen, read = set(), dense_tensor.as_floats
+def blas_limits():
+    return {p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"}
 
-    def state():
-        limits = tuple(pool["num_threads"] for pool in threadpool_info())
-        return threading.get_ident(), threading.active_count(), limits
 
-    def watching(*arguments):
-        seen.add(state())
-        return read(*arguments)
-
-    monkeypatch.setattr(dense_tensor, "as_floats", watching)
+@pytest.fixture
+def two_threads():
     with threadpool_limits(2):
-        OrthogonalCP(3, tol=0, max_iter=1).fit(X)
-        assert seen == {state()}
+        if blas_limits() != {2}:
+            pytest.skip("this BLAS has no threads")
+        yield
+
+
+@pytest.mark.parametrize("limit", [1, 2])
+def test_a_pass_has_as_many_threads_as_the_user_allows_blas(limit, two_threads):
+    together = threading.Barrier(limit, timeout=30)
+
+    def kernel(block):
+        together.wait()
+        return {(threading.get_ident(), *blas_limits())}
+
+    with threadpool_limits(limit):
+        seen = Blocks.of(normal(8, 5)).on_threads(5).total(kernel, combine=set.union)
+        assert blas_limits() == {limit}
+    assert [limits for _, *limits in seen] == [[1]] * limit
+
+
+def test_the_number_of_workers_changes_no_bit_of_a_sum(two_threads):
+    blocks = Blocks.of(normal(500, 7) * np.logspace(0, 9, 500)[:, None]).on_threads(7)
+    with threadpool_limits(1):
+        alone = blocks.total(np.sum)
+    assert blocks.total(np.sum) == alone
+
+
+def test_overlapping_fits_agree_and_put_the_limit_back(two_threads):
+    X, threads = pictures(600, 64, 64).astype(np.uint8), threading.active_count()
+    with ThreadPoolExecutor(3) as pool:
+        weights = list(pool.map(lambda _: OrthogonalCP(3).fit(X).weights_, range(6)))
+    np.testing.assert_allclose(weights, [weights[0]] * 6, rtol=1e-5)
+    assert (blas_limits(), threading.active_count()) == ({2}, threads)
+
+
+def test_an_interrupted_fit_puts_the_limit_back_and_leaves_no_thread(two_threads):
+    class Interrupted:
+        shape, dtype = (2000, 64, 64), np.dtype(np.uint8)
+
+        def __getitem__(self, rows):
+            if rows.start:
+                raise KeyboardInterrupt
+            return np.ones(self.shape, self.dtype)[rows]
+
+    threads = threading.active_count()
+    with pytest.raises(KeyboardInterrupt):
+        OrthogonalCP(3).fit(Interrupted())
+    assert (blas_limits(), threading.active_count()) == ({2}, threads)
+
+
+def test_few_tasks_are_drawn_ahead_of_their_results():
+    drawn = []
+    results = in_order((drawn.append(i) or (lambda i=i: i) for i in range(100)), 2)
+    assert [next(results), next(results)] == [0, 1]
+    assert len(drawn) < 10
+    assert list(results) == list(range(2, 100))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_process_forked_during_a_pass_gets_the_users_limit(two_threads):
+    context = multiprocessing.get_context("fork")
+    with blas_threads_as_workers(), context.Pool(1) as pool:
+        assert pool.apply(blas_limits) == {2}

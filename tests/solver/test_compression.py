@@ -6,14 +6,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import linalg, ndimage, sparse
+from scipy import linalg, sparse
 from sklearn.datasets import load_digits
 from tensorly.datasets import load_indian_pines, load_kinetic
 
 from orthocp_sklearn import OrthogonalCP, orthogonal_cp
 from orthocp_sklearn._constraints import rough_polar
-from orthocp_sklearn._data import dense_tensor as dense
-from orthocp_sklearn._solver import compression, solvers
+from orthocp_sklearn._data.blocks import Blocks
+from orthocp_sklearn._solver import compression, sketch, solvers
 from orthocp_sklearn._solver.start import STARTS
 from orthocp_sklearn.bounds import guaranteed_ratio
 from orthocp_sklearn.datasets import load_coil100, make_orthogonal_cp
@@ -27,33 +27,28 @@ from ..helpers import (
     mode_sets,
     normal,
     peak_bytes,
+    pictures,
 )
-
-
-def pictures(n, *shape, seed=0):
-    """Smooth random images with whole values from 0 to 255."""
-    blurred = ndimage.gaussian_filter(normal(n, *shape, seed=seed), 3, axes=(1, 2))
-    blurred *= np.hanning(shape[0] + 2)[1:-1].reshape(-1, *[1] * (len(shape) - 1))
-    return np.clip(np.round(100 + 600 * blurred), 0, 255)
 
 
 def without_cores(model, X, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(solvers, "can_compress", lambda *arguments: False)
+        patch.setattr(solvers, "FEWEST_ENTRIES", np.inf)
         return OrthogonalCP(**model.get_params() | {"tol": 1e-5}).fit(X)
 
 
 @pytest.fixture
 def cores(monkeypatch):
     """The shapes of the cores that were swept."""
-    shapes, restricted = Cores(), compression.Compression.restricted
+    shapes, climb = Cores(), solvers.climb
 
-    def recording(self, point):
-        shapes.append(self.on_core.tensor.shape)
-        shapes.dtypes.add(self.on_core.tensor.dtype)
-        return restricted(self, point)
+    def recording(problem, run, tol, patience=0):
+        if patience:
+            shapes.append(problem.tensor.shape)
+            shapes.dtypes.add(problem.tensor.dtype)
+        climb(problem, run, tol, patience)
 
-    monkeypatch.setattr(compression.Compression, "restricted", recording)
+    monkeypatch.setattr(solvers, "climb", recording)
     return shapes
 
 
@@ -76,19 +71,22 @@ class Stored:
 
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("modes", [(1,), (1, 2)])
-def test_real_images_on_disk_take_at_most_6_passes(modes, center):
+def test_real_images_on_disk_are_read_twice(modes, center):
     data = Stored(load_indian_pines().tensor.astype(np.uint16)[:, :, ::2])
     model = OrthogonalCP(10, orthogonal_modes=modes, center=center)
     model.fit_transform(data)
     assert model.converged_
-    assert data.passes <= 6
+    assert data.passes == pytest.approx(2)
 
 
+@pytest.mark.parametrize(("n_objects", "passes"), [(14, 2), (50, 4)])
 @pytest.mark.parametrize("modes", [(1,), (1, 2)])
-def test_coil_on_disk_takes_at_most_6_passes(modes, coil_dir):
-    data = Stored(load_coil100(coil_dir, objects=range(1, 15)).images)
+def test_coil_on_disk_is_read_twice_or_if_large_4_times(
+    modes, n_objects, passes, coil_dir
+):
+    data = Stored(load_coil100(coil_dir, objects=range(1, 1 + n_objects)).images)
     OrthogonalCP(30, orthogonal_modes=modes).fit_transform(data)
-    assert data.passes <= 6
+    assert data.passes == pytest.approx(passes)
 
 
 @pytest.mark.parametrize(
@@ -224,7 +222,7 @@ def test_vast_sparse_samples_are_not_made_dense(cores):
 def test_no_size_or_rank_falls_back_on_sweeping_x(modes, n_samples, rank):
     data = Stored(load_indian_pines().tensor.T[:n_samples].astype(np.uint16))
     OrthogonalCP(rank, orthogonal_modes=modes, center=True).fit_transform(data)
-    assert data.passes <= 6
+    assert round(data.passes) <= 4
 
 
 @pytest.mark.parametrize("kind", [np.asarray, Stored, KINDS["dask"]])
@@ -234,12 +232,12 @@ def test_samples_too_vast_to_sketch_have_their_features_shrunk_first(
 ):
     X, options = pictures(150, 60, 50), {"orthogonal_modes": modes, "center": True}
     sketched = OrthogonalCP(3, **options).fit(X)
-    monkeypatch.setattr(compression, "_MOST_PICKED", 0)
+    monkeypatch.setattr(sketch, "_MOST_DENSE", 48 * 60 * 20)
     kept = OrthogonalCP(3, **options).fit(X)
     assert np.prod(cores[-1]) < X.size / 10
     assert kept.weights_ == pytest.approx(sketched.weights_, rel=0.01)
     # Computing the smaller arrays again and again changes nothing.
-    monkeypatch.setattr(dense, "KEPT_ENTRIES", 0)
+    monkeypatch.setattr(Blocks, "room", 0)
     assert_same_model(OrthogonalCP(3, **options).fit(kind(X)), kept, 1e-7)
 
 
@@ -258,8 +256,8 @@ def test_a_given_tol_bounds_what_is_left_to_gain_on_x(modes, tol):
 
 def test_the_check_widens_bases_that_leave_out_too_much(cores, monkeypatch):
     X = pictures(400, 40, 36)
-    monkeypatch.setattr(compression, "_WEAKEST_SHARE", np.inf)
-    monkeypatch.setattr(compression, "_FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(compression, "_WEAKEST_FRACTION", np.inf)
+    monkeypatch.setattr(compression, "FEWEST_ENTRIES", 0)
     as_high_as_on_x(X, 4, monkeypatch)
     assert np.prod(cores[1]) > np.prod(cores[0])
 
@@ -275,12 +273,15 @@ def test_components_too_weak_for_float32_are_found(dtype, cores):
     assert cores.dtypes == {np.dtype("f8")}
 
 
-def test_memory_falls_against_x_as_the_samples_grow():
-    shares = []
-    for n in (1000, 3000):
-        X = np.tile(pictures(100, 64, 64), (n // 100, 1, 1))
-        shares.append(peak_bytes(lambda X=X: OrthogonalCP(15).fit(X)) / X.nbytes)
-    assert shares[1] < shares[0] / 2
+@pytest.mark.parametrize("n_samples", [3000, 5000, 15000])
+def test_a_fit_of_stored_images_takes_bounded_memory(n_samples):
+    X = Stored(np.tile(pictures(100, 64, 64).astype("u1"), (n_samples // 100, 1, 1)))
+    assert peak_bytes(lambda: OrthogonalCP(15).fit(X)) < 80 * 2**20
+
+
+def test_a_fit_in_memory_keeps_less_than_a_float32_copy_would_take():
+    X = np.tile(pictures(100, 64, 64).astype("u1"), (150, 1, 1))
+    assert peak_bytes(lambda: OrthogonalCP(15).fit(X)) < 4 * X.size
 
 
 @pytest.mark.parametrize("center", [False, True])

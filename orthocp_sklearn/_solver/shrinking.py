@@ -1,0 +1,89 @@
+"""The first stage of compression: which feature axis to shrink, and how far.
+
+The axis's Gram matrix is a sum over all the samples. Its leading eigenvectors are the
+basis, and its other eigenvalues bound what any component outside the basis can hold.
+"""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from .._constraints import Constraints
+from .._data.protocol import Tensor
+from .._linalg import Array, Shape, descending_eigh
+from .._threads import blas_threads_as_workers
+from .als import Point
+from .spectral import leading_subspace
+
+SPARE_DIRECTIONS = 4  # beyond those that an axis is known to need
+# Cutting X by less than this does not repay the Gram matrix and the product.
+_LEAST_CUT = 0.25
+_LONGEST_GRAM = 1024  # it takes as many operations for each entry of X
+_DECOMPOSED_ENTRIES = 16  # of length**3, in the time that a pass takes for one entry
+# A free axis starts with the directions that hold more than this fraction of the sum of
+# squares, divided by R. On images the weakest component holds several times as much, so
+# the check seldom has to widen the basis.
+_WEAKEST_DIRECTION = 0.03
+
+
+def axes_that_can_shrink(shape: Shape, constraints: Constraints) -> list[int]:
+    """Return the feature axes that are long enough, the most promising first.
+
+    Free axes lead, since an orthonormal one needs R directions. Of equal axes, the last
+    and the first can be multiplied without a copy.
+    """
+
+    def can_shrink(mode: int) -> bool:
+        needed = constraints.rank if mode in constraints.orthogonal else 0
+        return needed + 2 * SPARE_DIRECTIONS < (1 - _LEAST_CUT) * shape[mode]
+
+    def promise(mode: int) -> tuple[int, ...]:
+        return mode in constraints.free, shape[mode], mode == len(shape) - 1, -mode
+
+    return sorted(filter(can_shrink, range(1, len(shape))), key=promise, reverse=True)
+
+
+def has_cheap_gram(shape: Shape, mode: int) -> bool:
+    """Return whether an axis's Gram matrix costs no more than a few passes."""
+    length = shape[mode]
+    return length <= _LONGEST_GRAM and length**3 <= _DECOMPOSED_ENTRIES * prod(shape)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The leading eigenpairs of one axis's Gram matrix; all, if the axis is short."""
+
+    mode: int
+    signal: Array  # each eigenvalue less the smallest, which noise adds to them all
+    vectors: Array
+
+    @classmethod
+    def of(cls, tensor: Tensor, mode: int, rank: int, gram: Array | None) -> "Spectrum":
+        """Decompose the Gram matrix. If it is not known yet, X is read for it."""
+        if gram is None:
+            whole = has_cheap_gram(tensor.shape, mode)
+            most = tensor.shape[mode] if whole else 2 * (rank + 2 * SPARE_DIRECTIONS)
+            squares, vectors = leading_subspace(tensor.unfoldings(mode, {}), most)
+        else:
+            with blas_threads_as_workers():  # the next pass is on worker threads
+                squares, vectors = descending_eigh(gram)
+        return cls(mode, squares - squares[-1], vectors)
+
+    def first_width(self, constraints: Constraints) -> int:
+        """Return the number of directions to try first."""
+        most = constraints.rank + 2 * SPARE_DIRECTIONS
+        if self.mode in constraints.orthogonal:
+            return most
+        least = _WEAKEST_DIRECTION * self.signal.sum() / constraints.rank
+        return int(np.clip(np.sum(self.signal > least), SPARE_DIRECTIONS, most))
+
+    def needed_width(self, point: Point, slack: float) -> int:
+        """Count the directions that could beat the weakest component by `slack`."""
+        return int(np.sum(self.signal > np.min(point.weights**2) + slack))
+
+    def bases(self, width: int) -> dict[int, Array]:
+        """Return the basis by its mode, or none if it would cut too little."""
+        if width >= len(self.signal) or width >= (1 - _LEAST_CUT) * len(self.vectors):
+            return {}
+        return {self.mode: np.ascontiguousarray(self.vectors[:, :width])}

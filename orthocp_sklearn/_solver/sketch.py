@@ -1,0 +1,137 @@
+"""A few orthonormal combinations of all the samples, which stand for them.
+
+Every sum here runs over all the samples, and the random start lies along the features.
+So the order of the samples cannot matter.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod, sqrt
+from typing import Any
+
+import numpy as np
+
+from .._data.protocol import Tensor
+from .._limits import CACHE_ENTRIES, DOUBLE, KEPT_BYTES
+from .._linalg import Array, Shape, column_dots, descending_eigh, khatri_rao
+
+# Up to so many samples for each pseudo-sample, their Gram matrix is less work than the
+# passes of an iteration.
+_FEW_SAMPLES = 3
+_MOST_DENSE = 2**27  # entries that a sketch may hold while it is made: 512 MiB
+_FEWEST_ROWS = 24  # a pass with fewer is no faster
+_SPARE_ROWS = 8
+_ROWS_PER_COMPONENT = 1.5  # with fewer, images fail the check more often
+FEWEST_ENTRIES = 2**15  # below this, a sweep's time goes to calls and not to products
+# The steps of the iteration. Where the eigenvalues of an axis have ranked the
+# components, two will do. Elsewhere, what has not settled after six is noise.
+FEW_STEPS, MOST_STEPS = 2, 6
+_SETTLED = 0.01  # a step that adds less than this fraction to R rows is the last
+
+
+def n_rows(shape: Shape, rank: int) -> int:
+    """Return the number of pseudo-samples in a sketch."""
+    n_features = prod(shape[1:])
+    at_no_cost = min(FEWEST_ENTRIES // n_features, n_features)
+    return max(int(_ROWS_PER_COMPONENT * rank) + _SPARE_ROWS, _FEWEST_ROWS, at_no_cost)
+
+
+def step_width(rank: int) -> int:
+    """Return the number of directions that a step of the iteration multiplies by."""
+    return max(rank + _SPARE_ROWS, _FEWEST_ROWS)
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """The pseudo-samples P'X, for a basis P with orthonormal columns."""
+
+    rows: Array  # (k, *sample_shape)
+    basis: Array  # (n_samples, k)
+
+    @classmethod
+    def spanning(cls, scores: Array, sums: Array) -> "Sketch":
+        """Return the sketch whose basis spans Z, from Z and Z'X."""
+        return cls(sums[:0], scores[:, :0]).extended(scores, sums)
+
+    @cached_property
+    def spectrum(self) -> tuple[Array, Array]:
+        """The squared singular values of the rows, descending, and their rotation."""
+        return descending_eigh(_flat(self.rows) @ _flat(self.rows).T)
+
+    def strongest(self, count: int) -> "Sketch":
+        """Keep the `count` strongest directions, as orthogonal rows."""
+        rotation = self.spectrum[1][:, :count]
+        return Sketch(_combined(rotation, self.rows), self.basis @ rotation)
+
+    def extended(self, scores: Array, sums: Array) -> "Sketch":
+        """Add to the basis what it lacks of Z, given Z and Z'X. X is not read."""
+        # A direction of which little is left after orthogonalising would magnify the
+        # rounding of Z'X, so it is dropped.
+        floor = float(np.finfo(sums.dtype).eps) ** (2 / 3)
+        lengths = np.sqrt(column_dots(scores, scores))
+        of_sums = np.diag(1 / np.where(lengths, lengths, 1))
+        fresh, of_rows = scores @ of_sums, np.zeros((len(self.rows), len(sums)))
+        # In float64, a second round mends what the first left of orthogonality.
+        for least in (floor, 0.25) if sums.dtype == DOUBLE else (floor,):
+            inside = self.basis.T @ fresh
+            fresh, of_rows = fresh - self.basis @ inside, of_rows - inside
+            squares, rotation = descending_eigh(fresh.T @ fresh)
+            kept = squares > least
+            whitening = rotation[:, kept] / np.sqrt(squares[kept])
+            fresh, of_rows, of_sums = (a @ whitening for a in (fresh, of_rows, of_sums))
+        n_old, shape = len(self.rows), sums.shape[1:]
+        rows = np.empty((n_old + fresh.shape[1], prod(shape)), sums.dtype)
+        rows[:n_old] = _flat(self.rows)
+        np.matmul(of_sums.T.astype(sums.dtype), _flat(sums), out=rows[n_old:])
+        if n_old:  # in strips, since these are the largest arrays of a fit
+            for strip in np.array_split(rows, -(-rows.size // CACHE_ENTRIES), axis=1):
+                strip[n_old:] += _combined(of_rows, strip[:n_old])
+        return Sketch(rows.reshape(-1, *shape), np.hstack([self.basis, fresh]))
+
+
+def can_sketch(tensor: Tensor, rank: int) -> bool:
+    """Return whether the dense pseudo-samples, and as many again, have room."""
+    count = min(tensor.shape[0], 2 * n_rows(tensor.shape, rank))
+    most = _MOST_DENSE if tensor.is_dense else max(KEPT_BYTES / 4, tensor.n_entries / 2)
+    return count * prod(tensor.shape[1:]) <= most
+
+
+def sketch_of(
+    tensor: Tensor, rank: int, dtype: np.dtype[Any], most_steps: int
+) -> tuple[Sketch, Array]:
+    """Return about the strongest pseudo-samples, and their squared norms, descending.
+
+    Each step of the subspace iteration makes one pass. It keeps the best of the old
+    rows and the new, which converges faster than the new alone.
+    """
+    count, width = n_rows(tensor.shape, rank), step_width(rank)
+    if tensor.shape[0] <= _FEW_SAMPLES * count:
+        sketch = Sketch(tensor.dense(dtype), np.eye(tensor.shape[0]))
+        return sketch.strongest(count), sketch.spectrum[0][:count]
+    tensor, generator = tensor.approximate(dtype), np.random.default_rng(0)
+
+    def step(directions: Array) -> tuple[Array, Array]:
+        return tensor.power_step(directions, tensor.dtype)
+
+    draws = [generator.standard_normal((n, width)) for n in tensor.shape[1:]]
+    sketch = Sketch.spanning(*step(khatri_rao(draws, tensor.dtype)))
+    for _ in range(most_steps - 1):
+        squares, sketch = sketch.spectrum[0], sketch.strongest(count)
+        if not squares.any():
+            break
+        norm = sqrt(squares[0])  # or the products would grow as the cube of X
+        sketch = sketch.extended(*step(_flat(sketch.rows)[:width] / norm))
+        if squares[:rank].sum() >= (1 - _SETTLED) * sketch.spectrum[0][:rank].sum():
+            break
+    squares, sketch = sketch.spectrum[0][:count], sketch.strongest(count)
+    return Sketch(sketch.rows.astype(dtype, copy=False), sketch.basis), squares
+
+
+def _flat(rows: Array) -> Array:
+    return rows.reshape(len(rows), prod(rows.shape[1:]))
+
+
+def _combined(coefficients: Array, rows: Array) -> Array:
+    """Return a sum of the rows for each column of coefficients."""
+    flat = np.ascontiguousarray(coefficients.T, rows.dtype) @ _flat(rows)
+    return flat.reshape(len(flat), *rows.shape[1:])
