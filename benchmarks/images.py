@@ -69,3 +69,11 @@ def to_grey(images: NDArray, dtype: DTypeLike = np.float64) -> NDArray:
     """Convert colour images as `load_coil100` does."""
     strip = Image.fromarray(images.reshape(-1, *images.shape[2:])).convert("L")
     return np.asarray(strip, dtype).reshape(images.shape[:3])
+
+
+def resized(images: NDArray, side: int) -> NDArray:
+    """Shrink square 8-bit images by averaging their pixels."""
+    if side == images.shape[1]:
+        return images
+    box = Image.Resampling.BOX
+    return np.array([Image.fromarray(x).resize((side, side), box) for x in images])

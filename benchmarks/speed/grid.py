@@ -20,10 +20,17 @@ from orthocp_sklearn import MergeAxes, OrthogonalCP, TileAxes
 from orthocp_sklearn.metrics import cluster_error_scorer
 
 from ..harness import Experiment, Row, timed
-from ..images import to_grey
+from ..images import resized, to_grey
 from .workloads import Bench
 
-FIELDS = "pictures", "colour", "R", "recipe", "dtype"
+FIELDS = (
+    "pictures",
+    "colour",
+    "R",
+    "recipe",
+    "dtype",
+    "side",
+)  # 128 by default
 TUNED_ON = [
     (100, False, 10, "default", "uint8"),
     (100, True, 30, "tiles", "float32"),
@@ -41,6 +48,10 @@ TUNED_ON = [
     (3600, False, 60, "merged", "float32"),
     (7200, False, 10, "tiles", "float64"),
     (7200, True, 30, "tiles", "uint8"),
+    (1000, True, 30, "tiles", "uint8", 64),
+    (5000, False, 20, "default", "uint8", 64),
+    (7200, False, 30, "tiles", "uint8", 28),
+    (2000, False, 10, "default", "uint8", 28),
 ]
 # The solver's constants were chosen without looking at these.
 HELD_OUT = [
@@ -52,6 +63,8 @@ HELD_OUT = [
     (1500, True, 100, "merged", "uint8"),
     (4000, True, 40, "default", "float32"),
     (7200, False, 30, "merged", "uint8"),
+    (3000, False, 50, "tiles", "uint8", 64),
+    (5000, True, 20, "tiles", "uint8", 28),
 ]
 OTHERS = [("indian-pines", 10), ("indian-pines", 40), ("patches", 16), ("tall", 5)]
 STUDIES = "suez2018", "farmm", "shao2019", "covid_mgh", "hangzhou_metro"
@@ -59,9 +72,14 @@ RECIPES = "default", "tiles", "merged"
 RATIO = "PCA's time over ours"
 
 
-def steps(bench: Bench, recipe: str, rank: int, colour: bool) -> list[Any]:
+def steps(
+    bench: Bench, recipe: str, rank: int, colour: bool, pixels: int = 128
+) -> list[Any]:
     """Return a centred model, after the step that arranges its axes if it has one."""
-    model, side = OrthogonalCP(rank, center=True), 2 if bench.quick else 8
+    model, side = (
+        OrthogonalCP(rank, center=True),
+        2 if bench.quick else 4 if pixels < 64 else 8,
+    )
     if recipe == "tiles":
         tiles = TileAxes((side, side, 1)[: 2 + colour])
         return [tiles, model.set_params(orthogonal_modes=(1,))]
@@ -90,12 +108,19 @@ def _race(bench: Bench, ours: Pipeline, X: NDArray, pca: Any) -> Row:
 
 
 def picture_cell(
-    bench: Bench, pictures: int, colour: bool, R: int, recipe: str, dtype: str
+    bench: Bench,
+    pictures: int,
+    colour: bool,
+    R: int,
+    recipe: str,
+    dtype: str,
+    side: int = 128,
 ) -> Iterator[Row]:
     """Both contenders start from the user's own array."""
     X, rank = bench.images.pick(pictures)[0], 1 + R // 30 if bench.quick else R
+    X = X if bench.quick else resized(X, side)
     X = X.astype(dtype, copy=False) if colour else to_grey(X, dtype)
-    ours = make_pipeline(*steps(bench, recipe, rank, colour))
+    ours = make_pipeline(*steps(bench, recipe, rank, colour, side))
     yield _race(bench, ours, X, partial(tuned_pca, X, rank))
 
 
@@ -155,14 +180,17 @@ def main() -> None:
 
     def run(cells: list[tuple[Any, ...]]) -> pd.DataFrame:
         case = partial(experiment.case, partial(picture_cell, bench))
-        named = (dict(zip(FIELDS, cell, strict=True)) for cell in cells)
+        named = (dict(zip(FIELDS, (*cell, 128), strict=False)) for cell in cells)
         return pd.DataFrame(row for cell in named for row in case(**cell))
 
     parts = {"Tuned on": run(TUNED_ON), "Held out": run(HELD_OUT)}
     for title, table in parts.items():
         experiment.table(title, table)
     ratios = {title: table[RATIO] for title, table in parts.items()}
-    ratios["All"] = pd.concat(ratios.values())
+    every = pd.concat(parts.values())
+    in_bytes = every.dtype == "uint8"
+    ratios |= {"uint8": every[RATIO][in_bytes], "Floats": every[RATIO][~in_bytes]}
+    ratios["All"] = every[RATIO]
     summary = [
         {"cells": title, "geometric mean": gmean(values), "worst": values.min()}
         for title, values in ratios.items()

@@ -93,10 +93,8 @@ class BlockTensor(Tensor):
     ) -> tuple[Array, Array]:
         directions = directions.astype(self.dtype, copy=False)
         offset: Any = 0 if self._mean is None else directions @ self._mean / self._scale
-        kernel = partial(_power_step, directions, offset)
-        scores, sums = self._power_step(kernel, len(directions), dtype)
-        sums = sums.astype(dtype, copy=False).reshape(-1, *self.shape[1:])
-        return np.concatenate(scores), sums
+        scores, sums = self._power_step(directions, offset, dtype)
+        return scores, sums.astype(dtype, copy=False).reshape(-1, *self.shape[1:])
 
     def gram(self) -> Array:
         def kernel(block: Array) -> Array:
@@ -139,11 +137,16 @@ class BlockTensor(Tensor):
         stack = multiply(khatri_rao([factors[axis] for axis in far], self.dtype))
         return Product(stack.reshape(-1, *self.shape[near.start : near.stop]), (*near,))
 
-    def _power_step(self, kernel: Kernel, width: int, dtype: np.dtype[Any]) -> _Stepped:
+    def _power_step(
+        self, directions: Array, offset: Array, dtype: np.dtype[Any]
+    ) -> tuple[Array, Array]:
+        """The centred scores add up to zero, so Z'X needs no centring."""
         # With fewer samples than directions, a block's sums would outweigh the block.
-        entries = max(width * prod(self._source.layout), THREAD_ENTRIES)
+        entries = max(len(directions) * prod(self._source.layout), THREAD_ENTRIES)
+        kernel = partial(_power_step, directions, offset, dtype)
         blocks = self._uncentred.on_threads(entries)
-        return blocks.total(partial(kernel, dtype), combine=_joined_and_added)
+        scores, sums = blocks.total(kernel, combine=_joined_and_added)
+        return np.concatenate(scores), sums
 
     def _combine(self, columns: Array) -> Array:
         rows = self._times_rows(columns.T.astype(self.dtype))
@@ -230,7 +233,6 @@ def _shrink(
 def _power_step(
     directions: Array, offset: Array, dtype: np.dtype[Any], block: Array
 ) -> _Stepped:
-    """The centred scores add up to zero, so their product with X needs no centring."""
     flat = block.reshape(len(block), -1)
     scores = np.subtract(mode_stack(flat, directions, 1).T, offset, dtype=np.float64)
     sums = mode_stack(flat.astype(dtype, copy=False), scores.T.astype(dtype), 0)
@@ -272,10 +274,16 @@ class MemoryTensor(BlockTensor):
     def _product(self, mode: int, factors: Mapping[int, Array]) -> Product:
         return self._matrix.product(mode, factors)
 
-    def _power_step(self, kernel: Kernel, width: int, dtype: np.dtype[Any]) -> _Stepped:
-        if self._array.flags.c_contiguous:
-            return kernel(self.dtype, self._array)
-        return super()._power_step(kernel, width, dtype)
+    def _power_step(
+        self, directions: Array, offset: Array, dtype: np.dtype[Any]
+    ) -> tuple[Array, Array]:
+        if not Matricised.can_view(self._array, 1):
+            return super()._power_step(directions, offset, dtype)
+        view = Matricised.of(self._array, 1)
+        laid_out = directions.reshape(-1, *self.shape[1:]).transpose(0, *view.columns)
+        products = mode_stack(view.matrix, laid_out.reshape(len(directions), -1), 1)
+        scores = np.subtract(products.T, offset, dtype=np.float64)
+        return scores, view.combine_rows(scores.T)
 
     def _combine(self, columns: Array) -> Array:
         if not Matricised.can_view(self._array, 1):

@@ -29,8 +29,10 @@ _DRAWN_BACK = 0.01  # a change of the factors that shows that the push has died 
 def climb(problem: Problem, run: Run, tol: float, patience: int = 0) -> None:
     """Sweep with momentum until the run converges, and go on from any saddle point.
 
-    Within its first `patience` sweeps, the run only converges if it is at rest.
+    Within its first `patience` sweeps, the run only converges if it is at rest. With a
+    coarse `tol`, not even then: large sets of tiles can rest and then gain 0.4% of G.
     """
+    at_rest = _AT_REST if tol <= DEFAULT_TOL else 0.0
 
     def steps(point: Point) -> Steps:
         remaining = RemainingGain(problem)
@@ -38,7 +40,7 @@ def climb(problem: Problem, run: Run, tol: float, patience: int = 0) -> None:
             left = remaining.after(
                 gain(problem, point, swept), reference_error(problem, swept)
             )
-            too_early = left > _AT_REST and len(run.history) < patience
+            too_early = left > at_rest and len(run.history) < patience
             yield (point := swept), inf if too_early else left
 
     while True:

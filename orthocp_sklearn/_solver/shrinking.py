@@ -18,13 +18,16 @@ from .spectral import leading_subspace
 
 SPARE_DIRECTIONS = 4  # beyond those that an axis is known to need
 # Cutting X by less than this does not repay the Gram matrix and the product.
-_LEAST_CUT = 0.25
+_LEAST_CUT = 0.4
 _LONGEST_GRAM = 1024  # it takes as many operations for each entry of X
 _DECOMPOSED_ENTRIES = 16  # of length**3, in the time that a pass takes for one entry
 # A free axis starts with the directions that hold more than this fraction of the sum of
 # squares, divided by R. On images the weakest component holds several times as much, so
 # the check seldom has to widen the basis.
-_WEAKEST_DIRECTION = 0.03
+_WEAKEST_DIRECTION = 0.04
+# The first direction counts for at most so many times the others there. Without
+# centring it holds the mean, which says nothing of the weakest component.
+_MOST_IN_FIRST = 3
 
 
 def axes_that_can_shrink(shape: Shape, constraints: Constraints) -> list[int]:
@@ -75,7 +78,9 @@ class Spectrum:
         most = constraints.rank + 2 * SPARE_DIRECTIONS
         if self.mode in constraints.orthogonal:
             return most
-        least = _WEAKEST_DIRECTION * self.signal.sum() / constraints.rank
+        rest = self.signal[1:].sum()
+        total = rest + min(self.signal[0], _MOST_IN_FIRST * rest)
+        least = _WEAKEST_DIRECTION * total / constraints.rank
         return int(np.clip(np.sum(self.signal > least), SPARE_DIRECTIONS, most))
 
     def needed_width(self, point: Point, slack: float) -> int:

@@ -14,10 +14,11 @@ import numpy as np
 from .._data.protocol import Tensor
 from .._limits import CACHE_ENTRIES, DOUBLE, KEPT_BYTES
 from .._linalg import Array, Shape, column_dots, descending_eigh, khatri_rao
+from .shrinking import has_cheap_gram
 
 # Up to so many samples for each pseudo-sample, their Gram matrix is less work than the
-# passes of an iteration.
-_FEW_SAMPLES = 3
+# passes of an iteration: always, and if it is quick to decompose.
+_FEW_SAMPLES, _FAIRLY_FEW_SAMPLES = 3, 8
 _MOST_DENSE = 2**27  # entries that a sketch may hold while it is made: 512 MiB
 _FEWEST_ROWS = 24  # a pass with fewer is no faster
 _SPARE_ROWS = 8
@@ -105,7 +106,7 @@ def sketch_of(
     rows and the new, which converges faster than the new alone.
     """
     count, width = n_rows(tensor.shape, rank), step_width(rank)
-    if tensor.shape[0] <= _FEW_SAMPLES * count:
+    if _has_few_samples(tensor.shape, count):
         sketch = Sketch(tensor.dense(dtype), np.eye(tensor.shape[0]))
         return sketch.strongest(count), sketch.spectrum[0][:count]
     tensor, generator = tensor.approximate(dtype), np.random.default_rng(0)
@@ -125,6 +126,11 @@ def sketch_of(
             break
     squares, sketch = sketch.spectrum[0][:count], sketch.strongest(count)
     return Sketch(sketch.rows.astype(dtype, copy=False), sketch.basis), squares
+
+
+def _has_few_samples(shape: Shape, count: int) -> bool:
+    small = DOUBLE.itemsize * prod(shape) <= KEPT_BYTES and has_cheap_gram(shape, 0)
+    return shape[0] <= (_FAIRLY_FEW_SAMPLES if small else _FEW_SAMPLES) * count
 
 
 def _flat(rows: Array) -> Array:

@@ -244,7 +244,7 @@ def _start_on_core(compression: Compression, init: str, generator: Generator) ->
 
 
 def _patience(on_core: Problem, on_whole: Problem) -> int:
-    """Return for how many sweeps a core goes on unless it is at rest.
+    """Return for how many sweeps a core goes on, however little it gains.
 
     That is enough to leave a plateau, and more if they cost less than a pass.
     """

@@ -59,7 +59,7 @@ def test_overlapping_fits_agree_and_put_the_limit_back(two_threads):
 
 def test_an_interrupted_fit_puts_the_limit_back_and_leaves_no_thread(two_threads):
     class Interrupted:
-        shape, dtype = (2000, 64, 64), np.dtype(np.uint8)
+        shape, dtype, chunks = (2000, 64, 64), np.dtype(np.uint8), (50, 64, 64)
 
         def __getitem__(self, rows):
             if rows.start:

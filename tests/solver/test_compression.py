@@ -70,13 +70,13 @@ class Stored:
 
 
 @pytest.mark.parametrize("center", [False, True])
-@pytest.mark.parametrize("modes", [(1,), (1, 2)])
-def test_real_images_on_disk_are_read_twice(modes, center):
+@pytest.mark.parametrize(("modes", "passes"), [((1,), 2), ((1, 2), 3)])
+def test_real_images_on_disk_are_read_twice_and_once_to_widen(modes, passes, center):
     data = Stored(load_indian_pines().tensor.astype(np.uint16)[:, :, ::2])
     model = OrthogonalCP(10, orthogonal_modes=modes, center=center)
     model.fit_transform(data)
     assert model.converged_
-    assert data.passes == pytest.approx(2)
+    assert data.passes == pytest.approx(passes)
 
 
 @pytest.mark.parametrize(("n_objects", "passes"), [(14, 2), (50, 4)])
@@ -255,7 +255,7 @@ def test_a_given_tol_bounds_what_is_left_to_gain_on_x(modes, tol):
 
 
 def test_the_check_widens_bases_that_leave_out_too_much(cores, monkeypatch):
-    X = pictures(400, 40, 36)
+    X = pictures(400, 40, 36) + 20 * normal(400, 40, 36)
     monkeypatch.setattr(compression, "_WEAKEST_FRACTION", np.inf)
     monkeypatch.setattr(compression, "FEWEST_ENTRIES", 0)
     as_high_as_on_x(X, 4, monkeypatch)
