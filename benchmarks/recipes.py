@@ -4,7 +4,6 @@ Their settings were chosen on COIL-100's odd-numbered objects and on the odd row
 digits. Everything here is drawn from the rest, but for the run on all of COIL-100.
 """
 
-import pickle
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, Self
@@ -21,7 +20,7 @@ from sklearn.model_selection import GridSearchCV, KFold, train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import Normalizer
 
-from orthocp_sklearn import MergeAxes, OrthogonalCP, _recipes
+from orthocp_sklearn import OrthogonalCP, TileAxes, _recipes
 from orthocp_sklearn._cli.inputs import digits, size_for
 from orthocp_sklearn.metrics import (
     cluster_accuracy,
@@ -83,7 +82,7 @@ def compare(X: NDArray, labels: NDArray, seed: int, turntable: bool) -> Iterator
     ways = {"KMeans": ("kmeans", K), "graph": ("graph", K), "no K": ("graph", None)}
     for name, reducer in reducers(X, turntable).items():
         Z = reducer.fit_transform(X)
-        row = {"reducer": name, "KiB": len(pickle.dumps(reducer)) / 1024}
+        row = {"reducer": name}
         for way, options in ways.items():
             found = _recipes.later_steps(Z, *options, seed).fit_predict(Z)
             yield row | {"clusterer": way} | scores(labels, found)
@@ -131,14 +130,14 @@ def subset(images: Images, data: str, K: int, each: int, seed: int) -> Iterator[
 
 def searched(images: Images, K: int) -> Iterator[Row]:
     """The README's search over R and t."""
-    model = OrthogonalCP(center=True, whiten=0.5)
+    model = OrthogonalCP(center=True, orthogonal_modes="auto", whiten=0.5)
     kmeans = KMeans(K, n_init=10, random_state=0)
     grid = {
         "orthogonalcp__n_components": [images.rank * n // 3 for n in (1, 3, 5)],
         "orthogonalcp__n_orthogonal": [1, 2],
     }
     search = GridSearchCV(
-        make_pipeline(MergeAxes((1, 3)), model, Normalizer(), kmeans),
+        make_pipeline(TileAxes(), model, Normalizer(), kmeans),
         grid,
         scoring=cluster_error_scorer,
         cv=KFold(3, shuffle=True, random_state=0),
@@ -187,7 +186,6 @@ def main() -> None:
     )
     table = runs.pivot_table("error", keys, "K", mean_and_error)
     experiment.table("Cluster error on the paper's task", table)
-    experiment.table("Pickled KiB", runs.pivot_table("KiB", "reducer", "K"))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Classify and check four labelled studies beside PCA, and time `from_table`."""
+"""Check each choice of axes on four studies, and time `from_table`."""
 
 import itertools
 import warnings
@@ -8,13 +8,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from sklearn.decomposition import PCA
-from sklearn.impute import SimpleImputer
-from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import roc_auc_score
-from sklearn.model_selection import StratifiedKFold, cross_val_predict
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 from tensorly.datasets import load_covid19_serology
 
 from orthocp_sklearn import OrthogonalCP
@@ -34,24 +27,10 @@ def load(experiment: Experiment, study: str) -> tuple[NDArray, NDArray, list[str
     return data["X"].astype(float), data["y"], data["dims"].tolist()
 
 
-def area_under_roc(steps: list, X: NDArray, y: NDArray, repeats: int) -> float:
-    """Every step is fitted inside the folds. The folds are the same for all methods."""
-    pipeline = make_pipeline(*steps, StandardScaler(), LogisticRegression())
-    areas = []
-    for seed in range(repeats):
-        folds = StratifiedKFold(4, shuffle=True, random_state=seed)
-        chances = cross_val_predict(pipeline, X, y, cv=folds, method="predict_proba")
-        chances = chances[:, 1] if chances.shape[1] == 2 else chances
-        areas.append(roc_auc_score(y, chances, multi_class="ovr"))
-    return float(np.mean(areas))
-
-
-def classify(experiment: Experiment, study: str, R: int) -> Iterator[Row]:
+def each_choice(experiment: Experiment, study: str, R: int) -> Iterator[Row]:
     """A row for each set of feature axes that are long enough to be orthonormal."""
-    X, y, dims = load(experiment, study)
-    repeats, n_splits = (1, 1) if experiment.quick else (3, 5)
-    filled = [SimpleImputer(keep_empty_features=True), PCA(R, random_state=0)]
-    theirs = area_under_roc(filled, X.reshape(len(X), -1), y, repeats)
+    X, _, dims = load(experiment, study)
+    n_splits = 1 if experiment.quick else 5
     long = [mode for mode in range(1, X.ndim) if X.shape[mode] >= R]
     for count in range(1, len(long) + 1):
         for modes in itertools.combinations(long, count):
@@ -62,8 +41,6 @@ def classify(experiment: Experiment, study: str, R: int) -> Iterator[Row]:
             yield {
                 "orthonormal": ", ".join(dims[mode] for mode in modes),
                 "default": count == len(long),
-                "AUC": area_under_roc([model], X, y, repeats),
-                "PCA's AUC": theirs,
                 "explained": model.fit(X).explained_variance_ratio_.sum(),
                 "stability of the first": cosines[0],
                 "median stability": np.median(cosines),
@@ -120,13 +97,11 @@ def long_tables(n_rows: int) -> Iterator[Row]:
 def main() -> None:
     experiment = Experiment("studies", __doc__)
     studies, ranks = (["stand-in"], [2]) if experiment.quick else (STUDIES, [3, 6])
-    case = partial(experiment.case, partial(classify, experiment))
+    case = partial(experiment.case, partial(each_choice, experiment))
     fits = pd.DataFrame(
         row for s in studies for R in ranks for row in case(study=s, R=R)
     )
     experiment.table("Each choice of axes", fits)
-    lead = (fits.AUC - fits["PCA's AUC"]).groupby(fits.default)
-    experiment.table("Our AUC less PCA's", lead.agg(["count", "mean", "min", "max"]))
     case = partial(experiment.case, partial(past_the_visits, experiment))
     rows = pd.DataFrame(row for study in studies for row in case(study=study))
     experiment.table("A rank above the number of visits", rows)

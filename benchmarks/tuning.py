@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 from sklearn.cluster import KMeans
-from sklearn.model_selection import GridSearchCV, KFold, ParameterGrid
+from sklearn.model_selection import GridSearchCV, KFold, ParameterGrid, ShuffleSplit
 from sklearn.pipeline import Pipeline
 
 from orthocp_sklearn import OrthogonalCP
@@ -15,6 +15,7 @@ from orthocp_sklearn.metrics import (
     cluster_error,
     cluster_error_scorer,
     silhouette_scorer,
+    stability_scorer,
 )
 
 from .harness import Experiment, Row, mean_and_error
@@ -44,7 +45,14 @@ def planted(seed: int) -> Iterator[Row]:
     )
     grid = {"n_components": range(1, 9), "n_orthogonal": [1, 2]}
     best = GridSearchCV(OrthogonalCP(), grid).fit(X).best_params_
+    stable = GridSearchCV(
+        OrthogonalCP(center=True, orthogonal_modes="auto"),
+        {"n_components": grid["n_components"]},
+        scoring=stability_scorer,
+        cv=ShuffleSplit(5, test_size=0.5, random_state=seed),
+    )
     yield {
+        "R found by stability": stable.fit(X).best_params_["n_components"] == rank,
         "R found": best["n_components"] == rank,
         "t found": best["n_orthogonal"] == t,
     }

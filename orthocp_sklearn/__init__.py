@@ -7,10 +7,12 @@ from ._graph_clustering import GraphClustering
 from ._merge_axes import MergeAxes
 from ._scale_axis import ScaleAxis
 from ._tile_axes import TileAxes
+from ._warnings import DefaultAxesWarning
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
+    "DefaultAxesWarning",
     "GraphClustering",
     "MergeAxes",
     "OrthogonalCP",

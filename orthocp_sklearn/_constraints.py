@@ -1,7 +1,7 @@
 """The feasible set: which modes are orthonormal, and the projection onto it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -60,6 +60,13 @@ class Constraints:
     ndim: int
     orthogonal: tuple[int, ...]
     rough: bool = False  # whether they need only hold as well as float32 can tell
+    # For orthogonal_modes="auto": the sets of modes to choose from, the later axes
+    # first. `orthogonal` is then only a guess, which the compression is made for.
+    choices: tuple[tuple[int, ...], ...] = ()
+
+    def chosen(self, orthogonal: tuple[int, ...]) -> "Constraints":
+        """Settle on one set of orthonormal modes."""
+        return replace(self, orthogonal=orthogonal, choices=())
 
     @cached_property
     def free(self) -> tuple[int, ...]:

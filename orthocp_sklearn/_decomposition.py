@@ -10,9 +10,9 @@ import numpy as np
 from ._data import open_samples
 from ._data.labels import dims_of
 from ._linalg import Array
+from ._orthogonal_modes import RankTooHighError, call_for_tensor, check_constraints
 from ._solver.fit import Fit, check_convergence, decompose
 from ._solver.options import check_options
-from ._validation import check_constraints
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,8 @@ class OrthogonalCPResult:
         The number of sweeps.
     converged : bool
         Whether the fit met `tol`, with components that the arithmetic could resolve.
+    orthogonal_modes : tuple of int or None
+        The orthonormal axes, ascending. None in a result saved before they were kept.
     """
 
     weights: Array
@@ -39,6 +41,7 @@ class OrthogonalCPResult:
     objective_history: Array
     n_iter: int
     converged: bool
+    orthogonal_modes: tuple[int, ...] | None = None
 
 
 def to_result(fit: Fit, dtype: np.dtype[Any], unit: float = 1.0) -> OrthogonalCPResult:
@@ -55,6 +58,7 @@ def to_result(fit: Fit, dtype: np.dtype[Any], unit: float = 1.0) -> OrthogonalCP
         objective_history=np.array(run.history) * scale * scale,
         n_iter=len(run.history) - 1,
         converged=run.converged,
+        orthogonal_modes=fit.constraints.orthogonal,
     )
 
 
@@ -63,7 +67,7 @@ def orthogonal_cp(
     rank: int,
     *,
     n_orthogonal: int | None = None,
-    orthogonal_modes: Sequence[int | str] | None = None,
+    orthogonal_modes: Sequence[int | str] | str | None = None,
     init: Any = "svd",
     n_init: int = 1,
     solver: str = "accelerated",
@@ -83,8 +87,9 @@ def orthogonal_cp(
         The number of components, R.
     n_orthogonal : int, optional
         Make the last `n_orthogonal` axes orthonormal.
-    orthogonal_modes : sequence of int or str, optional
-        Or name any non-empty set of axes, by number or as dims of a DataArray. With
+    orthogonal_modes : "auto" or sequence of int or str, optional
+        Or name any non-empty set of axes, by number or as dims of a DataArray. "auto"
+        takes the axis, or the `n_orthogonal` axes, whose model explains most. With
         neither, every axis at least `rank` long is orthonormal, the first included.
     init, n_init, solver, epsilon, tol, max_iter, random_state, verbose
         As in `OrthogonalCP`.
@@ -103,9 +108,17 @@ def orthogonal_cp(
     """
     arguments = dict(locals())
     samples = open_samples(tensor, "tensor")
-    constraints = check_constraints(
-        samples.shape, rank, n_orthogonal, orthogonal_modes, dims=dims_of(tensor)
-    )
+    try:
+        constraints = check_constraints(
+            samples.shape,
+            rank,
+            n_orthogonal,
+            orthogonal_modes,
+            can_choose=True,
+            dims=dims_of(tensor),
+        )
+    except RankTooHighError as error:
+        raise ValueError(f"{error} {call_for_tensor(samples.shape, rank)}") from None
     options = check_options(samples.shape, constraints, arguments)
     fit = decompose(samples, constraints, False, options)
     check_convergence(fit, options, samples.dtype)

@@ -36,17 +36,22 @@ from ._linalg import Array, Shape, khatri_rao
 from ._model.gaps import transform
 from ._model.likelihood import mean_score, score_samples
 from ._model.model import Model, Projection
+from ._orthogonal_modes import (
+    RankTooHighError,
+    call_for_samples,
+    check_constraints,
+    check_streamable,
+    warn_if_axes_are_poor,
+)
 from ._saved import FORMAT_VERSION, migrated
 from ._solver.fit import Fit, check_convergence, decompose, projection_of
 from ._solver.options import Options, check_options
 from ._solver.stream import Stream, advance, batch_factor, stream_of
 from ._validation import (
-    check_constraints,
     check_flag,
     check_like_training,
     check_power,
     check_sample_shape,
-    check_streamable,
     check_unchanged,
     check_weights,
 )
@@ -69,12 +74,17 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     n_components : int, default=2
         The rank, R.
     n_orthogonal : int, optional
-        Make the last t axes of X orthonormal, ``1 <= t <= X.ndim``.
-    orthogonal_modes : sequence of int or str, optional
-        Or name the orthonormal axes, by number or as dims of a DataArray. At least
-        one must be a feature axis. With neither, every feature axis at least
-        `n_components` long is orthonormal. That suits recovering factors; to cluster
-        images, see `TileAxes`.
+        The number of orthonormal axes, t. They are the last t axes of X, unless
+        `orthogonal_modes` is "auto".
+    orthogonal_modes : "auto" or sequence of int or str, optional
+        "auto" takes the feature axis, or the `n_orthogonal` feature axes, whose model
+        explains most, among those at least `n_components` long. Ties go to the later
+        axes, and `partial_fit` chooses on its first batch. Or name the axes, by number
+        or as dims of a DataArray; at least one must be a feature axis.
+
+        With neither parameter, every feature axis at least `n_components` long is
+        orthonormal, as in the paper. That suits little real data, and gives a
+        `DefaultAxesWarning` if one orthonormal axis would fit clearly better.
     sample_shape : tuple of int, optional
         The shape, in C order, of each row of a flat X. Axis numbers refer to X after
         it is reshaped.
@@ -157,12 +167,18 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     Examples
     --------
     >>> from sklearn.datasets import load_digits
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from orthocp_sklearn import TileAxes
     >>> images = load_digits().images
-    >>> model = OrthogonalCP(6, orthogonal_modes=(1,)).fit(images)
+    >>> model = OrthogonalCP(6, center=True, orthogonal_modes="auto").fit(images)
     >>> [factor.shape for factor in model.factors_]
     [(1797, 6), (8, 6), (8, 6)]
-    >>> model.transform(images[:5]).shape
-    (5, 6)
+
+    Images fit better in tiles, which also allow more components:
+
+    >>> model = OrthogonalCP(20, center=True, orthogonal_modes="auto")
+    >>> make_pipeline(TileAxes(), model).fit_transform(images).shape
+    (1797, 20)
     """
 
     weights_: Array
@@ -181,7 +197,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         n_components: int = 2,
         *,
         n_orthogonal: int | None = None,
-        orthogonal_modes: Sequence[int | str] | None = None,
+        orthogonal_modes: Sequence[int | str] | str | None = None,
         sample_shape: Sequence[int] | None = None,
         center: bool = False,
         whiten: bool | float = False,
@@ -253,7 +269,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         result.factors[0] = batch_factor(model, fit).astype(dtype)
         error = sqrt(model.residual) * sqrt(model.n_samples) * model.scale
         seen["n_samples_seen_"] = getattr(self, "n_samples_seen_", 0) + _count(fit)
-        state = _attributes(result, model, error, constraints)
+        _doubt_axes(fit, error)
+        state = _attributes(result, model, error, fit.constraints)
         self.__dict__.update(state, **seen, _sketch=stream.sketch)
         return self
 
@@ -358,7 +375,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         result = to_result(fit, samples.dtype, unit)
         projection = model, _, squared_error = projection_of(fit, result.factors[1:])
         error = sqrt(max(squared_error, 0)) * sqrt(unit) * model.scale
-        state = _attributes(result, model, error, constraints)
+        _doubt_axes(fit, error / sqrt(unit))
+        state = _attributes(result, model, error, fit.constraints)
         # Only now, so that a fit that raises or is interrupted changes nothing.
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(state, **seen, n_samples_seen_=_count(fit), _sketch=None)
@@ -394,14 +412,20 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         self, samples: Samples, seen: dict[str, Any], resuming: bool = False
     ) -> tuple[Constraints, bool, Options]:
         shape, labels = samples.shape, seen["_labels"] or ()
-        constraints = check_constraints(
-            shape,
-            self.n_components,
-            self.n_orthogonal,
-            self.orthogonal_modes,
-            has_samples=True,
-            dims=[dim for dim, _ in labels] if len(labels) == len(shape) else None,
-        )
+        try:
+            constraints = check_constraints(
+                shape,
+                self.n_components,
+                self.n_orthogonal,
+                self.orthogonal_modes,
+                has_samples=True,
+                can_choose=True,
+                dims=[dim for dim, _ in labels] if len(labels) == len(shape) else None,
+            )
+        except RankTooHighError as error:
+            flat = self.sample_shape is not None
+            advice = call_for_samples(shape, self.n_components, flat)
+            raise ValueError(f"{error} {advice}") from None
         settings = dict(vars(self))
         center = check_flag(self.center, "center")
         check_power(self.whiten, "whiten")
@@ -410,9 +434,14 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             asked = check_sample_shape(self.sample_shape, (shape[0], *self._layout))
             check_unchanged("the sample shape", shape[1:], asked)
             check_unchanged("the rank", len(self.weights_), constraints.rank)
+            if self.orthogonal_modes_ in constraints.choices:
+                constraints = constraints.chosen(self.orthogonal_modes_)
             check_unchanged("the axes", self.orthogonal_modes_, constraints.orthogonal)
             check_unchanged("center", self._model["center"], center)
-        return constraints, center, check_options(shape, constraints, settings)
+        options = check_options(shape, constraints, settings)
+        plain = self.n_orthogonal is None and self.orthogonal_modes is None
+        doubt = plain and options.converging and not resuming
+        return constraints, center, replace(options, doubt_axes=doubt)
 
     def _divisors(self) -> Array:
         return self._fitted().spreads() ** check_power(self.whiten, "whiten")
@@ -451,6 +480,11 @@ def _attributes(
         "_format_version": FORMAT_VERSION,
         "_model": {k: v for k, v in vars(model).items() if k != "factors"},
     }
+
+
+def _doubt_axes(fit: Fit, error: float) -> None:
+    root_of_gain = sqrt(fit.gain_if_freed) * fit.tensor.scale
+    warn_if_axes_are_poor(root_of_gain, error, fit.tensor.shape, fit.constraints.rank)
 
 
 def _count(fit: Fit) -> float:

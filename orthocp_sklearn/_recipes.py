@@ -4,7 +4,7 @@ A recipe's first two steps reduce each picture to R coordinates. `later_steps` f
 """
 
 from collections.abc import Sequence
-from math import ceil, prod
+from math import prod
 
 import numpy as np
 from sklearn.cluster import KMeans
@@ -19,7 +19,6 @@ from ._tile_axes import TileAxes
 
 # These were chosen on COIL-100's odd-numbered objects and on half of the digits.
 _RANK = 30
-_TILES_A_SIDE = 16
 _WHITEN = 0.5
 _KMEANS_STARTS = 10
 
@@ -28,15 +27,12 @@ def tiles(
     shape: Shape, rank: int | None = None, tile: Sequence[int] | None = None
 ) -> Pipeline:
     """Cut each channel into tiles, and make the axis of the tiles orthonormal."""
-    if tile is None:
-        tile = [ceil(side / _TILES_A_SIDE) for side in shape[1:3]]
-        tile = [1, 2] if prod(tile) == 1 else tile  # one pixel a tile would be PCA
-    tile = (*tile, 1)[: len(shape) - 1]
-    n_tiles = prod(ceil(n / side) for n, side in zip(shape[1:], tile, strict=True))
+    step = TileAxes(None if tile is None else (*tile, 1)[: len(shape) - 1])
+    n_tiles = step._new_shape(shape[1:])[0]
     rank = rank or max(min(_RANK, n_tiles // 2, shape[0] - 1), 1)
     _check_rank(rank, shape[0], n_tiles, "tiles")
     model = OrthogonalCP(rank, orthogonal_modes=(1,), center=True, whiten=_WHITEN)
-    return make_pipeline(TileAxes(tile), model)
+    return make_pipeline(step, model)
 
 
 def turntable(shape: Shape, rank: int | None = None) -> Pipeline:
@@ -52,7 +48,8 @@ def turntable(shape: Shape, rank: int | None = None) -> Pipeline:
 def _check_rank(rank: int, n_images: int, length: int, unit: str) -> None:
     if rank > (most := min(length, n_images)):
         raise ValueError(
-            f"--rank can be at most {most}, for {n_images} images of {length} {unit}."
+            f"--rank can be at most {most}, for {n_images} images of {length} {unit}. "
+            f"Pass --rank {most}, or leave it out."
         )
 
 

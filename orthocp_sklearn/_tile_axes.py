@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from math import prod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -13,29 +13,60 @@ from ._linalg import Shape
 from ._step import Reshaping, rearranged, transposed_back
 from ._validation import check_shape
 
+_N_TILES = 256  # chosen on COIL-100's odd-numbered objects and on half of the digits
+_MOST_CHANNELS = 4  # an axis that is no longer holds colours, and not pixels
+
 
 class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Cut the leading feature axes into tiles: (n_samples, n_tiles, tile entries).
 
-    With ``orthogonal_modes=(1,)`` after it, each component is a coarse picture times
-    one tile pattern, and the rank may reach the number of tiles. Tiles, and the entries
-    within one, are in C order. Only `inverse_transform` needs a fit.
+    Put it before ``OrthogonalCP(orthogonal_modes="auto")``. Each component is then a
+    coarse image times one tile pattern, and the rank may reach the number of tiles.
+    Tiles, and the entries within one, are in C order. Only `inverse_transform` needs a
+    fit.
 
     Parameters
     ----------
-    tile_shape : sequence of int
+    tile_shape : sequence of int, optional
         The length of a tile along axes 1, 2 and so on. An axis that it does not divide
         is padded with zeros at its end. Later axes, such as colour, go with the tile.
-        Colour images cluster better with a tile for each channel, as in (8, 8, 1).
+        By default an image is cut into at most 16 tiles a side, of at least two pixels,
+        and each colour channel gets tiles of its own.
+
+    Attributes
+    ----------
+    tile_shape_ : tuple of int
+        The `tile_shape` that was given or chosen.
 
     Examples
     --------
+    >>> step = TileAxes()
+    >>> step.fit_transform(np.zeros((10, 128, 128, 3))).shape, step.tile_shape_
+    ((10, 768, 64), (8, 8, 1))
     >>> TileAxes((4, 4)).fit_transform(np.zeros((10, 32, 30, 3))).shape
     (10, 64, 48)
     """
 
-    def __init__(self, tile_shape: Sequence[int]) -> None:
+    def __init__(self, tile_shape: Sequence[int] | None = None) -> None:
         self.tile_shape = tile_shape
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Note the shape of the samples, and choose the tiles. `y` is not used."""
+        super().fit(X, y)
+        assert self._sample_shape
+        self.tile_shape_ = self._given() or _default_tile(self._sample_shape)
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_sample_shape" in state and state["tile_shape"] is not None:
+            state = {
+                "tile_shape_": tuple(state["tile_shape"])
+            } | state  # before format 5
+        super().__setstate__(state)
+
+    def _given(self) -> Shape | None:
+        given = self.tile_shape
+        return None if given is None else check_shape(given, "tile_shape", 1)
 
     def _new_shape(self, sample_shape: Shape) -> Shape:
         counts, tile = self._grid(sample_shape)
@@ -57,7 +88,9 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
 
     def _grid(self, sample_shape: Shape) -> tuple[Shape, Shape]:
         """Return the number of tiles and a tile's length, along every feature axis."""
-        given = check_shape(self.tile_shape, "tile_shape", 1)
+        # A saved step keeps its tiles, even if a later release would choose others.
+        seen = self.tile_shape_ if sample_shape == self._sample_shape else None
+        given = self._given() or seen or _default_tile(sample_shape)
         if len(given) > len(sample_shape):
             raise ValueError(
                 f"tile_shape={given} has {len(given)} axes, but the samples have shape "
@@ -66,6 +99,19 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         tile = (*given, *sample_shape[len(given) :])
         pairs = zip(sample_shape, tile, strict=True)
         return tuple(-(-length // side) for length, side in pairs), tile
+
+
+def _default_tile(sample_shape: Shape) -> Shape:
+    """Cut the long axes into about `_N_TILES` tiles, for each channel."""
+    long = [axis for axis, n in enumerate(sample_shape) if n > _MOST_CHANNELS]
+    cut = long if len(long) > 1 else range(len(sample_shape))[:2]
+    a_side = round(_N_TILES ** (1 / len(cut)))
+    tile = [
+        -(-n // a_side) if axis in cut else 1 for axis, n in enumerate(sample_shape)
+    ]
+    if prod(tile) == 1:  # one pixel a tile would be PCA
+        tile[cut[-1]] = 2
+    return tuple(tile)
 
 
 def _covered(counts: Shape, tile: Shape) -> Shape:

@@ -1,4 +1,4 @@
-"""Warnings that point at the user's own line."""
+"""The package's warnings, which point at the user's own line."""
 
 import inspect
 import warnings
@@ -6,6 +6,10 @@ from types import FrameType
 
 # A call can reach this package through these, from a Pipeline or a search.
 _LIBRARIES = "orthocp_sklearn", "sklearn", "joblib", "contextlib"
+
+
+class DefaultAxesWarning(UserWarning):
+    """`OrthogonalCP` got no axes, and its default ones fit the data poorly."""
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -5,9 +5,10 @@ from typing import Any
 
 from ._data import open_samples
 from ._data.labels import dims_of
+from ._orthogonal_modes import check_constraints
 from ._solver.spectral import leading_energy
 from ._solver.start import proven_ratio
-from ._validation import check_constraints, check_flag, check_shape
+from ._validation import check_flag, check_shape
 
 __all__ = ["guaranteed_ratio", "upper_bound"]
 

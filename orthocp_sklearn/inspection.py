@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
-from sklearn.base import clone
 
 from ._data.inputs import as_array, is_labelled
 from ._data.protocol import Observed
@@ -17,6 +16,7 @@ from ._limits import require_module
 from ._linalg import Array
 from ._model.gaps import mean_coordinates, transform
 from ._pipelines import axis_labels, check_axis, samples_of, split_pipeline, through
+from ._refitting import cosines, fitted_factors
 from ._validation import check_generator, check_integer
 
 __all__ = ["distances", "loadings", "stability"]
@@ -80,42 +80,17 @@ def stability(
             f"stability needs at least 4 samples to halve; got {n_samples}."
         )
 
-    kept: dict[int, Any] = {}  # the features that each step gives for all of X
-
-    def factors(data: Any) -> list[Array]:
-        for number, step in enumerate(map(clone, earlier)):
-            data = step.fit_transform(data)
-            mine = _features(step, data)
-            if kept.setdefault(number, mine) != mine or hasattr(step, "components_"):
-                raise ValueError(
-                    f"{type(step).__name__} keeps other features for half of the "
-                    "samples than for all, so the components cannot be compared. Apply "
-                    "that step to X first, and pass only the steps after it."
-                )
-        return clone(last).fit(data).factors_[1:]
+    whole, features = fitted_factors(last, earlier, X)
 
     def matched(rows: Array) -> list[Array]:
-        half = factors(_samples_at(X, np.sort(rows)))
-        order = linear_sum_assignment(_cosines(whole, half), maximize=True)[1]
+        half = fitted_factors(last, earlier, _samples_at(X, np.sort(rows)), features)[0]
+        order = linear_sum_assignment(cosines(whole, half), maximize=True)[1]
         return [U[:, order] for U in half]
 
-    whole = factors(X)
     splits = (
         np.array_split(generator.permutation(n_samples), 2) for _ in range(n_splits)
     )
-    return np.array([np.diag(_cosines(*map(matched, halves))) for halves in splits])
-
-
-def _features(step: Any, output: Any) -> tuple[Any, ...]:
-    """Return the shape of a fitted step's samples, and the names of their features."""
-    has_names = hasattr(step, "get_feature_names_out")
-    names = step.get_feature_names_out() if has_names else None
-    return np.shape(output)[1:], None if names is None else list(names)
-
-
-def _cosines(these: list[Array], those: list[Array]) -> Array:
-    products = [U.T.astype(np.float64) @ V for U, V in zip(these, those, strict=True)]
-    return np.minimum(np.abs(np.prod(products, axis=0)), 1)
+    return np.array([np.diag(cosines(*map(matched, halves))) for halves in splits])
 
 
 def _samples_at(X: Any, rows: Array) -> Any:

@@ -1,4 +1,4 @@
-"""Errors of clusterings and of factors, and scorers for clustering pipelines."""
+"""Errors of clusterings and of factors, and scorers for a search."""
 
 from collections.abc import Mapping
 from itertools import takewhile
@@ -29,7 +29,8 @@ from ._data.per_sample import by_sample, index_of
 from ._estimator import OrthogonalCP
 from ._limits import require_memory
 from ._linalg import Array
-from ._pipelines import samples_of, steps_of
+from ._pipelines import samples_of, split_pipeline, steps_of
+from ._refitting import cosines, features_of, fitted_factors
 from ._scale_axis import ScaleAxis
 from ._validation import check_weights
 from ._warnings import warn
@@ -40,10 +41,12 @@ __all__ = [
     "cluster_error_scorer",
     "factor_error",
     "silhouette_scorer",
+    "stability_scorer",
 ]
 
 _SCALERS = ScaleAxis, StandardScaler, RobustScaler, MinMaxScaler, MaxAbsScaler
 _ALIKE = 2  # features whose scales are within this factor give much the same distances
+_STABLE = 0.6  # components of noise agree less well between two halves of the samples
 
 
 def cluster_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
@@ -235,6 +238,47 @@ def _warn_if_scaling(estimator: Any) -> None:
                 "the units of X, where the largest features decide. Scale first, as in "
                 f"X = {name}(...).fit_transform(X), and leave that step out."
             )
+
+
+def stability_scorer(estimator: Any, X: Any, y: Any = None) -> float:
+    """Score a model by how many of its components a fit to other samples finds again.
+
+    For ``scoring=``, to choose the number of components of a study. A clone is fitted
+    to X, and its components are matched one to one with the estimator's. The score is
+    the sum of each match's absolute cosine less 0.6, so it peaks where further
+    components stop being reproducible.
+
+    Use it with ``ShuffleSplit(test_size=0.5)``, so that both fits see as many samples.
+    Centre the model, or its first component is just the mean and always agrees.
+
+    Parameters
+    ----------
+    estimator : fitted OrthogonalCP, or a Pipeline with one
+        Only the steps up to the OrthogonalCP are fitted again.
+    X : array-like of shape (n_samples, ...)
+        Samples that the estimator has not seen.
+    y : ignored
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV, ShuffleSplit
+    >>> from orthocp_sklearn.datasets import make_orthogonal_cp
+    >>> X, _ = make_orthogonal_cp(
+    ...     (100, 12, 10), 3, noise=0.5, weights=[3, 2, 1], random_state=0
+    ... )
+    >>> search = GridSearchCV(
+    ...     OrthogonalCP(center=True, orthogonal_modes="auto"),
+    ...     {"n_components": range(1, 6)},
+    ...     scoring=stability_scorer,
+    ...     cv=ShuffleSplit(5, test_size=0.5, random_state=0),
+    ... )
+    >>> search.fit(X).best_params_
+    {'n_components': 3}
+    """
+    model, earlier = split_pipeline(estimator)
+    found = fitted_factors(model, earlier, X, features_of(earlier, X))[0]
+    table = cosines(model.factors_[1:], found)
+    return float(np.sum(table[linear_sum_assignment(table, maximize=True)] - _STABLE))
 
 
 def factor_error(true: Any, found: Any) -> float:

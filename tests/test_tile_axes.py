@@ -163,3 +163,33 @@ def test_a_frame_keeps_its_index_and_columns_through_the_tiles():
     assert fitted.n_features_in_ == 24
     with pytest.raises(ValueError, match="same order"):
         fitted.transform(frame[names[::-1]])
+
+
+@pytest.mark.parametrize(
+    ("shape", "tile"),
+    [
+        ((128, 128), (8, 8)),
+        ((128, 128, 3), (8, 8, 1)),
+        ((3, 64, 32), (1, 4, 2)),
+        ((28, 28), (2, 2)),
+        ((8, 8), (1, 2)),
+        ((100, 37, 4), (7, 3, 1)),
+        ((2, 300, 3), (1, 19, 1)),
+        ((24, 24, 24), (4, 4, 4)),
+        ((1, 1), (1, 2)),
+        ((784,), (4,)),
+    ],
+)
+def test_with_no_shape_it_chooses_tiles_and_keeps_channels_apart(shape, tile):
+    X, step = normal(3, *shape), TileAxes()
+    tiled = step.transform(X)
+    assert (step.fit(X).tile_shape_, step.tile_shape) == (tile, None)
+    np.testing.assert_array_equal(tiled, TileAxes(tile).transform(X))
+    np.testing.assert_array_equal(step.inverse_transform(step.transform(X)), X)
+
+
+def test_each_fit_chooses_afresh_and_a_given_shape_is_recorded():
+    step = TileAxes([3, 3]).fit(X := normal(2, 32, 32))
+    assert step.tile_shape_ == (3, 3)
+    assert step.set_params(tile_shape=None).fit(X).tile_shape_ == (2, 2)
+    assert step.fit(normal(2, 64, 64)).tile_shape_ == (4, 4)

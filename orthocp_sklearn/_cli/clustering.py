@@ -28,7 +28,7 @@ class Clustering:
 
     def describe(self, images: Array) -> str:
         """Say what was clustered, and how."""
-        tiles = getattr(self.model[0], "tile_shape", None)
+        tiles = getattr(self.model[0], "tile_shape_", None)
         N, K = len(images), len(self.model[-1].cluster_centers_)
         return (
             f"{N:,} image{'s' * (N > 1)} of shape {images.shape[1:]}"

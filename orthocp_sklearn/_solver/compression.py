@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._constraints import orthogonal_complement
+from .._constraints import Constraints, orthogonal_complement
 from .._data import as_tensor
 from .._limits import SINGLE
 from .._linalg import Array, Product, Shape, khatri_rao
@@ -102,14 +102,26 @@ class Compression:
     sketch: Sketch
     core: InBases
     principal: dict[int, Array]  # the bases that the core had at first
+    squares: Array  # the squared norms that the sketch's rows had at first, descending
 
     @classmethod
     def of(cls, shrunk: InBases, sketch: Sketch, squares: Array) -> "Compression":
-        """Make the core. `squares` are the squared norms of the sketch's rows."""
+        """Make the core."""
         rank = shrunk.problem.constraints.rank
         least = _WEAKEST_FRACTION * squares[rank - 1] if rank <= len(squares) else 0.0
         core = _principal_core(_on(shrunk.problem, sketch.rows), least)
-        return cls(shrunk, sketch, _rough(core), core.bases)
+        return cls(shrunk, sketch, _rough(core), core.bases, squares)
+
+    def under(self, constraints: Constraints) -> "Compression":
+        """Return the same sketch, with the core that other constraints need."""
+        problem = self.shrunk.problem
+        shrunk = replace(self.shrunk, problem=replace(problem, constraints=constraints))
+        if constraints.orthogonal != problem.constraints.orthogonal:
+            return Compression.of(shrunk, self.sketch, self.squares)
+        core = replace(
+            self.core, problem=replace(self.core.problem, constraints=constraints)
+        )
+        return replace(self, shrunk=shrunk, core=_rough(core))
 
     @cached_property
     def on_sketch(self) -> Problem:
@@ -148,10 +160,14 @@ class Compression:
 
 
 def _on(problem: Problem, rows: Array) -> Problem:
-    """Return the problem on pseudo-samples, with zeros added if they are under R."""
-    if (lacking := problem.constraints.rank - len(rows)) > 0:
-        rows = np.concatenate([rows, np.zeros((lacking, *rows.shape[1:]), rows.dtype)])
-    return replace(problem, tensor=as_tensor(rows))
+    """Return the problem on pseudo-samples, padded with zeros where R needs room."""
+    constraints = problem.constraints
+    lacking = [
+        (0, max(constraints.rank - length, 0) * (mode in (0, *constraints.orthogonal)))
+        for mode, length in enumerate(rows.shape)
+    ]
+    padded = np.pad(rows, lacking) if np.any(lacking) else rows
+    return replace(problem, tensor=as_tensor(padded))
 
 
 def _principal_core(problem: Problem, least: float) -> InBases:

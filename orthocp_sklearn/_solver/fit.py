@@ -20,6 +20,7 @@ from .._model.model import Projection, complete_model
 from .._threads import blas_threads_as_workers
 from .._warnings import warn
 from .als import Point, Problem
+from .axes import gain_if_freed
 from .options import Options
 from .refill import Gaps, require_observed
 from .solvers import AcceleratedSolver, PlainSolver, gram_mode
@@ -32,8 +33,11 @@ class Fit:
 
     samples: Samples  # in which those that are all gaps have no weight
     tensor: Tensor  # with the first fills in any gaps
+    constraints: Constraints  # with the orthonormal axes settled
     run: Run
     refilled: Projection | None  # None if there were no gaps
+    # What freeing one axis would add to G at least, if `Options.doubt_axes` asks.
+    gain_if_freed: float = 0.0
 
 
 def decompose(
@@ -41,7 +45,7 @@ def decompose(
 ) -> Fit:
     """Solve from every start, and return the best, sorted and with its signs fixed."""
     mode = None
-    if options.solver != "als" and options.max_iter:
+    if (options.solver != "als" and options.max_iter) or constraints.choices:
         mode = gram_mode(samples.shape, constraints, options.tol)
     # BLAS's threads spin for a while after any call, and would slow the workers down.
     with blas_threads_as_workers() if mode else nullcontext():
@@ -75,9 +79,10 @@ def _best_start(
     max_iter, tol = options.max_iter, options.tol
     if gaps:
         max_iter, tol = max_iter // 2, tol or None
-    solver = PlainSolver(problem, tol)
-    if options.solver != "als" and max_iter:
-        solver = AcceleratedSolver(problem, tol, summary.gram)
+    solver = _solver(problem, tol, summary, options.solver != "als" and max_iter > 0)
+    problem = replace(problem, constraints=solver.problem.constraints)
+    if constraints.choices and not isinstance(options.init, str):
+        options = replace(options, init=problem.constraints.all_nearest(options.init))
 
     def solve(number: int) -> Fit:
         start = solver.start(_init(problem, options, number), options.generator)
@@ -86,13 +91,32 @@ def _best_start(
             solver.refine(run)
             run.max_iter = options.max_iter
             refilled = gaps.refill(problem, run, options.tol) if gaps else None
-        return Fit(samples, tensor, run, refilled)
+        return Fit(samples, tensor, problem.constraints, run, refilled)
 
     def shortfall(fit: Fit) -> float:
         # With gaps each start has its own fills, so G cannot compare them.
         return fit.refilled.squared_error if fit.refilled else -fit.run.point.objective
 
-    return min(map(solve, range(options.n_init)), key=shortfall)
+    best = min(map(solve, range(options.n_init)), key=shortfall)
+    if options.doubt_axes and len(problem.constraints.orthogonal) > 1:
+        return replace(
+            best, gain_if_freed=gain_if_freed(*solver.in_small(best.run.point))
+        )
+    return best
+
+
+def _solver(
+    problem: Problem, tol: float | None, summary: Summary, accelerated: bool
+) -> PlainSolver:
+    """Return the solver, with the orthonormal axes settled."""
+    if not (accelerated or problem.constraints.choices):
+        return PlainSolver(problem, tol)
+    solver = AcceleratedSolver(problem, tol, summary.gram)
+    if problem.constraints.choices:
+        solver.choose_axes()
+    if accelerated:
+        return solver
+    return PlainSolver(replace(problem, constraints=solver.problem.constraints), tol)
 
 
 def _init(problem: Problem, options: Options, number: int) -> str | list[Array]:

@@ -27,6 +27,7 @@ class Options:
     max_iter: int
     generator: Generator
     verbose: bool
+    doubt_axes: bool = False  # whether to see what fewer orthonormal axes would gain
 
     @property
     def converging(self) -> bool:
@@ -61,7 +62,10 @@ def check_options(
 
 
 def check_init(init: Any, shape: Shape, constraints: Constraints) -> str | list[Array]:
-    """Return the name of a start, or a feasible copy of the user's factors."""
+    """Return the name of a start, or a feasible copy of the user's factors.
+
+    While the orthonormal axes are still to be chosen, the copy only has unit columns.
+    """
     if isinstance(init, str) and init in STARTS:
         return init
     try:
@@ -87,9 +91,8 @@ def check_init(init: Any, shape: Shape, constraints: Constraints) -> str | list[
         raise ValueError("init must hold finite real numbers only.")
     copies = [factor.astype(np.float64) for factor in arrays[1:]]
     peaks = [np.abs(factor).max(axis=0) for factor in copies]
-    return constraints.all_nearest(
-        [
-            unit_columns(factor / np.where(peak, peak, 1))
-            for factor, peak in zip(copies, peaks, strict=True)
-        ]
-    )
+    units = [
+        unit_columns(factor / np.where(peak, peak, 1))
+        for factor, peak in zip(copies, peaks, strict=True)
+    ]
+    return units if constraints.choices else constraints.all_nearest(units)

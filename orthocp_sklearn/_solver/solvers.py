@@ -13,6 +13,7 @@ from .._constraints import Constraints
 from .._limits import DOUBLE, SINGLE
 from .._linalg import Array, Shape, is_matrix
 from .als import Point, Problem, principal_axes
+from .axes import most_explaining
 from .climbing import climb, looks_symmetric
 from .compression import Compression, InBases, has_few_features, on_gram_root
 from .shrinking import SPARE_DIRECTIONS, Spectrum, axes_that_can_shrink, has_cheap_gram
@@ -63,6 +64,10 @@ class PlainSolver:
         run.follow(problem, plain_steps(problem, run.point), tol)
         if run.converged and is_matrix(problem.tensor.shape):
             run.amend(principal_axes(problem, run.point))
+
+    def in_small(self, point: Point) -> tuple[Problem, Point]:
+        """Return the problem on a small array that stands for X, and a point there."""
+        return self.problem, point
 
 
 def gram_mode(shape: Shape, constraints: Constraints, tol: float | None) -> int | None:
@@ -135,6 +140,30 @@ class AcceleratedSolver(PlainSolver):
             climb(problem, run, self._sweep_tol)
         if problem is not self._on_x:
             run.amend(self._on_x.refit_samples(replace(run.point, product=None)))
+
+    def in_small(self, point: Point) -> tuple[Problem, Point]:
+        if not (compression := self._compression):
+            return self.problem, point
+        return compression.on_sketch, compression.shrunk.restricted(point)
+
+    def choose_axes(self) -> None:
+        """Settle on the best of the constraints' choices. They share one sketch."""
+        guess, spectrum = self.problem.constraints, self._spectrum
+        choices = [guess.chosen(modes) for modes in guess.choices]
+        if self._compression:
+            each = [self._compression.under(choice) for choice in choices]
+            place = most_explaining([compression.core.problem for compression in each])
+            self._compression = each[place]
+            del each
+        else:
+            place = most_explaining(
+                [replace(self.problem, constraints=c) for c in choices]
+            )
+        best, is_x = choices[place], self.problem is self._on_x
+        self.problem = replace(self.problem, constraints=best)
+        self._on_x = self.problem if is_x else replace(self._on_x, constraints=best)
+        if spectrum and spectrum.mode in set(best.orthogonal) - set(guess.orthogonal):
+            self._compress(spectrum.first_width(best))  # it was cut as a free axis
 
     def _mode_to_shrink(self) -> int | None:
         """Samples that are too large to sketch must be shrunk, whatever that costs."""

@@ -95,6 +95,8 @@ def advance(
         tol = STREAM_TOL if options.tol is None else options.tol
         options = replace(options, init=init, n_init=1, tol=tol)
     elif not isinstance(options.init, str):
+        if constraints.choices:  # the given factors are to be fitted to the choice
+            constraints = _start_alone(rows, constraints, options).constraints
         init = _resumed(rows, options.init[1:], False, constraints, options)
         options = replace(options, init=init)
     fit = decompose(open_samples(rows, "X"), constraints, False, options)
@@ -134,11 +136,15 @@ def _resumed(
     Z = as_tensor(rows).project(U)
     length = linalg.norm(Z.ravel())
     if rival:
-        start = replace(options, init="svd", n_init=1, max_iter=0, verbose=False)
-        fit = decompose(open_samples(rows, "X"), constraints, False, start)
+        fit = _start_alone(rows, constraints, options)
         if hypot(*fit.run.point.weights) * fit.tensor.scale > length:
             return fit.run.point.factors
     return [unit_columns(Z / (length or 1)), *U]
+
+
+def _start_alone(rows: Array, constraints: Constraints, options: Options) -> Fit:
+    start = replace(options, init="svd", n_init=1, max_iter=0, verbose=False)
+    return decompose(open_samples(rows, "X"), constraints, False, start)
 
 
 def stream_of(model: Model, coordinates: Array) -> Stream:

@@ -9,8 +9,8 @@ import numpy as np
 from .._constraints import unit_columns
 from .._limits import require_memory, safe_scale
 from .._linalg import Array, Components
+from .._orthogonal_modes import check_constraints
 from .._validation import (
-    check_constraints,
     check_generator,
     check_number,
     check_shape,

@@ -6,7 +6,8 @@ them. None calls `show`.
 
 from ._clusters import plot_clusters
 from ._components import plot_components
-from ._factors import plot_factors, plot_loadings
+from ._factors import plot_factors
+from ._loadings import plot_loadings
 from ._progress import plot_convergence, plot_grid_search
 from ._scores import plot_scores
 

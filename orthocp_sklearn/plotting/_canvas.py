@@ -40,6 +40,11 @@ def component_title(model: Any, number: int) -> str:
     return f"Component {number} ({100 * model.explained_variance_ratio_[number]:.1f}%)"
 
 
+def sign_colours(values: Array) -> Array:
+    """Return blue for each negative value, and red for the others."""
+    return np.where(values < 0, "#2166ac", "#b2182b")
+
+
 def shortened(labels: Iterable[Any], longest: int) -> list[str]:
     """Cut the labels that are too long, and keep what tells them apart.
 

@@ -1,6 +1,8 @@
-"""The factors of a fit, drawn along their axes or as named bars."""
+"""The factors of a fit, drawn along their axes."""
 
+import sys
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,23 +10,38 @@ import numpy as np
 from .._decomposition import OrthogonalCPResult
 from .._limits import require_module
 from .._linalg import Array
-from .._pipelines import axis_labels, check_axis, factors_of, split_pipeline
-from .._validation import check_axes, check_integer
-from ._canvas import as_typed, component_title, grid_of_axes, legend, shortened
+from .._pipelines import axis_labels, factors_of, split_pipeline
+from .._validation import check_axes
+from ._canvas import (
+    as_typed,
+    component_title,
+    grid_of_axes,
+    legend,
+    shortened,
+    sign_colours,
+)
+from ._groups import Groups, groups_of
 
+_LAYOUTS = "overlay", "grid"
 _MAX_LINES = 6  # more components than this are drawn as a heat map
 _MOST_NAMES = 24  # more ticks with names would overlap
 _MOST_MARKERS = 60  # more would hide their line
-_LONGEST_NAME = 40  # letters beside a bar, for which the figure is made wider
+_MOST_BARS = 100  # more are thinner than a line, and slow to draw
 _LONGEST_TICK = 18  # letters below a plot: more would take over half of its height
-_INCHES_A_LETTER = 0.065
 _MARKERS = "os^DvP"
+_Axes = Sequence[int | str] | str | None
 
 
 def plot_factors(
-    model: Any, *, modes: Sequence[int | str] | None = None, axes: Any = None
+    model: Any,
+    *,
+    modes: _Axes = None,
+    axes: Any = None,
+    layout: str = "overlay",
+    groups: Any = None,
+    bars: _Axes = None,
 ) -> Array:
-    """Draw each factor: as a series for each component, or above rank 6 as a heat map.
+    """Draw the factor of each axis.
 
     Numbers and dates are drawn to scale. Names have no order, so their points are not
     joined, and nor are the samples'. For many names, see `plot_loadings`.
@@ -36,48 +53,161 @@ def plot_factors(
         The axes of X whose factors to draw; by default all. After a fit on a
         DataArray, its dims name them, and its coordinates label the ticks.
     axes : sequence of matplotlib Axes, optional
-        One per factor drawn.
+        One per factor drawn; for the grid, that many for each component.
+    layout : {"overlay", "grid"}, default="overlay"
+        "overlay" gives each axis a panel, with a series for each component, or above
+        rank 6 a heat map. "grid" gives each component a row and each axis a column.
+    groups : array-like of shape (n_samples,), optional
+        For the grid: what to colour the dots of the training samples by. A DataArray
+        or Series is lined up with the labels of the DataArray that was fitted.
+    bars : sequence of int or str, optional
+        For the grid: the axes to draw as bars, besides those with text labels.
 
     Returns
     -------
     ndarray of Axes
+        For the grid, of shape (n_components, number of axes drawn).
     """
+    if not (isinstance(layout, str) and layout in _LAYOUTS):
+        raise ValueError(f"layout must be one of {list(_LAYOUTS)}; got {layout!r}.")
+    if layout != "grid" and (groups is not None or bars is not None):
+        raise ValueError('groups and bars are for layout="grid". Pass that too.')
+    if isinstance(groups, str):
+        raise ValueError(
+            f"A model does not keep the coordinate {groups!r}. Pass its values, as in "
+            f"groups=X[{groups!r}]."
+        )
     if not isinstance(model, OrthogonalCPResult):
         model = split_pipeline(model)[0]
-    factors, labels = factors_of(model), axis_labels(model)
+    modes = range(len(factors_of(model))) if modes is None else modes
+    panels = [_Axis.of(model, mode) for mode in _numbers(model, modes, "modes")]
+    if layout == "overlay":
+        return _draw_overlay(panels, axes)
+    bars = () if bars is None or np.size(bars) == 0 else _numbers(model, bars, "bars")
+    n_samples = len(factors_of(model)[0])
+    groups = groups_of(groups, None, _sample_names(model), n_samples)
+    return _draw_grid(model, panels, axes, groups, bars)
+
+
+def _numbers(model: Any, modes: Any, name: str) -> tuple[int, ...]:
+    labels = axis_labels(model)
     dims = [dim for dim, _ in labels if dim is not None]
-    modes = [modes] if isinstance(modes, str) else modes
-    modes = check_axes(
-        range(len(factors)) if modes is None else modes, "modes", len(factors), dims
+    return check_axes(
+        [modes] if isinstance(modes, str) else modes, name, len(labels), dims
     )
-    axes = grid_of_axes(axes, len(modes), len(modes), (3.8, 3.4))
-    rank = factors[0].shape[1]
-    for mode, ax in zip(modes, axes, strict=True):
-        factor, (dim, coordinates) = factors[mode], labels[mode]
+
+
+def _sample_names(model: Any) -> Any:
+    dim, names = axis_labels(model)[0]
+    if names is None or "pandas" not in sys.modules:  # then no groups have labels
+        return None
+    return sys.modules["pandas"].Index(names, name=dim)
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """One axis of the data, and where along a panel its entries go."""
+
+    mode: int
+    factor: Array
+    x: Array
+    to_scale: bool  # whether `x` holds the coordinates, and not just 0, 1, 2 and so on
+    names: Array | None  # the coordinates, if they are not drawn to scale
+    samples: bool
+    title: str
+    label: str
+
+    @classmethod
+    def of(cls, model: Any, mode: int) -> "_Axis":
+        factor, (dim, coordinates) = factors_of(model)[mode], axis_labels(model)[mode]
         places = _places(coordinates, len(factor))
         if mode == 0 and places is not None and places.dtype.kind in "iu":
             places = None  # whole numbers only name the samples
-        named = coordinates is not None and places is None
-        dated = places is not None and places.dtype.kind == "M"
-        unordered = named or (
-            mode == 0 and not dated and not isinstance(model, OrthogonalCPResult)
-        )
-        x = np.arange(len(factor)) if places is None else places
-        order = np.argsort(x, kind="stable")
-        if rank <= _MAX_LINES:
-            _draw_series(ax, x[order], factor[order], unordered, named)
-        else:
-            _draw_map(ax, x[order], factor[order], to_scale=places is not None)
+        is_result = isinstance(model, OrthogonalCPResult)
+        orthonormal = model.orthogonal_modes if is_result else model.orthogonal_modes_
         title = f"Axis {mode}" if dim is None else dim
-        orthonormal = mode in getattr(model, "orthogonal_modes_", ())
-        xlabel = "Index" if coordinates is None or dim is None else dim
-        ax.set(title=title + " (orthonormal)" * orthonormal, xlabel=xlabel)
-        _label_ticks(ax, coordinates if named else None, x)
+        return cls(
+            mode,
+            factor,
+            x=np.arange(len(factor)) if places is None else places,
+            to_scale=places is not None,
+            names=coordinates if places is None else None,
+            samples=mode == 0 and not is_result,
+            title=f"{title} (orthonormal)" if mode in (orthonormal or ()) else title,
+            label="Index" if coordinates is None or dim is None else dim,
+        )
+
+    def in_order(self) -> tuple[Array, Array]:
+        """Return `x` and the factor, from left to right."""
+        order = np.argsort(self.x, kind="stable")
+        return self.x[order], self.factor[order]
+
+
+def _draw_overlay(panels: list[_Axis], axes: Any) -> Array:
+    axes = grid_of_axes(axes, len(panels), len(panels), (3.8, 3.4))
+    rank = panels[0].factor.shape[1]
+    for axis, ax in zip(panels, axes, strict=True):
+        named = axis.names is not None
+        if rank <= _MAX_LINES:
+            unordered = named or (axis.samples and axis.x.dtype.kind != "M")
+            _draw_series(ax, *axis.in_order(), unordered, named)
+        else:
+            _draw_map(ax, *axis.in_order(), axis.to_scale)
+        ax.set(title=axis.title, xlabel=axis.label)
+        _label_ticks(ax, axis.names, axis.x)
     if rank <= _MAX_LINES:
         legend(
             axes[-1], axes[-1].lines[-rank:], list(map(str, range(rank))), "Component"
         )
     return axes
+
+
+def _draw_grid(
+    model: Any, panels: list[_Axis], axes: Any, groups: Groups, bars: Sequence[int]
+) -> Array:
+    rank, width = panels[0].factor.shape[1], len(panels)
+    grouped = groups.values is not None or groups.members is not None
+    size = 3.4, 1.15 + 1.3 / rank  # the titles and the names need their room once
+    axes = grid_of_axes(axes, rank * width, width, size).reshape(rank, width)
+    for axis, column in zip(panels, axes.T, strict=True):
+        as_dots = axis.samples or (axis.mode == 0 and grouped)
+        for number, ax in enumerate(column):
+            if as_dots and axis.mode not in bars:
+                style = {"s": 20 if len(axis.x) < 200 else 8, "linewidths": 0}
+                dots = groups.scatter(ax, axis.x, axis.factor[:, number], **style)
+                if not number:
+                    groups.explain(dots, axes[0, -1], axes)
+            else:
+                _draw_one(ax, axis, number, axis.names is not None or axis.mode in bars)
+            ax.axhline(0, color="grey", linewidth=0.6, zorder=0)
+            ax.spines[["top", "right"]].set_visible(False)
+            if number:
+                ax.sharex(column[0])
+                ax.sharey(column[0])
+            ax.tick_params(labelbottom=number == rank - 1)
+        column[0].autoscale()
+        column[0].set_title(axis.title)
+        column[-1].set_xlabel(axis.label)
+        _label_ticks(column[-1], axis.names, axis.x)
+        as_typed(column[0])
+    for number, ax in enumerate(axes[:, 0]):
+        is_result = isinstance(model, OrthogonalCPResult)
+        title = f"Component {number}" if is_result else component_title(model, number)
+        ax.set_ylabel(title.replace(" (", "\n("))
+    return axes
+
+
+def _draw_one(ax: Any, axis: _Axis, number: int, as_bars: bool) -> None:
+    x, factor = axis.in_order()
+    y = factor[:, number]
+    if not as_bars:
+        marker = "o" if len(x) <= _MOST_MARKERS else "none"
+        ax.plot(x, y, color="0.15", linewidth=1.2, marker=marker, markersize=3)
+    elif len(x) <= _MOST_BARS:
+        width = 0.8 * np.diff(x).min() if len(x) > 1 else 0.8
+        ax.bar(x, y, width, color=sign_colours(y))
+    else:
+        ax.vlines(x, 0, y, colors=sign_colours(y), linewidth=0.8)
 
 
 def _places(coordinates: Array | None, length: int) -> Array | None:
@@ -135,52 +265,3 @@ def _label_ticks(ax: Any, names: Array | None, x: Array) -> None:
     else:
         ax.locator_params(axis="x", integer=x.dtype.kind != "f", nbins=5)
     as_typed(ax, *(() if names is None else ax.get_xticklabels()))
-
-
-def plot_loadings(
-    model: Any, axis: int | str, *, top: int = 15, axes: Any = None
-) -> Array:
-    """Draw the strongest labels of one axis as named bars, a panel for each component.
-
-    Parameters
-    ----------
-    model : fitted OrthogonalCP, or a Pipeline with one
-    axis : int or str
-        The axis, by number or as a dim of the DataArray that was fitted.
-    top : int, default=15
-        How many labels to show for each component: those of largest magnitude.
-    axes : sequence of matplotlib Axes, optional
-        One per component.
-
-    Returns
-    -------
-    ndarray of Axes
-    """
-    model, earlier = split_pipeline(model)
-    mode, top = check_axis(model, axis), check_integer(top, "top", 1)
-    factor, (dim, labels) = model.factors_[mode], axis_labels(model, earlier)[mode]
-    strongest = np.argsort(-np.abs(factor), axis=0, kind="stable")[:top].T
-    if labels is None:
-        labels = np.arange(len(factor))
-    elif labels.dtype.kind == "M":
-        labels = np.datetime_as_string(labels, unit="auto")
-    shown = np.unique(strongest)
-    texts = dict(zip(shown, shortened(labels[shown], _LONGEST_NAME), strict=True))
-    width = 2.4 + _INCHES_A_LETTER * max(map(len, texts.values()))
-    size, rank = (width, 1 + 0.19 * strongest.shape[1]), factor.shape[1]
-    axes = grid_of_axes(axes, rank, 2 if rank == 4 else min(rank, 3), size)
-    for number, (rows, ax) in enumerate(zip(strongest, axes, strict=True)):
-        rows = rows[np.argsort(factor[rows, number])]
-        values, places = factor[rows, number], np.arange(len(rows))
-        ax.barh(places, values, color=np.where(values < 0, "#2166ac", "#b2182b"))
-        ax.set_yticks(places, [texts[row] for row in rows], fontsize="small")
-        ax.axvline(0, color="black", linewidth=0.8)
-        xlabel = f"Loading on {f'axis {mode}' if dim is None else dim}"
-        ax.set(
-            title=component_title(model, number),
-            xlabel=xlabel,
-            ylim=(-0.6, len(rows) - 0.4),
-        )
-        ax.spines[["top", "right"]].set_visible(False)
-        as_typed(ax, *ax.get_yticklabels())
-    return axes

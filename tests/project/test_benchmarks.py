@@ -33,6 +33,7 @@ def run_quick(tmp_path, monkeypatch):
     "name",
     [
         "speed",
+        "speed.axes",
         "speed.command",
         "speed.grid",
         "speed.scaling",
@@ -40,6 +41,7 @@ def run_quick(tmp_path, monkeypatch):
         "gaps",
         "recipes",
         "studies",
+        "versus_pca",
         *(f"paper.{name}" for name in PAPER),
     ],
 )

@@ -115,7 +115,7 @@ def test_the_order_of_the_samples_does_not_matter(
 
 
 @pytest.mark.parametrize("fit", ["sparse", "partial_fit"])
-def test_nor_does_it_matter_to_sparse_data_or_within_a_batch(fit):
+def test_the_order_does_not_matter_in_sparse_data_or_in_a_batch(fit):
     X = pictures(600, 30, 30)
     assert worst_cosine(FITS[fit](X), FITS[fit](X[::-1][np.r_[1:600, 0]])) > 0.9999
 

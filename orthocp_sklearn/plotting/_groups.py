@@ -1,0 +1,67 @@
+"""Dots for the samples, coloured by group."""
+
+from itertools import cycle
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data.per_sample import by_sample
+from .._linalg import Array
+from ..datasets._table_labels import natural_key
+from ._canvas import as_typed, legend, shortened
+
+_MOST_GROUPS = 20  # beyond this, numbers get a colour bar
+_LONGEST_NAME = 24  # letters in the legend, beside a panel that must keep its room
+_MARKERS = "os^DvPX"  # seven, against ten colours, so no two groups look alike
+
+
+class Groups(NamedTuple):
+    """A title, and numbers for a colour bar, or the rows of each group, or neither."""
+
+    title: Any = None
+    values: Array | None = None
+    members: dict[str, Array] | None = None
+
+    def scatter(self, ax: Any, x: Array, y: Array, **style: Any) -> list[Any]:
+        """Draw a dot for each sample, and return what `explain` needs."""
+        if self.members is None:
+            return [ax.scatter(x, y, c=self.values, **style)]
+        return [
+            ax.scatter(x[rows], y[rows], marker=marker, **style)
+            for rows, marker in zip(self.members.values(), cycle(_MARKERS))
+        ]
+
+    def explain(self, dots: list[Any], corner: Any, axes: Array) -> None:
+        """Put a legend beside the panel `corner`, or a colour bar beside `axes`."""
+        if self.members is not None:
+            names = shortened(list(self.members), _LONGEST_NAME)
+            legend(corner, dots, names, self.title)
+        elif self.values is not None:
+            as_typed(corner.figure.colorbar(dots[0], ax=axes, label=self.title).ax)
+
+
+def groups_of(groups: Any, X: Any, index: Any, n_samples: int) -> Groups:
+    """Read the user's `groups`. `index` names the samples, and X may be None."""
+    if groups is None:
+        return Groups()
+    if isinstance(groups, str):
+        if groups not in (names := list(getattr(X, "coords", ()))):
+            raise ValueError(
+                f"groups names {groups!r}, but the coordinates of X are {names}. Pass "
+                "a group for each sample instead."
+            )
+        groups = X.coords[groups]
+    title = getattr(groups, "name", None)
+    order = getattr(getattr(groups, "dtype", None), "categories", ())
+    values = np.asarray(by_sample(groups, index, "groups", X, by_row_number=True))
+    if values.shape != (n_samples,):
+        raise ValueError(
+            f"groups must have shape ({n_samples},), one for each sample; got "
+            f"{values.shape}."
+        )
+    if values.dtype.kind in "iuf" and len(np.unique(values)) > _MOST_GROUPS:
+        return Groups(title, values)
+    texts = np.array([str(value) for value in values])
+    names = [str(name) for name in order if str(name) in texts]
+    names += sorted(set(texts.tolist()) - set(names), key=lambda x: (natural_key(x), x))
+    return Groups(title, None, {name: np.flatnonzero(texts == name) for name in names})

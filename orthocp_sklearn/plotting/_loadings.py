@@ -1,0 +1,62 @@
+"""The strongest labels of one axis, drawn as named bars."""
+
+from typing import Any
+
+import numpy as np
+
+from .._linalg import Array
+from .._pipelines import axis_labels, check_axis, split_pipeline
+from .._validation import check_integer
+from ._canvas import as_typed, component_title, grid_of_axes, shortened, sign_colours
+
+_LONGEST_NAME = 40  # letters beside a bar, for which the figure is made wider
+_INCHES_A_LETTER = 0.065
+
+
+def plot_loadings(
+    model: Any, axis: int | str, *, top: int = 15, axes: Any = None
+) -> Array:
+    """Draw the strongest labels of one axis as named bars, a panel for each component.
+
+    Parameters
+    ----------
+    model : fitted OrthogonalCP, or a Pipeline with one
+    axis : int or str
+        The axis, by number or as a dim of the DataArray that was fitted.
+    top : int, default=15
+        How many labels to show for each component: those of largest magnitude.
+    axes : sequence of matplotlib Axes, optional
+        One per component.
+
+    Returns
+    -------
+    ndarray of Axes
+    """
+    model, earlier = split_pipeline(model)
+    mode, top = check_axis(model, axis), check_integer(top, "top", 1)
+    factor, (dim, labels) = model.factors_[mode], axis_labels(model, earlier)[mode]
+    strongest = np.argsort(-np.abs(factor), axis=0, kind="stable")[:top].T
+    if labels is None:
+        labels = np.arange(len(factor))
+    elif labels.dtype.kind == "M":
+        labels = np.datetime_as_string(labels, unit="auto")
+    shown = np.unique(strongest)
+    texts = dict(zip(shown, shortened(labels[shown], _LONGEST_NAME), strict=True))
+    width = 2.4 + _INCHES_A_LETTER * max(map(len, texts.values()))
+    size, rank = (width, 1 + 0.19 * strongest.shape[1]), factor.shape[1]
+    axes = grid_of_axes(axes, rank, 2 if rank == 4 else min(rank, 3), size)
+    for number, (rows, ax) in enumerate(zip(strongest, axes, strict=True)):
+        rows = rows[np.argsort(factor[rows, number])]
+        values, places = factor[rows, number], np.arange(len(rows))
+        ax.barh(places, values, color=sign_colours(values))
+        ax.set_yticks(places, [texts[row] for row in rows], fontsize="small")
+        ax.axvline(0, color="black", linewidth=0.8)
+        xlabel = f"Loading on {f'axis {mode}' if dim is None else dim}"
+        ax.set(
+            title=component_title(model, number),
+            xlabel=xlabel,
+            ylim=(-0.6, len(rows) - 0.4),
+        )
+        ax.spines[["top", "right"]].set_visible(False)
+        as_typed(ax, *ax.get_yticklabels())
+    return axes
