@@ -32,6 +32,7 @@ class Experiment:
             default=os.environ.get("MULTIWAY_DIR"),
             help="the studies' folder",
         )
+        parser.add_argument("--clustering", help="the clustering suite's folder")
         parser.add_argument("--out", type=Path, default=Path("benchmarks/results"))
         parser.add_argument("--instances", type=int, help="random instances per case")
         parser.add_argument("--fresh", action="store_true", help="drop saved results")
@@ -41,6 +42,7 @@ class Experiment:
         self.quick: bool = options.quick
         self.coil: str | None = options.coil
         self.multiway: str | None = options.multiway
+        self.clustering: str | None = options.clustering
         self._instances: int | None = options.instances
         self.folder: Path = options.out / (f"{name}-quick" if self.quick else name)
         self.folder.mkdir(parents=True, exist_ok=True)

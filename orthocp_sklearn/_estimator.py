@@ -483,8 +483,10 @@ def _attributes(
 
 
 def _doubt_axes(fit: Fit, error: float) -> None:
-    root_of_gain = sqrt(fit.gain_if_freed) * fit.tensor.scale
-    warn_if_axes_are_poor(root_of_gain, error, fit.tensor.shape, fit.constraints.rank)
+    """A stream's fit knows only its sketch's error, and `error` has the rest too."""
+    root_of_gain, own_error = (sqrt(part) * fit.tensor.scale for part in fit.if_freed)
+    error = max(error, own_error)
+    warn_if_axes_are_poor(root_of_gain, error, fit.samples.shape, fit.constraints.rank)
 
 
 def _count(fit: Fit) -> float:

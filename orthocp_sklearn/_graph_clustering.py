@@ -16,12 +16,15 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._linalg import Array
-from ._paris import Merge, as_linkage, cut, join_parts, neighbour_graph, paris
+from ._paris import as_linkage
 from ._saved import FORMAT_VERSION, check_format
+from ._scales import PERPLEXITIES, Scales
 from ._validation import check_integer, check_number
 from ._warnings import warn
 
 _DTYPES = [np.float64, np.float32]
+_FEW_DISTINCT = 100  # rows, up to which their copies may be what the user wants grouped
+_LEAST_RISE = 1e-9  # from one height to the next, since SciPy cannot cut between ties
 
 
 class GraphClustering(
@@ -33,20 +36,23 @@ class GraphClustering(
     which KMeans cuts into balls. Where clusters are balls that overlap, KMeans is
     better. The merges are those of the Paris linkage (Bonald et al., 2018).
 
-    There is no randomness. Exact copies of a sample count as one.
+    It builds the graph at several scales, and keeps the clustering that changes least
+    at the next scale. There is no randomness, and the order of the samples does not
+    matter. Exact copies of a sample count as one.
 
     Parameters
     ----------
     n_clusters : int, optional
-        By default the tree is cut wherever two groups are only loosely joined. That
-        finds too few clusters in small or noisy sets. It finds too many in large sets
-        of two or three features, unless you raise `perplexity`.
+        By default the tree is cut wherever a gap stands out. That finds too few
+        clusters where they overlap, and may take bursts of near-copies for clusters.
     n_neighbors : int, default=20
-        How many of its nearest samples each one is joined to, if there are so many.
-    perplexity : float, default=4.0
-        About how many of those share most of the weight; at least 1. From
-        `n_neighbors` up, all weigh the same. A higher value finds fewer clusters,
-        and a group of no more samples than this is seldom found by itself.
+        The fewest near samples that each one is joined to, if there are so many. A
+        scale has three times its perplexity if that is more.
+    perplexity : "auto" or float, default="auto"
+        The scale: about how many neighbours share most of a sample's weight. "auto"
+        chooses among 4, 8, 16 and 32. A number, of at least 1, gives that scale alone
+        and is faster. A higher value finds fewer clusters, and a group of no more
+        samples than this is seldom found by itself.
 
     Attributes
     ----------
@@ -55,10 +61,13 @@ class GraphClustering(
     n_clusters_ : int
     cluster_centers_ : ndarray of shape (n_clusters_, n_features)
         The mean of each cluster. `predict` does not use them.
+    perplexity_ : float
+        The scale that was given or chosen.
     linkage_ : ndarray of shape (n_samples - 1, 4)
-        The whole tree, for SciPy's `dendrogram` and `cut_tree`. A height is
+        That scale's tree, for SciPy's `dendrogram` and `cut_tree`. A height is
         ``log(1 + d)`` for the Paris distance d. Copies merge at 0, and separate parts
-        of the graph above all else, the nearest first.
+        of the graph last, the nearest first. Merges between clusters are raised above
+        all the others, so that cutting the tree at `n_clusters_` gives `labels_`.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Set when X has column names that are all strings.
@@ -67,9 +76,9 @@ class GraphClustering(
     --------
     >>> from sklearn.datasets import make_moons
     >>> X, moon = make_moons(200, noise=0.05, random_state=0)
-    >>> model = GraphClustering(2).fit(X)
-    >>> len(set(zip(moon, model.labels_)))
-    2
+    >>> model = GraphClustering().fit(X)
+    >>> model.n_clusters_, len(set(zip(moon, model.labels_)))
+    (2, 2)
     """
 
     def __init__(
@@ -77,7 +86,7 @@ class GraphClustering(
         n_clusters: int | None = None,
         *,
         n_neighbors: int = 20,
-        perplexity: float = 4.0,
+        perplexity: float | str = "auto",
     ) -> None:
         self.n_clusters = n_clusters
         self.n_neighbors = n_neighbors
@@ -88,7 +97,7 @@ class GraphClustering(
 
         The model keeps a copy of X, to label new samples by.
         """
-        self._check_parameters()
+        perplexities = self._check_parameters()
         X = validate_data(self, X, dtype=_DTYPES)
         if (self.n_clusters or 1) > len(X):
             raise ValueError(
@@ -98,27 +107,20 @@ class GraphClustering(
         distinct, firsts, copy_of = np.unique(
             X, axis=0, return_index=True, return_inverse=True
         )
-        n_clusters = self.n_clusters and min(self.n_clusters, len(distinct))
-        if n_clusters != self.n_clusters:
-            warn(
-                f"X has only {len(distinct)} distinct sample(s), so there are that "
-                f"many clusters and not n_clusters={self.n_clusters}.",
-                ConvergenceWarning,
-            )
-
-        merges = [
-            Merge(first, row, 0, True)
-            for row, first in enumerate(firsts[copy_of.ravel()].tolist())
-            if row != first
-        ]
-        merges += [
-            Merge(int(firsts[a]), int(firsts[b]), height, cohesive)
-            for a, b, height, cohesive in self._merges(
-                _standardiser(distinct)(distinct)
-            )
-        ]
-        self.linkage_ = as_linkage(merges)
-        self.labels_ = _numbered_by_size(cut(self.linkage_, merges, n_clusters))
+        copy_of, n_clusters = copy_of.ravel(), self._n_clusters(len(distinct), len(X))
+        scale, groups = 0, np.zeros(1, int)
+        pairs, heights = np.empty((0, 2), int), np.empty(0)
+        if len(distinct) > 1:
+            points = _standardiser(distinct)(distinct)
+            scales = Scales(points, perplexities, self.n_neighbors)
+            scale, groups = scales.cluster(n_clusters)
+            pairs, heights = _clusters_first(*scales.tree(scale), groups)
+        copies = _merges_of_copies(copy_of)
+        self.linkage_ = as_linkage(
+            np.vstack([copies, firsts[pairs]]), np.r_[np.zeros(len(copies)), heights]
+        )
+        self.perplexity_ = perplexities[scale]
+        self.labels_ = _numbered_by_size(groups[copy_of])
         self.n_clusters_ = self._n_features_out = int(self.labels_.max()) + 1
         sums = np.zeros((self.n_clusters_, X.shape[1]))
         np.add.at(sums, self.labels_, X)
@@ -156,21 +158,41 @@ class GraphClustering(
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(state, type(self).__name__)
+        if check_format(state, type(self).__name__) == 4:  # it had only one scale
+            state = state | {"perplexity_": float(state["perplexity"])}
+            state["_format_version"] = FORMAT_VERSION
         super().__setstate__(state)
 
-    def _check_parameters(self) -> None:
+    def _check_parameters(self) -> tuple[float, ...]:
+        """Return the perplexities to choose from."""
         if self.n_clusters is not None:
             check_integer(self.n_clusters, "n_clusters", 1)
         check_integer(self.n_neighbors, "n_neighbors", 1)
-        check_number(self.perplexity, "perplexity", 1)
+        if not isinstance(self.perplexity, str):
+            return (check_number(self.perplexity, "perplexity", 1),)
+        if self.perplexity != "auto":
+            raise ValueError(
+                f'perplexity must be "auto" or a number >= 1; got {self.perplexity!r}.'
+            )
+        return PERPLEXITIES
 
-    def _merges(self, points: Array) -> list[Merge]:
-        if len(points) == 1:
-            return []
-        graph = neighbour_graph(points, self.n_neighbors, self.perplexity)
-        within = list(paris(graph))
-        return within + join_parts(points, graph, within[-1].height)
+    def _n_clusters(self, n_distinct: int, n_samples: int) -> int | None:
+        """Return the number to find, and warn if copies stand in its way."""
+        if self.n_clusters is None:
+            if 1 < n_distinct <= min(_FEW_DISTINCT, n_samples / 2):
+                warn(
+                    f"X has only {n_distinct} distinct samples among {n_samples}, and "
+                    "copies count as one. To make a cluster of each, ask for "
+                    f"{n_distinct} clusters."
+                )
+            return None
+        if self.n_clusters > n_distinct:
+            warn(
+                f"X has only {n_distinct} distinct sample(s), so there are that "
+                f"many clusters and not n_clusters={self.n_clusters}.",
+                ConvergenceWarning,
+            )
+        return min(self.n_clusters, n_distinct)
 
     def _like_training(self, X: Any) -> Array:
         check_is_fitted(self, "labels_")
@@ -184,7 +206,27 @@ def _standardiser(samples: Array) -> Callable[[Array], Array]:
     return lambda X: (X - middle) / unit
 
 
+def _clusters_first(pairs: Array, heights: Array, groups: Array) -> tuple[Array, Array]:
+    """Put the merges between clusters after the others, and make the heights rise."""
+    between = groups[pairs[:, 0]] != groups[pairs[:, 1]]
+    overlap = heights[~between].max(initial=0) - heights[between].min(initial=np.inf)
+    heights = np.r_[heights[~between], heights[between] + max(overlap, 0)]
+    rises = _LEAST_RISE * np.arange(1, len(heights) + 1)
+    return np.vstack([pairs[~between], pairs[between]]), np.maximum.accumulate(
+        heights
+    ) + rises
+
+
+def _merges_of_copies(copy_of: Array) -> Array:
+    """Pair the copies of each row, then the pairs, and so on: a balanced tree."""
+    rows = np.argsort(copy_of, kind="stable")
+    places = np.arange(len(rows))
+    ranks = places - np.searchsorted(copy_of[rows], copy_of[rows])
+    strides = ranks & -ranks  # the greatest power of two that divides each
+    later = places[ranks > 0][np.argsort(strides[ranks > 0], kind="stable")]
+    return np.column_stack([rows[later - strides[later]], rows[later]])
+
+
 def _numbered_by_size(groups: Array) -> Array:
-    """Number groups from the largest, and those of one size by their first sample."""
-    _, firsts, codes, sizes = np.unique(groups, True, True, True)
-    return np.argsort(np.lexsort((firsts, -sizes)))[codes]
+    """Number groups from the largest. Ties keep their order, which is not the rows'."""
+    return np.argsort(np.argsort(-np.bincount(groups), kind="stable"))[groups]

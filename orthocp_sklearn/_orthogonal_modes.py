@@ -11,11 +11,13 @@ from ._constraints import Constraints
 from ._linalg import Shape
 from ._tile_axes import TileAxes
 from ._validation import check_axes, check_integer
-from ._warnings import DefaultAxesWarning, warn
+from ._warnings import DefaultAxesWarning, warn_once
 
-# Of the squared error. One update finds a fraction of what a whole fit would gain.
-_CLEAR_GAIN = 0.02
-_CHANCE = 4  # eight times what noise gives on average
+# Of the squared error. The check finds only a part of what a whole fit would gain.
+_CLEAR_GAIN = 0.025
+# Freeing an axis adds about R**2 / 2 parameters, which fit noise too. This multiple of
+# R**2 over the entries is more than noise or imputed means gave on planted tensors.
+_CHANCE = 16
 _POOR_AXES = (
     "By default OrthogonalCP makes every feature axis orthonormal, and on this data "
     "one orthonormal axis would leave clearly less error. To use it as you would PCA, "
@@ -44,10 +46,8 @@ def check_constraints(
 
     With `can_choose`, "auto" leaves the modes for the fit to settle.
     """
-    rank, ndim = (
-        _check_rank(rank, "n_components" if has_samples else "rank"),
-        len(shape),
-    )
+    name = "n_components" if has_samples else "rank"
+    rank, ndim = _check_rank(rank, name), len(shape)
     axes = range(int(has_samples), ndim)
     if can_choose and isinstance(orthogonal_modes, str) and orthogonal_modes == "auto":
         return _to_choose(shape, rank, n_orthogonal, axes)
@@ -78,8 +78,8 @@ def check_constraints(
     if shape[shortest := min(modes, key=shape.__getitem__)] < rank:
         raise RankTooHighError(
             f"Data of shape {shape} cannot have rank {rank} with axis {shortest} "
-            f"orthonormal: axis {shortest} has length {shape[shortest]}. Lower the "
-            f"rank to {shape[shortest]} or less, or name only longer axes in "
+            f"orthonormal: axis {shortest} has length {shape[shortest]}. Lower "
+            f"{name} to {shape[shortest]} or less, or name only longer axes in "
             "orthogonal_modes."
         )
     return Constraints(rank, ndim, tuple(modes))
@@ -121,13 +121,13 @@ def _to_choose(shape: Shape, rank: int, n_orthogonal: Any, axes: range) -> Const
 
 
 def _too_few_axes(shape: Shape, rank: int, count: int, axes: range) -> ValueError:
-    most = sorted((shape[mode] for mode in axes), reverse=True)[count - 1]
-    kind = "feature ax" if axes.start else "ax"
+    axis = sorted(axes, key=lambda mode: -shape[mode])[count - 1]
+    kind, name = ("feature ax", "n_components") if axes.start else ("ax", "rank")
     needed = f"one {kind}is" if count == 1 else f"{count} {kind}es"
     return RankTooHighError(
-        f"Data of shape {shape} cannot have rank {rank}: that needs {needed} of length "
-        f"{rank} or more, for the components to be orthonormal along. The most that "
-        f"it can have is {most}."
+        f"Data of shape {shape} cannot have rank {rank}. That needs {needed} at least "
+        f"so long, and of the longest, axis {axis} has length {shape[axis]}. Lower "
+        f"{name} to {shape[axis]} or less."
     )
 
 
@@ -147,9 +147,9 @@ def call_for_samples(shape: Shape, rank: int, flat: bool) -> str:
     alone = f"`{model(most, *[f'sample_shape={lengths}'] if flat else [])}.fit(X)`"
     if most == rank:
         return f"To let the fit choose an axis that is long enough, use {alone}."
-    advice = f"To lower the rank, use {alone}."
+    advice = f"At a lower rank, use {alone}."
     if len(lengths) > 1 and rank <= max(TileAxes()._new_shape(lengths)):
-        return f"For images, cut them into tiles: {after('TileAxes()')}. {advice}"
+        return f"Or, for images, cut them into tiles: {after('TileAxes()')}. {advice}"
     if rank <= prod(lengths):
         merge = f"MergeAxes({tuple(range(1, len(shape)))})"
         return f"{advice} Joining the axes allows more, and is PCA: {after(merge)}."
@@ -162,7 +162,7 @@ def call_for_tensor(shape: Shape, rank: int) -> str:
     call = f'`orthogonal_cp(X, {most}, orthogonal_modes="auto")`'
     if most == rank:
         return f"To let the fit choose an axis that is long enough, use {call}."
-    return f"To lower the rank, use {call}."
+    return f"At a lower rank, use {call}."
 
 
 def warn_if_axes_are_poor(
@@ -172,10 +172,9 @@ def warn_if_axes_are_poor(
 
     Both are norms, so that their squares need not be in range.
     """
-    # Freeing an axis adds about rank**2 / 2 parameters, which also fit noise.
     chance = _CHANCE * rank**2 / prod(shape)
     if root_of_gain > sqrt(_CLEAR_GAIN + chance) * error:
-        warn(_POOR_AXES, DefaultAxesWarning)
+        warn_once(_POOR_AXES, DefaultAxesWarning)
 
 
 def check_streamable(constraints: Constraints) -> None:

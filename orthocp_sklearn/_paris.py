@@ -4,159 +4,154 @@ The linkage is from Bonald, Charpentier, Galland and Hollocou, "Hierarchical Gra
 Clustering using Node Pair Sampling" (2018). Nothing here is as large as N x N.
 """
 
-from collections.abc import Iterator, Sequence
-from heapq import heappop, heappush
-from math import inf, log, log1p
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import inf
 
 import numpy as np
 from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
-from scipy.sparse.csgraph import connected_components
-from scipy.special import entr, softmax
 from sklearn.metrics import pairwise_distances_argmin_min
-from sklearn.neighbors import NearestNeighbors
 
 from ._linalg import Array
 
-# Two halves are one cluster if the weight between them exceeds the sum of two shares.
-# Without the first, many clusters run together; without the second, small ones do.
-_SHARE_OF_VOLUME = 0.01  # of the smaller half's
-_SHARE_OF_CHANCE = 0.07  # of the weight that edges laid at random would put there
-_BISECTIONS = 30  # they find a Gaussian's width to about seven digits
-_LOG_RANGE = 80.0  # a width is sought within this many powers of e of the typical one
+# Ties, as on a grid, would leave a round with one pair to merge. So each weight is
+# moved by up to this fraction, in a fixed pattern.
+_TIE_BREAK = 1e-5
+
+Link = tuple[float, int, int]  # a distance, and the two points that it lies between
 
 
-class Merge(NamedTuple):
-    """Two groups that become one. Each is named by any of its members."""
+@dataclass(frozen=True)
+class Forest:
+    """The merges within each connected part of a graph, by rising Paris distance.
 
-    first: int
-    second: int
-    height: float
-    cohesive: bool  # whether they are joined firmly enough to be one cluster
+    Nodes are numbered as in SciPy: the points, and then one for each merge.
+    """
+
+    n_points: int
+    children: Array  # (n_merges, 2)
+    sizes: Array  # (n_merges, 2): the number of points in each child
+    weights: Array  # between the children
+    distances: Array
+
+    @property
+    def n_parts(self) -> int:
+        return self.n_points - len(self.children)
+
+    def groups(self, undone: Array) -> Array:
+        """Number the groups that are left without some merges and all above those."""
+        n, whole = self.n_points, (~undone).tolist()
+        tops = list(range(n + len(whole)))
+        for step, (a, b) in reversed(list(enumerate(self.children.tolist()))):
+            if whole[step] or tops[n + step] != n + step:
+                tops[a] = tops[b] = tops[n + step]
+        return np.unique(tops[:n], return_inverse=True)[1]
+
+    def members(self) -> Array:
+        """Return one point from each child of each merge."""
+        points = list(range(self.n_points))
+        for first in self.children[:, 0].tolist():
+            points.append(points[first])
+        return np.array(points)[self.children]
 
 
-def neighbour_graph(
-    points: Array, n_neighbors: int, perplexity: float
+def paris(graph: sparse.csr_array) -> Forest:
+    """Merge the two nearest groups until no edges are left. This overwrites the graph.
+
+    Their Paris distance is the product of their sizes, over the weight between them and
+    over the number of points. A merge brings no other group nearer. So all the pairs
+    that are each other's nearest can merge in one round, and the tree is the same.
+    """
+    n = graph.shape[0]
+    pattern = (1 + _TIE_BREAK * np.sin(np.arange(n) ** 2.0) / 2).astype(np.float32)
+    graph.data *= pattern[graph.indices] * np.repeat(pattern, np.diff(graph.indptr))
+    nodes, sizes, heights = np.arange(n), np.ones(n), np.zeros(n)
+    rounds, n_nodes = [np.empty((0, 6))], n
+    while graph.nnz:
+        a, b, weights = _nearest_pairs(graph, sizes)
+        # Rounding may put a merge a little below its children.
+        below = np.maximum(heights[a], heights[b])
+        heights[a] = np.maximum(sizes[a] * sizes[b] / weights / n, below)
+        columns = nodes[a], nodes[b], sizes[a], sizes[b], weights, heights[a]
+        rounds.append(np.column_stack(columns))
+        nodes[a], n_nodes = n_nodes + np.arange(len(a)), n_nodes + len(a)
+        sizes[a] += sizes[b]
+        kept = np.delete(np.arange(len(nodes)), b)
+        graph = _merged(graph, kept, a, b)
+        nodes, sizes, heights = nodes[kept], sizes[kept], heights[kept]
+    merges = np.concatenate(rounds)
+    order = np.argsort(merges[:, 5], kind="stable")
+    renamed, merges = np.r_[:n, n + np.argsort(order)], merges[order]
+    children = renamed[merges[:, :2].astype(int)]
+    return Forest(n, children, merges[:, 2:4], merges[:, 4], merges[:, 5])
+
+
+def _nearest_pairs(graph: sparse.csr_array, sizes: Array) -> tuple[Array, Array, Array]:
+    """Return the groups that are each other's nearest, and the weights between them."""
+    degrees = np.diff(graph.indptr)
+    rows = np.flatnonzero(degrees)
+    pull = graph.data / sizes.astype(np.float32)[graph.indices]
+    strongest = np.maximum.reduceat(pull, graph.indptr[rows])
+    places = np.flatnonzero(pull == np.repeat(strongest, degrees[rows]))
+    places = places[np.searchsorted(places, graph.indptr[rows])]  # one for each row
+    nearest = np.arange(len(sizes))
+    nearest[rows] = graph.indices[places]
+    paired = (nearest[nearest[rows]] == rows) & (nearest[rows] > rows)
+    if not paired.any():  # rounding has made a ring of equals
+        paired[np.argmax(strongest / sizes[rows])] = True
+    return rows[paired], nearest[rows[paired]], graph.data[places[paired]]
+
+
+def _merged(
+    graph: sparse.csr_array, kept: Array, a: Array, b: Array
 ) -> sparse.csr_array:
-    """Return the symmetric sparse weights between two or more distinct points."""
-    n, k = len(points), min(n_neighbors, len(points) - 1)
-    neighbours = NearestNeighbors(n_neighbors=k).fit(points).kneighbors()[1]
-    # The search takes differences of squares, which lose the smallest distances.
-    squares = np.column_stack(
-        [np.sum((points - points[column]) ** 2, axis=1) for column in neighbours.T]
-    )
-    # With fewer neighbours than were asked for, the entropy keeps its share of the
-    # most that it can be. Otherwise a handful of points would all be equally near.
-    share = log(k) / log(n_neighbors) if k < n_neighbors else 1
-    weights = _gaussian_weights(squares, share * log(perplexity))
-    weights[weights < np.finfo(float).eps] = 0  # they add nothing to a sum of 1
-    graph = sparse.csr_array(
-        (weights.ravel(), neighbours.ravel(), np.arange(n + 1) * k), (n, n)
-    )
-    graph = (graph + graph.T) / 2
-    graph.eliminate_zeros()
-    return graph
+    """Hand the edges of each b to its a, and number the `kept` groups afresh."""
+    n, index = graph.shape[0], graph.indices.dtype
+    into = np.empty(n, index)
+    into[kept] = np.arange(len(kept))
+    into[b] = into[a]
+    columns = into[graph.indices]
+    graph.data[columns == np.repeat(into, np.diff(graph.indptr))] = 0
+    renamed = sparse.csr_array((graph.data, columns, graph.indptr), (n, len(kept)))
+    places = into, np.arange(n, dtype=index)
+    adding = sparse.csr_array((np.ones(n, np.float32), places), (len(kept), n))
+    return adding @ renamed  # which also adds up repeated edges, and drops zeros
 
 
-def _gaussian_weights(squares: Array, entropy: float) -> Array:
-    """Give each row a width of its own, so that its weights have this entropy."""
-    excess = squares - squares.min(axis=1, keepdims=True)
-    typical = excess.mean(axis=1, keepdims=True)
-    excess /= np.where(typical, typical, 1)
-    log_precision, step = np.zeros_like(typical), _LOG_RANGE
-    for _ in range(_BISECTIONS):
-        weights = softmax(-np.exp(log_precision) * excess, axis=1)
-        step /= 2
-        too_flat = entr(weights).sum(axis=1, keepdims=True) > entropy
-        log_precision += np.where(too_flat, step, -step)
-    return weights
+def links_between(points: Array, parts: Array) -> list[Link]:
+    """Return the shortest links that connect the parts, by rising length.
 
-
-def paris(graph: sparse.csr_array) -> Iterator[Merge]:
-    """Merge the two groups of greatest affinity, until no edges are left.
-
-    A group's volume is the sum of its edges' weights. The affinity of two is the
-    weight between them over the product of their volumes. A merge never raises any
-    group's best affinity, so the heap holds upper bounds, and checks each as it comes.
+    This is a minimum spanning tree, by Prim's algorithm.
     """
-    volumes, total = graph.sum(axis=1).tolist(), float(graph.sum())
-    edges = [
-        dict(zip(graph.indices[i:j].tolist(), graph.data[i:j].tolist(), strict=True))
-        for i, j in zip(graph.indptr[:-1], graph.indptr[1:], strict=True)
-    ]
-    heap = [(-inf, group) for group in range(len(edges))]
-    while heap:
-        _, a = heappop(heap)
-        if not edges[a]:  # it has been merged, or is a whole part of the graph
-            continue
-        pull, b = max((weight / volumes[b], b) for b, weight in edges[a].items())
-        affinity = pull / volumes[a]
-        if not heap or affinity >= -heap[0][0]:
-            weight, smaller = edges[a][b], min(volumes[a], volumes[b])
-            by_chance = volumes[a] * volumes[b] / total
-            loose = _SHARE_OF_VOLUME * smaller + _SHARE_OF_CHANCE * by_chance
-            yield Merge(a, b, log1p(by_chance / weight), weight > loose)
-            _absorb(edges, a, b)
-            volumes[a] += volumes[b]
-        heappush(heap, (-affinity, a))
+    outside, links = np.arange(len(points)), []
+    distances, sources = np.full(len(points), inf), np.zeros(len(points), int)
+    part = parts[0]
+    while (left := parts[outside] != part).any():
+        inside = outside[~left]
+        outside, distances, sources = outside[left], distances[left], sources[left]
+        found, lengths = pairwise_distances_argmin_min(points[outside], points[inside])
+        nearer = lengths < distances
+        distances[nearer], sources[nearer] = lengths[nearer], inside[found[nearer]]
+        best = distances.argmin()
+        links.append((float(distances[best]), int(sources[best]), int(outside[best])))
+        part = parts[outside[best]]
+    return sorted(links)
 
 
-def _absorb(edges: list[dict[int, float]], a: int, b: int) -> None:
-    """Hand the edges of group b to group a."""
-    for other, weight in edges[b].items():
-        del edges[other][b]
-        if other != a:
-            edges[a][other] = edges[other][a] = edges[a].get(other, 0) + weight
-    edges[b] = {}
+def joining(parts: Array, links: Sequence[Link]) -> list[Link]:
+    """Return those links that join parts which no shorter ones have joined."""
+    joined = DisjointSet(parts.tolist())
+    return [link for link in links if joined.merge(parts[link[1]], parts[link[2]])]
 
 
-def join_parts(points: Array, graph: sparse.csr_array, above: float) -> list[Merge]:
-    """Join the separate parts of the graph, those with the nearest members first.
-
-    This is single linkage by Prim's algorithm. Its heights follow the distances, and
-    lie between `above` and twice that.
-    """
-    n_parts, parts = connected_components(graph, directed=False)
-    distances, outside = np.full(len(points), inf), np.ones(len(points), bool)
-    last, links = 0, []
-    for _ in range(n_parts - 1):
-        inside = parts == parts[last]
-        outside[inside], distances[inside] = False, inf
-        found = pairwise_distances_argmin_min(points[outside], points[inside])[1]
-        distances[outside] = np.minimum(distances[outside], found)
-        nearest = int(distances.argmin())
-        links.append((float(distances[nearest]), last, nearest))
-        last = nearest
-    longest = max(links, default=(0,))[0] or 1
-    return [Merge(a, b, above * (1 + d / longest), False) for d, a, b in sorted(links)]
-
-
-def as_linkage(merges: Sequence[Merge]) -> Array:
-    """Write the merges of a whole tree in SciPy's format."""
-    n = len(merges) + 1
+def as_linkage(pairs: Array, heights: Array) -> Array:
+    """Write a whole tree in SciPy's format. Two points stand for each merge."""
+    n = len(pairs) + 1
     groups, nodes, rows = DisjointSet(range(n)), list(range(n)), []
-    for node, (a, b, height, _) in enumerate(merges, n):
+    for node, (a, b) in enumerate(pairs.tolist(), n):
         children = sorted([nodes[groups[a]], nodes[groups[b]]])
         groups.merge(a, b)
         nodes[groups[a]] = node
-        rows.append([*children, height, groups.subset_size(a)])
-    linkage = np.array(rows, float).reshape(-1, 4)
-    linkage[:, 2] = np.maximum.accumulate(linkage[:, 2])  # they can fall by rounding
-    return linkage
-
-
-def cut(linkage: Array, merges: Sequence[Merge], n_clusters: int | None) -> Array:
-    """Go down from the root, and return the node at which each leaf's cluster ends.
-
-    The last merges are undone to give `n_clusters`, or with None the loose ones.
-    """
-    n = len(merges) + 1
-    tops = list(range(2 * n - 1))
-    for step in reversed(range(n - 1)):
-        node = n + step
-        whole = step < n - n_clusters if n_clusters else merges[step].cohesive
-        if whole or tops[node] != node:
-            for child in linkage[step, :2]:
-                tops[int(child)] = tops[node]
-    return np.array(tops[:n])
+        rows.append([*children, groups.subset_size(a)])
+    return np.insert(np.array(rows, float).reshape(-1, 3), 2, heights, axis=1)

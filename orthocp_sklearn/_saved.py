@@ -30,7 +30,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     state = {"whiten": False} | state  # older releases lacked this parameter
     if version is None:  # it was never fitted
         return state
-    # Format 5 changed only other estimators.
+    # Format 5 changed only `TileAxes` and `GraphClustering`.
     for upgrade in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
         state = upgrade(dict(state))
     return state | {"_format_version": FORMAT_VERSION}

@@ -20,6 +20,9 @@ def public_signatures(module=orthocp_sklearn, prefix=""):
         if inspect.ismodule(item):
             found |= public_signatures(item, f"{prefix}{name}.")
             continue
+        if inspect.isclass(item) and issubclass(item, Warning):
+            found[prefix + name] = []
+            continue
         found[prefix + name] = parameters(item)
         for method, function in inspect.getmembers(item, inspect.isroutine):
             if not method.startswith("_"):

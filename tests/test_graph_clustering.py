@@ -1,6 +1,4 @@
-import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,7 +19,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import Normalizer
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from orthocp_sklearn import GraphClustering, OrthogonalCP, TileAxes
+from orthocp_sklearn import GraphClustering, OrthogonalCP, TileAxes, _limits, _paris
 from orthocp_sklearn.datasets import load_coil100
 from orthocp_sklearn.metrics import (
     cluster_accuracy,
@@ -45,7 +43,7 @@ def literal_graph(X, k=20, perplexity=4):
         surplus = lambda b, d: entropy(np.exp(-b * d)) - np.log(perplexity)  # noqa: E731
         row[near] = np.exp(-brentq(surplus, 0, 1e6, (excess,)) * excess)
         row /= row.sum()
-    return (W + W.T) / 2
+    return 0.7 * np.sqrt(W * W.T) + 0.3 * (W + W.T) / 2
 
 
 def assert_same_tree(linkage, paris_linkage):
@@ -61,23 +59,31 @@ def test_the_tree_is_that_of_the_definition(k, perplexity):
 
     def distance(pair):
         a, b = (groups[node] for node in pair)
-        return W[a].sum() * W[b].sum() / W.sum() / max(W[np.ix_(a, b)].sum(), 1e-99)
+        return len(a) * len(b) / len(X) / max(W[np.ix_(a, b)].sum(), 1e-99)
 
     for node in range(60, 119):
         pair = min(((a, b) for a in groups for b in groups if a < b), key=distance)
         rows.append([*pair, distance(pair), sum(len(groups[n]) for n in pair)])
         groups[node] = groups.pop(pair[0]) + groups.pop(pair[1])
-    model = GraphClustering(n_neighbors=k, perplexity=perplexity).fit(X)
+    model = GraphClustering(1, n_neighbors=k, perplexity=perplexity).fit(X)
     assert_same_tree(model.linkage_, np.array(rows))
 
 
-def test_the_tree_is_that_of_scikit_network():
-    """The file holds `Paris().fit_predict(literal_graph(X))` of scikit-network 0.33."""
-    stored = np.array(json.loads(Path(__file__).with_name("paris.json").read_text()))
-    X = np.random.RandomState(0).standard_normal((100, 5))
-    assert_same_tree(GraphClustering().fit(X).linkage_, stored)
+def test_the_tree_is_scipys_average_linkage_on_the_weights():
+    """One over the Paris distance is the mean weight between two groups, times N."""
+    X = normal(100, 5)
+    tree = hierarchy.average(squareform(1 - literal_graph(X), checks=False))
+    tree[:, 2] = 1 / (1 - tree[:, 2]) / len(X)
+    assert_same_tree(GraphClustering(1, perplexity=4).fit(X).linkage_, tree)
 
 
+def assert_tree_gives_labels(model):
+    K, tree = model.n_clusters_, model.linkage_
+    assert ari(hierarchy.cut_tree(tree, K).ravel(), model.labels_) == 1
+    assert ari(hierarchy.fcluster(tree, K, "maxclust"), model.labels_) == 1
+
+
+@pytest.mark.filterwarnings("ignore:X has only")
 @given(st.integers(1, 40), st.integers(1, 3), st.integers(0, 99), st.booleans())
 def test_any_table_gives_a_whole_tree_and_labels_that_it_predicts(n, d, seed, on_grid):
     X = normal(n, d, seed=seed).round(0 if on_grid else 9)
@@ -89,7 +95,9 @@ def test_any_table_gives_a_whole_tree_and_labels_that_it_predicts(n, d, seed, on
         assert sizes.min() > 0 and (np.diff(sizes) <= 0).all()
         assert_array_equal(model.predict(X), model.labels_)
         turned = GraphClustering(**model.get_params()).fit_predict(X[::-1])
-        assert ari(turned[::-1], model.labels_) == 1
+        assert_array_equal(turned[::-1], model.labels_)
+        if n > 1:
+            assert_tree_gives_labels(model)
     assert model.linkage_.shape == (n - 1, 4)
     if n > 1:
         assert hierarchy.is_valid_linkage(model.linkage_)
@@ -119,6 +127,74 @@ def test_curves_are_followed_where_kmeans_cuts_them():
 def test_the_number_of_clusters_is_found(K, each):
     X, y = make_blobs(K * each, 20, centers=K, random_state=0)
     assert ari(y, GraphClustering().fit_predict(X)) == 1
+
+
+@pytest.mark.parametrize("sizes", [[100] * 3, [1000] * 3, [1000, 100, 100], [60] * 3])
+@pytest.mark.parametrize("d", [2, 5, 30])
+def test_separated_blobs_are_found_whole(sizes, d):
+    centres = np.pad([[0, 0], [12, 0], [0, 12]], [(0, 0), (0, d - 2)])
+    X, y = make_blobs(sizes, centers=centres, random_state=d)
+    model = GraphClustering().fit(X)
+    assert ari(y, model.labels_) == 1
+    assert_tree_gives_labels(model)
+
+
+def test_a_large_cluster_is_not_halved_to_merge_two_small_ones():
+    X, _ = make_blobs([1000, 100, 100], random_state=1)
+    large, *small = np.bincount(GraphClustering(3).fit_predict(X))
+    assert large == 1000
+    assert small == pytest.approx([100, 100], abs=5)  # those two blobs overlap
+
+
+def test_three_distant_points_are_a_cluster():
+    X = np.vstack([normal(500, 5), normal(3, 5, seed=1) + 1000 * np.eye(5)[0]])
+    assert list(np.bincount(GraphClustering(2).fit_predict(X))) == [500, 3]
+
+
+def test_bursts_of_near_copies_cluster_about_as_the_originals_do():
+    X, y = (part[:400] for part in load_digits(return_X_y=True))
+    bursts = np.repeat(X, 6, axis=0) + 0.05 * normal(2400, 64)
+    alone = ari(y, GraphClustering(10).fit_predict(X))
+    assert ari(np.repeat(y, 6), GraphClustering(10).fit_predict(bursts)) > alone - 0.05
+
+
+def test_the_chosen_perplexity_gives_the_same_model_when_it_is_given():
+    X = make_blobs(900, centers=[[0, 0], [7, 0], [0, 7]], random_state=0)[0]
+    chosen = GraphClustering().fit(X)
+    given = GraphClustering(perplexity=chosen.perplexity_).fit(X)
+    assert chosen.perplexity_ == given.perplexity_ > 4
+    assert_allclose(given.linkage_, chosen.linkage_)
+
+
+def test_a_few_rows_with_many_copies_get_a_warning_whose_advice_works():
+    X = np.repeat(100 * normal(10, 3), 200, axis=0)
+    with pytest.warns(UserWarning, match="only 10 distinct.*ask for 10 clusters"):
+        GraphClustering().fit(X)
+    assert list(np.bincount(GraphClustering(10).fit_predict(X))) == [200] * 10
+
+
+def test_copies_merge_in_a_tree_that_is_shallow_enough_to_draw():
+    X = np.vstack([normal(150, 2), np.zeros((1500, 2))])
+    drawn = hierarchy.dendrogram(GraphClustering().fit(X).linkage_, no_plot=True)
+    assert len(drawn["leaves"]) == len(X)
+
+
+@pytest.mark.parametrize("K", [None, 2, 5, 40])
+def test_the_tree_gives_the_labels_where_many_distances_tie(K):
+    assert_tree_gives_labels(GraphClustering(K).fit(normal(400, 9) > 0))
+
+
+def test_evenly_spaced_points_merge_in_few_rounds(monkeypatch):
+    rounds, merged = [], _paris._merged
+    monkeypatch.setattr(_paris, "_merged", lambda *a: rounds.append(1) or merged(*a))
+    GraphClustering(perplexity=4).fit(np.arange(3000)[:, None] ** 1.01)
+    assert len(rounds) < 100
+
+
+def test_a_graph_too_large_for_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(_limits, "total_memory", lambda: 2**32)
+    with pytest.raises(MemoryError, match="39,999 neighbours.*Lower n_neighbors"):
+        GraphClustering(n_neighbors=10**6).fit(normal(40_000, 2))
 
 
 def test_groups_smaller_than_the_perplexity_need_a_lower_one():
@@ -187,7 +263,10 @@ def test_it_keeps_its_own_copy_and_the_names_of_the_columns():
 
 def test_memory_is_far_below_that_of_all_pairs():
     X = normal(3000, 5)
-    assert peak_bytes(lambda: GraphClustering(5).fit(X).transform(X)) < 3000**2 * 8 / 4
+    one_scale = GraphClustering(5, perplexity=4)
+    assert peak_bytes(lambda: one_scale.fit(X).transform(X)) < 3000**2 * 8 / 4
+    X = normal(6000, 5)  # the widest scale has ten times the edges
+    assert peak_bytes(lambda: GraphClustering(5).fit(X)) < 6000**2 * 8 / 4
 
 
 @pytest.mark.parametrize(
@@ -196,6 +275,7 @@ def test_memory_is_far_below_that_of_all_pairs():
         ({"n_clusters": 11}, "more than n_samples=10"),
         ({"n_clusters": 0}, "n_clusters must"),
         ({"n_neighbors": 2.5}, "n_neighbors must"),
+        ({"perplexity": "high"}, 'perplexity must be "auto" or'),
         ({"perplexity": 0.5}, "perplexity must be a finite number >= 1"),
     ],
 )

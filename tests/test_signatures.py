@@ -12,6 +12,8 @@ import pytest
 from .signatures import parameters, public_signatures
 
 FILES = sorted((Path(__file__).parent / "saved").glob("signatures_*.json"))
+# Defaults that gave wrong results. One perplexity cut plain blobs into pieces.
+CORRECTED = {4: {"GraphClustering": ["perplexity"]}}
 
 
 def lost(then, now):
@@ -37,7 +39,8 @@ def test_no_released_name_or_argument_is_lost(release):
     released = json.loads(FILES[0].with_stem(f"signatures_{release}").read_text())
     now = public_signatures()
     assert set(released) <= set(now)
-    assert {n: p for n, then in released.items() if (p := lost(then, now[n]))} == {}
+    changed = {n: p for n, then in released.items() if (p := lost(then, now[n]))}
+    assert changed == CORRECTED.get(release, {})
 
 
 @pytest.mark.parametrize(

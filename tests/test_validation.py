@@ -74,7 +74,7 @@ def test_both_ways_to_name_the_modes_is_an_error():
 def test_short_axis_error_gives_axis_length_rank_and_way_out():
     with pytest.raises(ValueError, match=r"rank 4.*axis 2 has length 3.*Lower n_comp"):
         OrthogonalCP(4, n_orthogonal=2).fit(X)
-    with pytest.raises(ValueError, match=r"rank 7.*axis 1 has length 6.*MergeAxes"):
+    with pytest.raises(ValueError, match=r"rank 7.*axis 1 has length 6.*TileAxes"):
         OrthogonalCP(7).fit(X)
     with pytest.raises(ValueError, match="Lower rank to 20"):
         orthogonal_cp(X, 21)

@@ -74,7 +74,7 @@ def plain_call(X: NDArray, R: int) -> Row:
     """Time the check inside the fit, where the noise of the whole cannot hide it."""
     check, spent = fit.gain_if_freed, []
 
-    def timing(*arguments: Any) -> float:
+    def timing(*arguments: Any) -> Any:
         gained, seconds = timed(check, *arguments)
         spent.append(seconds)
         return gained

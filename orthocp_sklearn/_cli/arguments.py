@@ -3,9 +3,12 @@
 import argparse
 import io
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -36,10 +39,8 @@ class Parser(argparse.ArgumentParser):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")
         options = self.parse_args(arguments)
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_, **__: print(
-                f"{self.prog}: warning: {text}", file=sys.stderr
-            )
+        with warnings.catch_warnings(), _printing_last(), _stopping_as_by_ctrl_c():
+            warnings.showwarning = lambda text, *_, **__: self._warn(text)
             warnings.filterwarnings("error", "The pictures of over 8 bits")
             try:
                 action(options)
@@ -48,8 +49,56 @@ class Parser(argparse.ArgumentParser):
                 for argument, way_out in _WAYS_OUT.items():
                     text = text.replace(argument, way_out)
                 self.error(text)
-            except KeyboardInterrupt:
-                self.exit(130, f"{self.prog}: interrupted\n")
+            except KeyboardInterrupt as stop:
+                number = stop.number if isinstance(stop, _Stop) else signal.SIGINT
+                self.exit(128 + number, f"{self.prog}: interrupted\n")
+
+    def _warn(self, text: Any) -> None:
+        with suppress(OSError):  # nobody may be reading any more
+            print(f"{self.prog}: warning: {text}", file=sys.stderr)
+
+
+@contextmanager
+def _printing_last() -> Iterator[None]:
+    """Hold back what is printed, so that a closed pipe cannot cost the results."""
+    report = io.StringIO()
+    try:
+        with redirect_stdout(report):
+            yield
+    finally:
+        try:
+            print(report.getvalue(), end="", flush=True)
+        except OSError:  # and Python must not try again as it exits
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+class _Stop(KeyboardInterrupt):
+    """A signal other than Ctrl-C's has asked the program to end."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+@contextmanager
+def _stopping_as_by_ctrl_c() -> Iterator[None]:
+    """Have SIGTERM and SIGHUP unwind the stack, unless they are ignored or handled."""
+    known = [getattr(signal, n) for n in ("SIGTERM", "SIGHUP") if hasattr(signal, n)]
+    can_handle = threading.current_thread() is threading.main_thread()
+    taken = [n for n in known if can_handle and signal.getsignal(n) == signal.SIG_DFL]
+
+    def handle_by(handler: Any) -> None:
+        for number in taken:
+            signal.signal(number, handler)
+
+    def stop(number: int, _: Any) -> NoReturn:
+        handle_by(signal.SIG_IGN)  # a second one must not cut the cleaning short
+        raise _Stop(number)
+
+    handle_by(stop)
+    try:
+        yield
+    finally:
+        handle_by(signal.SIG_DFL)
 
 
 def positive(text: str) -> int:

@@ -1,4 +1,4 @@
-"""Running a recipe, and scoring it beside PCA where the pictures have labels."""
+"""Running a recipe, and scoring it where the pictures have labels."""
 
 import hashlib
 import time
@@ -8,9 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from sklearn.decomposition import PCA
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import adjusted_rand_score, pairwise_distances_argmin_min
 from sklearn.pipeline import Pipeline
 
+from .._estimator import OrthogonalCP
+from .._graph_clustering import GraphClustering
 from .._linalg import Array
 from ..metrics import cluster_accuracy, cluster_error
 
@@ -67,29 +69,37 @@ def label_columns(
     return {"cluster": labels, "distance": np.linalg.norm(offsets, axis=1).round(6)}
 
 
-class Comparison:
-    """The scores of some runs, beside those of PCA with the same later steps."""
+def nearest_distances(model: Pipeline, coordinates: Array) -> Array:
+    """Return each picture's distance from the nearest training picture."""
+    cp, later, clusterer = model[1], model[2:-1], model[-1]
+    points = later.transform(coordinates)
+    if isinstance(clusterer, GraphClustering):
+        return clusterer.transform(points).min(axis=1).round(6)
+    # KMeans keeps no samples. The sample factor has them, to about three digits.
+    training = later.transform(cp.factors_[0] * cp.weights_ / cp._divisors())
+    return pairwise_distances_argmin_min(points, training)[1].round(6)
 
-    def __init__(self) -> None:
+
+class Comparison:
+    """The scores of some runs, and perhaps those of PCA with the same later steps."""
+
+    def __init__(self, with_pca: bool) -> None:
+        self._with_pca = with_pca
         self._runs: dict[str, list[list[float]]] = defaultdict(list)
 
     def add(
         self, found: Clustering, later_steps: LaterSteps, images: Array, target: Array
     ) -> bool:
-        """Score a clustering and PCA's. Return False if there are no two classes."""
+        """Score a clustering. Return False if there are no two classes."""
         known, ours = target >= 0, found.model[1]
         if len(set(target[known])) < 2:
             return False
-        start, pca = time.perf_counter(), PCA(ours.n_components_, random_state=0)
-        Z = pca.fit_transform(images.reshape(len(images), -1).astype(np.float32))
-        Z /= np.where(pca.explained_variance_ > 0, Z.std(axis=0), 1) ** ours.whiten
-        theirs, seconds = later_steps(Z).fit_predict(Z), time.perf_counter() - start
-        clusterer = type(found.model[-1]).__name__.removesuffix("Clustering")
         n_numbers = sum(U.size for U in ours.factors_[1:])
-        for name, labels, *costs in [
-            ("OrthogonalCP", found.labels, found.seconds, n_numbers),
-            ("PCA", theirs, seconds, pca.components_.size),
-        ]:
+        runs = {"OrthogonalCP": (found.labels, found.seconds, n_numbers)}
+        if self._with_pca:
+            runs["PCA"] = _with_pca(ours, later_steps, images)
+        clusterer = type(found.model[-1]).__name__.removesuffix("Clustering")
+        for name, (labels, *costs) in runs.items():
             pair = target[known], labels[known]
             scores = cluster_accuracy(*pair), adjusted_rand_score(*pair)
             self._runs[f"{name} + {clusterer}"] += [
@@ -99,13 +109,18 @@ class Comparison:
 
     def explain(self, classes: str) -> None:
         """Say in words how well the clusters agree with the classes, if any."""
-        if self._runs:
-            ours, theirs = (np.mean(runs, axis=0)[3] for runs in self._runs.values())
-            print(
-                f"Comparing the clusters with {classes}: {ours:.0%} of the pictures "
-                f"are in the matching cluster.\nWith PCA in place of OrthogonalCP, "
-                f"{theirs:.0%} are. The table calls that share the accuracy."
-            )
+        if not self._runs:
+            if self._with_pca:
+                print("--compare needs pictures in two or more subfolders to score by.")
+            return
+        ours, *theirs = (np.mean(runs, axis=0)[3] for runs in self._runs.values())
+        print(
+            f"Comparing the clusters with {classes}: {ours:.0%} of the pictures are in "
+            "the matching cluster.\nThe table calls that the accuracy.",
+            f"With PCA in place of OrthogonalCP, {theirs[0]:.0%} are."
+            if theirs
+            else "Add --compare to see what PCA gives.",
+        )
 
     def show(self) -> None:
         """Print the mean of each figure, if there were any labels."""
@@ -123,3 +138,14 @@ class Comparison:
                 f"{name:24}{error:13.3f}{seconds:10.2f}{size:28,.0f}"
                 f"{accuracy:11.3f}{index:22.3f}"
             )
+
+
+def _with_pca(
+    ours: OrthogonalCP, later_steps: LaterSteps, images: Array
+) -> tuple[Array, float, int]:
+    """Return PCA's labels, the seconds they took, and the size of its components."""
+    start, pca = time.perf_counter(), PCA(ours.n_components_, random_state=0)
+    Z = pca.fit_transform(images.reshape(len(images), -1).astype(np.float32))
+    Z /= np.where(pca.explained_variance_ > 0, Z.std(axis=0), 1) ** ours.whiten
+    labels = later_steps(Z).fit_predict(Z)
+    return labels, time.perf_counter() - start, pca.components_.size

@@ -1,8 +1,8 @@
 """Cluster pictures, and give new pictures their clusters."""
 
 import argparse
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import shutil
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,10 +21,11 @@ from ..plotting._clusters import MOST_CLUSTERS, plot_clusters
 from ..plotting._components import plot_components
 from . import copies, inputs, outputs
 from .arguments import Parser, add_clustering_flags, path, positive
-from .clustering import Comparison, cluster, label_columns
+from .clustering import Comparison, cluster, label_columns, nearest_distances
 from .outputs import COMPONENTS, LABELS, MODEL, SHEET
 
 _TRUST = "A model file can run any code, so open one only if you trust its source."
+_KEPT_LABELS = "training_labels.csv"
 _SECONDS_BEFORE_A_BAR = 1
 
 
@@ -41,9 +42,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--recipe", choices=recipes, default="tiles", help="default: tiles")
     text = "default: graph, which can choose the number of clusters; kmeans cannot"
     add("--method", choices=("graph", "kmeans"), default="graph", help=text)
-    # Scripts may have shortened these two flags, before others began alike.
+    text = "if subfolders give the pictures classes, also cluster with PCA and score it"
+    add("--compare", action="store_true", help=text)
+    # Scripts may have shortened these flags, before others began alike.
     hidden: dict[str, Any] = {"help": argparse.SUPPRESS, "default": argparse.SUPPRESS}
     add("--c", dest="clusters", type=positive, **hidden)
+    add("--co", dest="copy", action="store_true", **hidden)
     add("--r", dest="recipe", choices=recipes, **hidden)
 
     text = f"give new pictures their clusters, and write {LABELS}"
@@ -74,7 +78,7 @@ def _cluster(options: argparse.Namespace) -> None:
         data = inputs.digits()
         n_clusters, classes = options.clusters or 10, "the digit that each one shows"
         print("No folder was given, so these are scikit-learn's handwritten digits.")
-    images, comparison = data.images, Comparison()
+    images, comparison = data.images, Comparison(options.compare)
     later = partial(_recipes.later_steps, method=options.method, n_clusters=n_clusters)
 
     style = {"unit": "step", "delay": _SECONDS_BEFORE_A_BAR, "leave": False}
@@ -86,6 +90,8 @@ def _cluster(options: argparse.Namespace) -> None:
     print(_summary(found.labels))
     if n_clusters is None and len(images) > 1 and not found.labels.any():
         print("The graph found no clear division. To force one, give --clusters K.")
+    elif n_clusters is None and len(images) > 1:
+        print("The graph chose that number. If you know it, give it with --clusters K.")
     comparison.explain(classes)
     print(f"\n{found.describe(images)}")
     comparison.show()
@@ -99,12 +105,15 @@ def _cluster(options: argparse.Namespace) -> None:
         "scale": data.scale,
     }
     columns = label_columns(model, found.coordinates, labels)
-    with _writing(paths, options, data, labels) as (table, sheet, components, saved):
+    with outputs.Transaction(options.out) as transaction:
+        table, sheet, components, saved = map(transaction.draft, paths)
         outputs.write_labels(data.filenames, columns, table)
         outputs.save_figure(_sheet(images, labels), sheet)
         drawn = plot_components(model, image_shape=images.shape[1:])
         outputs.save_figure(drawn[0], components)
         joblib.dump(model, saved)
+        copied = _copy(transaction, options, data, labels, saved)
+    print("Wrote", ", ".join(map(str, paths)), end=f"\n{copied}")
     print(f"{SHEET} shows a row of pictures for each cluster.\n{_TRUST}")
 
 
@@ -142,12 +151,14 @@ def _sheet(images: Array, labels: Array) -> Any:
 
 def _label(options: argparse.Namespace) -> None:
     out = options.out or Path()
-    table = out / LABELS
-    if out.resolve() == options.model.resolve().parent and table.exists():
+    table, kept = out / LABELS, None
+    beside_model = out.resolve() == options.model.resolve().parent
+    if beside_model and outputs.is_table_of_cluster(table):
         message = f"{table} holds the clusters that the model was made with"
         if options.out is None:
             raise ValueError(f"{message}. Choose another folder with --out DIR.")
-        warn(f"{message}, and --out has it replaced.")
+        kept = out / copies.first_free(_KEPT_LABELS, lambda n: not (out / n).exists())
+        warn(f"{message}, and --out has it replaced. It is kept as {kept}.")
     outputs.check_writable(table)
     if options.copy:
         copies.check_writable(options.folder, out)
@@ -157,27 +168,33 @@ def _label(options: argparse.Namespace) -> None:
     )
     coordinates = model[:2].transform(data.images)
     labels = model[2:].predict(coordinates)
-    print(_summary(labels))
     columns = label_columns(model, coordinates, labels)
-    with _writing([table], options, data, labels) as (draft,):
-        outputs.write_labels(data.filenames, columns, draft)
-
-
-@contextmanager
-def _writing(
-    paths: list[Path], options: argparse.Namespace, data: Bunch, labels: Array
-) -> Iterator[list[Path]]:
-    """Provide a draft for each result. Then add any copies, and put all in place."""
-    out = options.out or Path()
+    columns["nearest"] = nearest_distances(model, coordinates)
     with outputs.Transaction(out) as transaction:
-        yield [transaction.draft(result) for result in paths]
-        if options.copy:
-            clusters = dict(zip(data.filenames.tolist(), labels.tolist(), strict=True))
-            copies.add_copies(transaction, options.folder, clusters, out)
-    print("Wrote", ", ".join(map(str, paths)))
-    if options.copy:
-        print(
-            f"Copied the pictures to a folder for each cluster in {out / copies.FOLDER}"
-        )
-    elif copies.read_record(out / copies.FOLDER):
-        warn(f"{out / copies.FOLDER} is from an earlier run. --copy updates it.")
+        if kept:
+            shutil.copy2(table, transaction.draft(kept))
+        outputs.write_labels(data.filenames, columns, transaction.draft(table))
+        copied = _copy(transaction, options, data, labels, options.model)
+    print(f"{_summary(labels)}\nWrote {table}", end=f"\n{copied}")
+
+
+def _copy(
+    transaction: outputs.Transaction,
+    options: argparse.Namespace,
+    data: Bunch,
+    labels: Array,
+    model: Path,
+) -> str:
+    """Draft the copies that --copy asks for. Return the line to print, if any."""
+    out, adding = options.out or Path(), options.action is _label
+    folder = out / copies.FOLDER
+    if not options.copy:
+        if copies.read_record(folder):
+            warn(f"{folder} is from an earlier run. --copy updates it.")
+        return ""
+    clusters = dict(zip(data.filenames.tolist(), labels.tolist(), strict=True))
+    n_new = copies.add_copies(transaction, options.folder, clusters, out, model, adding)
+    line = f"Copied {n_new:,} picture(s) to a folder for each cluster in {folder}."
+    if n_new < len(labels):
+        line += f" The other {len(labels) - n_new:,} were there already."
+    return f"{line}\n"

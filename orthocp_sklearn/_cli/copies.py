@@ -8,10 +8,11 @@ import hashlib
 import json
 import os
 import shutil
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from itertools import count
 from pathlib import Path, PurePath, PurePosixPath
 
@@ -24,25 +25,34 @@ FOLDER = "clusters"
 _RECORD = ".orthocp-copies.json"
 
 # For each copy, by its path below FOLDER: its checksum, the file or archive that it
-# came from, and that one's checksum.
+# came from, that one's checksum, and the checksum of the model that placed it.
 _KEYS = "sha256", "original", "original sha256"
-Record = dict[str, dict[str, str]]
+_MODEL = "model sha256"  # empty for copies that were made before it was recorded
+Entry = dict[str, str]
+Record = dict[str, Entry]
+Checksum = Callable[[Path], str]
+
+
+def has_record(folder: Path) -> bool:
+    """Return whether this is a folder of copies, whatever it is called now."""
+    return os.path.isfile(folder / _RECORD)
 
 
 def read_record(folder: Path) -> Record:
     """Return the copies that earlier runs put in this folder."""
-    if not (path := folder / _RECORD).is_file():
+    if not has_record(folder):
         return {}
     try:
         return {
             name: {key: str(entry[key]) for key in _KEYS}
-            for name, entry in json.loads(path.read_bytes()).items()
+            | {_MODEL: entry.get(_MODEL, "")}
+            for name, entry in json.loads((folder / _RECORD).read_bytes()).items()
             if _stays_inside(name)
         }
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(
-            f"{path} is damaged, so the copies there cannot be told from other files. "
-            f"Move or delete {folder}."
+            f"{folder / _RECORD} is damaged, so the copies there cannot be told from "
+            f"other files. Move or delete {folder}."
         ) from error
 
 
@@ -58,54 +68,96 @@ def check_writable(source: Path, out: Path) -> None:
 
 
 def add_copies(
-    transaction: Transaction, source: Path, clusters: Mapping[str, int], out: Path
-) -> None:
-    """Draft a copy of each picture, and the removal of those of earlier runs."""
+    transaction: Transaction,
+    source: Path,
+    clusters: Mapping[str, int],
+    out: Path,
+    model: Path,
+    adding: bool,
+) -> int:
+    """Draft copies of the pictures, and return how many.
+
+    With `adding`, they join the same model's earlier copies, and pictures that are
+    there already are left out. Any other earlier copies are replaced.
+    """
     folder, checksum = out / FOLDER, cache(_checksum)
     earlier = read_record(folder)
+    own = ("", checksum(model)) if adding else ()
+    record = {name: entry for name, entry in earlier.items() if entry[_MODEL] in own}
+    outdated = {name: entry for name, entry in earlier.items() if name not in record}
+    record, present = _still_there(folder, record, outdated, checksum)
     with pictures_at(source) as found:
         files = [file for file in found if file.name in clusters]
         _check_names(source, [file.name for file in files])
-        entries = [_entry(file, checksum) for file in files]
+        entries = [_entry(f, checksum) | {_MODEL: checksum(model)} for f in files]
         copied = {entry["sha256"] for entry in entries}
         spare = {
-            name
-            for name, entry in earlier.items()
-            if checksum(folder / name) == entry["sha256"]
-            and (
-                entry["sha256"] in copied
-                or checksum(Path(entry["original"])) == entry["original sha256"]
-            )
+            n for n, e in outdated.items() if _is_spare(folder / n, e, copied, checksum)
         }
-        kept = [n for n in earlier if n not in spare and (folder / n).exists()]
-        record = {name: earlier[name] for name in kept}
+        kept = [n for n in outdated if n not in spare and (folder / n).exists()]
+        record |= {name: outdated[name] for name in kept}
+        taken = set(map(_folded, record))
 
         def is_free(name: str) -> bool:
             vacant = name in spare or not os.path.lexists(folder / name)
-            return vacant and name not in record
+            return vacant and _folded(name) not in taken
 
-        for file, entry in zip(files, entries, strict=True):
-            name = _first_free(f"{clusters[file.name]}/{file.name}", is_free)
-            _copy(file, transaction.draft(folder / name))
+        new = [
+            pair
+            for pair in zip(files, entries, strict=True)
+            if pair[1]["sha256"] not in present
+        ]
+        for file, entry in new:
+            name = first_free(f"{clusters[file.name]}/{file.name}", is_free)
+            _copy(file, Path(entry["original"]), transaction.draft(folder / name))
             record[name] = entry
+            taken.add(_folded(name))
 
     for name in sorted(spare - record.keys()):
         transaction.remove(folder / name, up_to=folder)
     if dropped := sum(earlier[name]["sha256"] not in copied for name in spare):
-        warn(f"This removes {dropped} earlier copies, whose originals are still there.")
+        warn(
+            f"This removes {dropped} earlier copies, which another model placed. Their "
+            "originals are still there."
+        )
     if kept:
         warn(
             f"{len(kept)} file(s) from an earlier run, such as {folder / kept[0]}, "
             "were left, since they or their originals have changed or gone."
         )
     transaction.draft(folder / _RECORD).write_text(json.dumps(record), "ascii")
+    return len(new)
 
 
-def recogniser(folder: Path) -> Callable[[str], bool]:
-    """Return a test of whether a path below the folder is a copy, even a moved one."""
-    record = read_record(folder)
-    known = {entry["sha256"] for entry in record.values()}
-    return lambda name: name in record or _checksum(folder / name) in known
+def _still_there(
+    folder: Path, record: Record, outdated: Record, checksum: Checksum
+) -> tuple[Record, set[str]]:
+    """Drop the copies that the user has deleted. Return the rest, and their checksums.
+
+    One that was edited, or moved within the folder, is still there.
+    """
+    gone = {name for name in record if not (folder / name).exists()}
+    names = (
+        p.relative_to(folder).as_posix() for p in (folder.rglob("*") if gone else ())
+    )
+    moved = {
+        checksum(folder / n) for n in names if n not in record and n not in outdated
+    }
+    left = {n: e for n, e in record.items() if n not in gone or e["sha256"] in moved}
+    return left, {entry["sha256"] for entry in left.values()}
+
+
+def _is_spare(copy: Path, entry: Entry, copied: set[str], checksum: Checksum) -> bool:
+    """Return whether a copy is unchanged, and its picture will survive without it."""
+    return checksum(copy) == entry["sha256"] and (
+        entry["sha256"] in copied
+        or checksum(Path(entry["original"])) == entry["original sha256"]
+    )
+
+
+def _folded(name: str) -> str:
+    """Return a name as the disks of Windows and macOS compare it."""
+    return unicodedata.normalize("NFC", name).casefold()
 
 
 def _check_names(source: Path, names: list[str]) -> None:
@@ -117,14 +169,14 @@ def _check_names(source: Path, names: list[str]) -> None:
             )
 
 
-def _first_free(name: str, is_free: Callable[[str], bool]) -> str:
+def first_free(name: str, is_free: Callable[[str], bool]) -> str:
     """Return the name, or the first free one of "name (2)", "name (3)" and so on."""
     path = PurePosixPath(name)
     numbered = (str(path.with_stem(f"{path.stem} ({n})")) for n in count(2))
     return name if is_free(name) else next(filter(is_free, numbered))
 
 
-def _entry(file: File, checksum: Callable[[Path], str]) -> dict[str, str]:
+def _entry(file: File, checksum: Checksum) -> Entry:
     original = Path(str(file)).absolute()
     if original.is_file():
         own = checksum(original)
@@ -135,11 +187,16 @@ def _entry(file: File, checksum: Callable[[Path], str]) -> dict[str, str]:
     return dict(zip(_KEYS, (own, str(original), checksum(original)), strict=True))
 
 
-def _copy(file: File, draft: Path) -> None:
-    with file.open() as stream, draft.open("wb") as copy:
+def _copy(file: File, original: Path, draft: Path) -> None:
+    """Copy a picture, for no more readers than the file or archive that it is from."""
+    status = original.stat()
+    mode = status.st_mode & 0o066
+    if status.st_gid != draft.parent.stat().st_gid:  # another group counts as others
+        mode &= 0o006 | (mode << 3)
+    opener = partial(os.open, mode=0o600 | mode)
+    with file.open() as stream, open(draft, "wb", opener=opener) as copy:
         shutil.copyfileobj(stream, copy)
     if os.path.isfile(str(file)):  # people sort pictures by their dates
-        status = os.stat(str(file))
         os.utime(draft, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 

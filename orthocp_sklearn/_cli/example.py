@@ -32,7 +32,7 @@ def _run(options: argparse.Namespace) -> None:
     table, sheet, picture = (options.out / Path(name).expanduser() for name in names)
     outputs.check_writable(table, sheet, picture)
     outputs.require_matplotlib()
-    data, comparison = _load(options, picture), Comparison()
+    data, comparison = _load(options, picture), Comparison(with_pca=True)
     for seed in range(options.draws or (1 if options.clusters else 20)):
         rows: Any = slice(None)
         if not options.clusters:  # COIL-100 is drawn as in arXiv:2012.14594

@@ -45,14 +45,10 @@ def pictures(
 
 def _without_results(root: Path, files: list[File], ignored: Path | None) -> list[File]:
     """Leave out the figures and the copies that earlier runs put among the pictures."""
-    recogniser = cache(copies.recogniser)
+    holds_copies = cache(lambda *parts: copies.has_record(root.joinpath(*parts)))
 
     def is_copy(parts: list[str]) -> bool:
-        return any(
-            recogniser(root.joinpath(*parts[:depth]))("/".join(parts[depth:]))
-            for depth, part in enumerate(parts[:-1], 1)
-            if part == copies.FOLDER
-        )
+        return any(holds_copies(*parts[:depth]) for depth in range(1, len(parts)))
 
     def is_own(file: File) -> bool:
         parts = file.name.split("/")

@@ -5,15 +5,16 @@ import errno
 import mmap
 import os
 import shutil
-import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import Any, Self
 
 from .._limits import require_module
 from .._linalg import Array
 from ..datasets._decoding import pillow
+from ..datasets._files import hidden_folder
 
 LABELS, SHEET, COMPONENTS, MODEL = (
     "labels.csv",
@@ -23,7 +24,8 @@ LABELS, SHEET, COMPONENTS, MODEL = (
 )
 
 # What tells this program's files from others of the same names.
-_HEADERS = "file,cluster", "file,cluster,distance"
+_OF_CLUSTER = "file,cluster", "file,cluster,distance"
+_OF_LABEL = "file,cluster,distance,nearest"
 _IN_A_MODEL = b"load_images_options_"
 _SOFTWARE = "orthocp"
 _DPI = 120
@@ -54,8 +56,7 @@ def is_result(path: Path) -> bool:
     if not (path.is_file() and path.stat().st_size):
         return False
     if path.name == LABELS:
-        with path.open(encoding="utf-8-sig", errors="replace") as text:
-            return text.readline().strip() in _HEADERS
+        return _header(path) in (*_OF_CLUSTER, _OF_LABEL)
     if path.name == MODEL:
         with (
             path.open("rb") as file,
@@ -71,6 +72,16 @@ def is_result(path: Path) -> bool:
         and _drawn_by(other) != _SOFTWARE
         and is_result(path.with_name(LABELS))
     )
+
+
+def is_table_of_cluster(path: Path) -> bool:
+    """Return whether this is a table that `cluster` wrote, and not `label`."""
+    return path.is_file() and _header(path) in _OF_CLUSTER
+
+
+def _header(path: Path) -> str:
+    with path.open(encoding="utf-8-sig", errors="replace") as text:
+        return text.readline().strip()
 
 
 def _drawn_by(path: Path) -> str:
@@ -89,13 +100,14 @@ class Transaction:
 
     def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self._aside = Path(tempfile.mkdtemp(prefix=".", dir=folder))
+        self._aside = hidden_folder(folder)
         self._drafts: dict[Path, Path | None] = {}  # None for a file to remove
         self._may_be_empty: set[Path] = set()
+        self._numbers = count()
 
     def draft(self, path: Path) -> Path:
         """Return where to write what is to become `path`."""
-        self._drafts[path] = draft = self._aside / f"{len(self._drafts)}{path.suffix}"
+        self._drafts[path] = draft = self._aside / f"{next(self._numbers)}{path.suffix}"
         return draft
 
     def remove(self, path: Path, up_to: Path) -> None:
@@ -107,19 +119,20 @@ class Transaction:
         return self
 
     def __exit__(self, error_type: Any, *_: Any) -> None:
-        done: list[tuple[Path, Path]] = []
+        begun: list[tuple[Path, Path, Path | None]] = []
         try:
             if error_type is None:
-                self._move_all(done)
+                self._move_all(begun)
         except BaseException:
-            self._undo(done)
+            self._undo(begun)
             self._clean_up()
             raise
         self._clean_up()
 
-    def _move_all(self, done: list[tuple[Path, Path]]) -> None:
+    def _move_all(self, begun: list[tuple[Path, Path, Path | None]]) -> None:
         for number, (path, draft) in enumerate(self._drafts.items()):
             backup = self._aside / f"old {number} {path.name[-40:]}"
+            begun.append((path, backup, draft))  # first, for a signal can come anywhere
             if draft is None:
                 shutil.move(path, backup)
             else:
@@ -128,12 +141,16 @@ class Transaction:
                 if path.exists():
                     shutil.copy2(path, backup)
                 _replace(draft, path)
-            done.append((path, backup))
 
-    def _undo(self, done: list[tuple[Path, Path]]) -> None:
+    def _undo(self, begun: list[tuple[Path, Path, Path | None]]) -> None:
         try:
-            for path, backup in reversed(done):
-                _replace(backup, path) if backup.exists() else path.unlink()
+            for path, backup, draft in reversed(begun):
+                if (path if draft is None else draft).exists():
+                    continue  # this move was not made
+                if backup.exists():
+                    _replace(backup, path)
+                else:
+                    path.unlink(missing_ok=True)
         except OSError as error:
             raise OSError(
                 f"{error}. Not all the earlier results could be put back. The others "
@@ -154,6 +171,7 @@ def _replace(source: Path, path: Path) -> None:
         if error.errno != errno.EXDEV:
             raise
         shutil.copy2(source, path)  # it is on another disk
+        source.unlink()
 
 
 def write_labels(

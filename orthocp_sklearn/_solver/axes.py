@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from .._linalg import squared_norm
+from .._linalg import column_dots, squared_norm
 from .als import Point, Problem, with_momentum
 from .start import STARTS
 from .stopping import rounding
@@ -14,7 +14,7 @@ from .stopping import rounding
 # After so many more sweeps, a choice is dropped if it trails the best by this fraction
 # of G. On real data none came back from further behind. The last margin is a tie.
 _HEATS = (0, 0.3), (3, 0.06), (9, 1e-4)
-_ROUNDINGS = 100  # a smaller gain may be all that an exact fit has left
+_ROUNDINGS = 1000  # the least that an error counts as, since an exact fit has none
 
 
 def most_explaining(problems: Sequence[Problem]) -> int:
@@ -36,16 +36,27 @@ def _start(problem: Problem) -> Point:
     return problem.evaluate(*STARTS["svd"](problem.tensor, problem.constraints, unused))
 
 
-def gain_if_freed(problem: Problem, point: Point) -> float:
-    """Return the most that G gains from one update of an axis without its constraint.
+def gain_if_freed(problem: Problem, point: Point) -> tuple[float, float]:
+    """Return what G would gain at least with fewer constraints, and the squared error.
 
-    That takes the products of one sweep. A fit with that axis free gains more.
+    Two cheap moves are tried for each orthonormal axis. One frees it and updates it.
+    The other keeps it, and lets each component swap its other feature vectors for the
+    strongest component's. Sweeps take long to get there, above all without centring.
     """
-    point = problem.refit_samples(replace(point, product=None))
-    U, product, best = dict(enumerate(point.factors)), point.product, 0.0
+    tensor, point = problem.tensor, problem.refit_samples(replace(point, product=None))
+    U, product, squares = (
+        dict(enumerate(point.factors)),
+        point.product,
+        point.weights**2,
+    )
+    strongest = {j: U[j][:, [squares.argmax()]] for j in range(1, len(U))}
+    best = point.objective
     for mode in problem.constraints.orthogonal:
         if product is None or mode not in product.modes:
-            product = problem.tensor.product(mode, U)
+            product = tensor.product(mode, U)
         best = max(best, squared_norm(product.contract_others(mode, U)))
-    gained = best - point.objective
-    return gained if gained > _ROUNDINGS * rounding(problem) else 0.0
+        others = {j: column for j, column in strongest.items() if j != mode}
+        images = tensor.unfoldings(mode, others).outer_dot(U[mode][None])[0]
+        best = max(best, np.maximum(column_dots(images, U[mode]), squares).sum())
+    error = max(problem.squared_norm - point.objective, _ROUNDINGS * rounding(problem))
+    return float(best - point.objective), error

@@ -36,8 +36,8 @@ class Fit:
     constraints: Constraints  # with the orthonormal axes settled
     run: Run
     refilled: Projection | None  # None if there were no gaps
-    # What freeing one axis would add to G at least, if `Options.doubt_axes` asks.
-    gain_if_freed: float = 0.0
+    # What `gain_if_freed` gives for `tensor`, if `Options.doubt_axes` asks; or zeros.
+    if_freed: tuple[float, float]
 
 
 def decompose(
@@ -84,25 +84,23 @@ def _best_start(
     if constraints.choices and not isinstance(options.init, str):
         options = replace(options, init=problem.constraints.all_nearest(options.init))
 
+    doubt = options.doubt_axes and len(problem.constraints.orthogonal) > 1
+
     def solve(number: int) -> Fit:
         start = solver.start(_init(problem, options, number), options.generator)
         with _progress(options, number) as tick:
             run = Run(start, max_iter, tick)
             solver.refine(run)
+            if_freed = gain_if_freed(*solver.in_small(run.point)) if doubt else (0, 0)
             run.max_iter = options.max_iter
             refilled = gaps.refill(problem, run, options.tol) if gaps else None
-        return Fit(samples, tensor, problem.constraints, run, refilled)
+        return Fit(samples, tensor, problem.constraints, run, refilled, if_freed)
 
     def shortfall(fit: Fit) -> float:
         # With gaps each start has its own fills, so G cannot compare them.
         return fit.refilled.squared_error if fit.refilled else -fit.run.point.objective
 
-    best = min(map(solve, range(options.n_init)), key=shortfall)
-    if options.doubt_axes and len(problem.constraints.orthogonal) > 1:
-        return replace(
-            best, gain_if_freed=gain_if_freed(*solver.in_small(best.run.point))
-        )
-    return best
+    return min(map(solve, range(options.n_init)), key=shortfall)
 
 
 def _solver(

@@ -35,7 +35,6 @@ from .stopping import (
 _LARGE = 2**20  # entries, from which a round is dear enough to take COARSE_TOL
 _SINGLE_TOL = 1e-3  # the least tol, if one is given, that float32 may serve
 _CORE_FRACTION = 1 / 5  # of tol, which leaves the rest for what the bases leave out
-_COARSE_CORE_TOL = COARSE_TOL / 2  # saves a third of the sweeps, for 0.04% of G
 _MAX_CORE_SWEEPS = 300  # then it is time to look at X again
 # Images in tiles gain little in their first sweeps, and then more. Momentum takes so
 # many sweeps to get past that plateau.
@@ -97,9 +96,8 @@ class AcceleratedSolver(PlainSolver):
         tensor, rank = problem.tensor, problem.constraints.rank
         self._on_x = problem
         self._sweep_tol = self._round_tol = DEFAULT_TOL if tol is None else tol
-        self._core_tol = _CORE_FRACTION * (tol or DEFAULT_TOL)
         if tol is None and tensor.n_entries > _LARGE:
-            self._round_tol, self._core_tol = COARSE_TOL, _COARSE_CORE_TOL
+            self._round_tol = COARSE_TOL
         single = (tol is None or tol >= _SINGLE_TOL) and fits_single(tensor)
         self._dtype = SINGLE if single else DOUBLE
         self._compression: Compression | None = None
@@ -223,10 +221,11 @@ class AcceleratedSolver(PlainSolver):
         assert self._compression
         shrunk, missed_before = self._compression.shrunk, None
         problem, point = shrunk.problem, shrunk.restricted(start)
+        core_tol = _CORE_FRACTION * (self._round_tol or DEFAULT_TOL)
         if start.product is not None:  # it was made on X, and not on the core
             self._compression = self._compression.around(point)
         while True:
-            solved, converged = _solve_core(self._compression, point, self._core_tol)
+            solved, converged = _solve_core(self._compression, point, core_tol)
             trial, point, step = self._compression.check(solved)
             missed = gain(self._compression.on_sketch, trial, point)
             # Later sweeps together gain about as much as that one, or more where the

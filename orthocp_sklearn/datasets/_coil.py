@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-import tempfile
+import shutil
 from collections.abc import Iterable
 from http.client import HTTPException
 from os import PathLike
@@ -18,7 +18,7 @@ from tqdm import tqdm
 
 from .._validation import check_flag, check_integers, check_number
 from ._decoding import pillow
-from ._files import File, Limits, files_in
+from ._files import File, Limits, files_in, hidden_folder
 from ._pictures import Decoder, Failures, check_output
 
 # Far above the real data: 7,202 files of 128 x 128 pixels, 125 MiB as PNG.
@@ -31,6 +31,7 @@ _LIMITS = Limits(
     pixels=2**20,
 )
 
+_PIXELS = 128 * 128
 _NAME = re.compile(r"obj([0-9]{1,6})__([0-9]{1,3})\.(png|ppm)", re.IGNORECASE)
 
 DESCRIPTION = """Columbia Object Image Library (COIL-100).
@@ -85,7 +86,7 @@ def load_coil100(
     with files_in(path, _LIMITS, lambda name: name.lower() == "coil-100") as files:
         index = _index(files, wanted, path)
         keys = sorted(index)
-        images = Decoder(_LIMITS, None, color, Failures()).stack(
+        images = Decoder(_LIMITS, None, color, Failures(), _PIXELS).stack(
             [index[key] for key in keys],
             dtype,
             if_mixed="Replace the odd one.",
@@ -193,9 +194,9 @@ def _checksum(path: Path) -> str:
 def _download(
     url: str, sha256: str, archive: Path, timeout: float, progress: bool
 ) -> None:
-    # Beside the archive, so that the rename is atomic.
-    with tempfile.TemporaryDirectory(dir=archive.parent, prefix=".coil-") as folder:
-        partial = Path(folder) / archive.name
+    folder = hidden_folder(archive.parent)  # beside it, so that the rename is atomic
+    try:
+        partial = folder / archive.name
         try:
             with partial.open("wb") as file:
                 _copy(url, file, timeout, progress)
@@ -207,6 +208,8 @@ def _download(
                 "get the archive another way and pass it to load_coil100."
             ) from error
         partial.replace(archive)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _copy(url: str, file: IO[bytes], timeout: float, progress: bool) -> None:

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -14,6 +15,7 @@ from ._files import File, Limits
 
 # Pillow identifies these too. They are data or video, or need another program to draw.
 _NOT_DECODED = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF"}
+_COMMON = "JPEG", "PNG"
 _TIFF_BEGINNINGS = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 # TIFF's tags, and values of the last two.
 _BITS, _ORIENTATION, _PLANAR, _PHOTOMETRIC, _FORMAT = 258, 274, 284, 262, 339
@@ -58,9 +60,20 @@ def check_limits(file: File, limits: Limits, pixels: int = 0) -> None:
             )
 
 
+def without_size_warning() -> AbstractContextManager[Any]:
+    """Leave Pillow's warning about size to the loaders' limits.
+
+    Filters of warnings belong to the whole process, so this is not for worker threads.
+    """
+    category = pillow().DecompressionBombWarning
+    return warnings.catch_warnings(action="ignore", category=category)
+
+
 def read_header(stream: IO[bytes]) -> Header:
     """Identify a picture, or raise."""
-    if (image := _opened(stream)) is None:
+    with without_size_warning():
+        image = _opened(stream)
+    if image is None:
         with _tiff_file(stream) as tiff:
             pixels = tiff.pages.first.imagelength * tiff.pages.first.imagewidth
             return Header(pixels, "TIFF", True, len(tiff.pages) > 1)
@@ -90,9 +103,11 @@ def decode(
     if size:  # a JPEG decodes far faster at a fraction of its size
         image.draft(None, (3 * max(size),) * 2)
     tags = dict(getattr(image, "tag_v2", {}))
-    image.load()
+    deep = is_deep_colour(image, content.getvalue())
+    if not (deep and image.format == "PPM"):  # Pillow is slow on those, and not needed
+        image.load()
     turn = image.getexif().get(_ORIENTATION, 1)
-    if is_deep_colour(image, content.getvalue()):
+    if deep:
         values, alpha, white = read_deep_colour(image, content.getvalue())
         if alpha is not None:
             values = values * alpha + ground * white * (1 - alpha)
@@ -112,12 +127,10 @@ def _opened(stream: IO[bytes]) -> Any:
     """Read a header with Pillow. Return None for a TIFF that it does not know."""
     Image = pillow()
     Image.init()
-    formats = [name for name in Image.ID if name not in _NOT_DECODED]
-    try:  # its warning about size is left to the loaders' limits
-        with warnings.catch_warnings(
-            action="ignore", category=Image.DecompressionBombWarning
-        ):
-            return Image.open(stream, formats=formats)
+    # Formats are tried in turn, and some that come early have no signature to check.
+    formats = [*_COMMON, *(name for name in Image.ID if name not in _NOT_DECODED)]
+    try:
+        return Image.open(stream, formats=formats)
     except Image.UnidentifiedImageError:
         stream.seek(0)
         if stream.read(4) in _TIFF_BEGINNINGS:

@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+import secrets
 import unicodedata
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
@@ -97,6 +98,15 @@ def files_in(
         if len(files) > limits.files:
             raise too_large
         yield sorted(files, key=lambda file: [*map(natural, file.name.split("/"))])
+
+
+def hidden_folder(parent: Path) -> Path:
+    """Make a new folder for drafts, with the access that `parent` passes on.
+
+    On Windows, files from `tempfile.mkdtemp` would stay closed to other users.
+    """
+    (folder := parent / f".orthocp-{secrets.token_hex(8)}").mkdir()
+    return folder
 
 
 def natural(name: str) -> tuple[list[Any], str]:

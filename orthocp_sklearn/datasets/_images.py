@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from itertools import takewhile
+from math import prod
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -153,7 +154,8 @@ def load_files(
     if scale is None:
         scale = "data" if all(h.deep for h in headers.values()) else "depth"
     shape = size(len(headers)) if callable(size) else size
-    decoder = Decoder(LIMITS, shape, color, failures, on_black)
+    most_pixels = max(prod(shape or ()), *(h.pixels for h in headers.values()))
+    decoder = Decoder(LIMITS, shape, color, failures, most_pixels, on_black)
     if scale == "data":
         scale = decoder.value_range(list(headers))
     images = decoder.stack(

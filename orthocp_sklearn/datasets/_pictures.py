@@ -1,25 +1,32 @@
 """Many files into one array from 0 to 255, and the account of those that fail."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain
 from math import inf, prod
 from typing import Any
 
 import numpy as np
+from joblib import cpu_count
 from numpy.typing import DTypeLike
 from tqdm import tqdm
 
 from .._limits import require_memory
 from .._linalg import Array, Shape
+from .._threads import in_order
 from .._validation import check_flag
 from .._warnings import warn
-from ._decoding import BLACK, Picture, decode, pillow
+from ._decoding import BLACK, Picture, decode, pillow, without_size_warning
 from ._files import File, Limits
 
 _SECONDS_BEFORE_A_BAR = 2
 _MOST_NAMED = 20  # of the files that cannot be read
 _FEW_LEVELS = 16  # of the 256
+_BATCH_PIXELS = 2**17  # enough work to repay handing it to a thread
+_PIXELS_AT_ONCE = 2**26  # on all threads together: half of the largest picture allowed
+_Outcome = tuple[Picture, bool] | Exception  # a picture, and whether it is blank
 
 
 def check_output(color: Any, dtype: DTypeLike) -> np.dtype[Any]:
@@ -85,42 +92,76 @@ class Decoder:
     size: Shape | None
     color: bool
     failures: Failures
+    most_pixels: int  # that a picture is expected to have
     on_black: bool = False
     blank: dict[File, None] = field(default_factory=dict)
 
+    @contextmanager
     def each(
         self, files: Sequence[File], label: str, fixed: bool
-    ) -> Iterator[tuple[File, Picture]]:
-        """Decode one file at a time. With `fixed`, its depth must say what is white."""
-        with with_progress(files, label) as bar:
-            for file in bar:
-                with self.failures.noting(file):
-                    picture = self._decoded(file)
-                    if fixed and picture.white is None:
-                        raise ValueError(
-                            "its values are signed, of 32 bits, or floats outside 0 to "
-                            '1, which need scale="data"'
-                        )
-                if file not in self.failures.causes:
-                    yield file, picture
+    ) -> Iterator[Iterator[tuple[File, Picture]]]:
+        """Provide the pictures in order. Threads decode a few batches ahead.
 
-    def _decoded(self, file: File) -> Picture:
+        With `fixed`, a picture's depth must say what is white.
+        """
+        step = max(1, _BATCH_PIXELS // self.most_pixels)
+        room = _PIXELS_AT_ONCE // (step * self.most_pixels)
+        n_workers = max(1, min(cpu_count(), room, -(-len(files) // step)))
+        tasks = (
+            partial(self._attempt_all, files[first : first + step], fixed)
+            for first in range(0, len(files), step)
+        )
+        pillow().init()  # its list of formats must be whole before threads read it
+        with (
+            without_size_warning(),
+            closing(in_order(tasks, n_workers)) as batches,
+            with_progress(files, label) as bar,
+        ):
+            yield self._noted(zip(bar, chain.from_iterable(batches), strict=True))
+
+    def _noted(
+        self, outcomes: Iterable[tuple[File, _Outcome]]
+    ) -> Iterator[tuple[File, Picture]]:
+        for file, outcome in outcomes:
+            if isinstance(outcome, Exception):
+                with self.failures.noting(file):
+                    raise outcome
+                continue
+            picture, is_blank = outcome
+            if is_blank:
+                self.blank[file] = None
+            yield file, picture
+
+    def _attempt_all(self, files: Sequence[File], fixed: bool) -> list[_Outcome]:
+        outcomes: list[_Outcome] = []
+        for file in files:
+            try:
+                outcomes.append(self._decoded(file, fixed))
+            except Exception as error:  # `Failures` judges it, in its turn
+                outcomes.append(error)
+        return outcomes
+
+    def _decoded(self, file: File, fixed: bool) -> tuple[Picture, bool]:
         arguments = file, self.limits, self.size, self.color
         picture = decode(*arguments)
+        if fixed and picture.white is None:
+            raise ValueError(
+                "its values are signed, of 32 bits, or floats outside 0 to 1, which "
+                'need scale="data"'
+            )
         if picture.values.min() > (picture.white or inf) * (1 - _FEW_LEVELS / 256):
             other = decode(*arguments, BLACK)
             if np.ptp(other.values) > np.ptp(picture.values):
-                if self.on_black:
-                    return other
-                self.blank[file] = None
-        return picture
+                return (other, False) if self.on_black else (picture, True)
+        return picture, False
 
     def value_range(self, files: Sequence[File]) -> tuple[float, float]:
         """Return the least and the greatest value in all the pictures."""
         least, greatest = inf, -inf
-        for _, picture in self.each(files, "Measuring", fixed=False):
-            least = min(least, float(picture.values.min()))
-            greatest = max(greatest, float(picture.values.max()))
+        with self.each(files, "Measuring", fixed=False) as pictures:
+            for _, picture in pictures:
+                least = min(least, float(picture.values.min()))
+                greatest = max(greatest, float(picture.values.max()))
         return least, greatest
 
     def stack(
@@ -142,23 +183,24 @@ class Decoder:
 
         read: list[File] = []
         images, clipped, deep = allocate(self.size or (0, 0)), [], []
-        for file, picture in self.each(files, "Loading", fixed=ends is None):
-            values, (low, high) = picture.values, ends or (0, picture.white or 0)
-            images = images if read or self.size else allocate(values.shape[:2])
-            if values.shape[:2] != images.shape[1:3]:
-                raise ValueError(
-                    f"{file} has shape {values.shape[:2]}, but {read[0]} has "
-                    f"{images.shape[1:3]}. {if_mixed}"
-                )
-            if ends or values.dtype != np.uint8:
-                clipped += [file] * bool(values.min() < low or values.max() > high)
-                values = np.clip(
-                    (values - float(low)) * (255 / (high - low or 1)), 0, 255
-                )
-                deep += [] if ends else [values.min(), values.max()]
-                values = values if dtype.kind == "f" else np.rint(values)
-            images[len(read)] = np.atleast_3d(values) if self.color else values
-            read.append(file)
+        with self.each(files, "Loading", fixed=ends is None) as pictures:
+            for file, picture in pictures:
+                values, (low, high) = picture.values, ends or (0, picture.white or 0)
+                images = images if read or self.size else allocate(values.shape[:2])
+                if values.shape[:2] != images.shape[1:3]:
+                    raise ValueError(
+                        f"{file} has shape {values.shape[:2]}, but {read[0]} has "
+                        f"{images.shape[1:3]}. {if_mixed}"
+                    )
+                if ends or values.dtype != np.uint8:
+                    clipped += [file] * bool(values.min() < low or values.max() > high)
+                    values = np.clip(
+                        (values - float(low)) * (255 / (high - low or 1)), 0, 255
+                    )
+                    deep += [] if ends else [values.min(), values.max()]
+                    values = values if dtype.kind == "f" else np.rint(values)
+                images[len(read)] = np.atleast_3d(values) if self.color else values
+                read.append(file)
         self.failures.report(bool(read))
         if self.blank:
             warn(

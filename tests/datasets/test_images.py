@@ -3,6 +3,8 @@ import os
 import shutil
 import struct
 import sys
+import threading
+import time
 import zipfile
 import zlib
 from dataclasses import replace
@@ -490,3 +492,34 @@ def test_a_list_of_files_keeps_its_order_and_its_names(tmp_path, monkeypatch):
     for nonsense in [], [np.zeros((3, 3))]:
         with pytest.raises(ValueError, match="A list of files must"):
             load_images(nonsense)
+
+
+def test_a_ppm_of_16_bits_is_not_decoded_by_pillow_too(tmp_path, monkeypatch):
+    values = np.arange(48, dtype=">u2").reshape(4, 4, 3) * 1000
+    (tmp_path / "a.ppm").write_bytes(b"P6 4 4 65535\n" + values.astype(">u2").tobytes())
+    monkeypatch.setattr("PIL.ImageFile.ImageFile.load", lambda _: 1 / 0)
+    found = load_images(tmp_path, color=True, dtype=float).images[0]
+    np.testing.assert_allclose(found, values * (255 / 65535))
+
+
+@pytest.mark.parametrize("stop", [False, True])
+def test_threads_keep_the_order_and_leave_nothing_behind(tmp_path, monkeypatch, stop):
+    for number in range(40):
+        Image.new("L", (256, 256), number).save(tmp_path / f"{number}.png")
+    (tmp_path / "7.png").write_bytes((tmp_path / "7.png").read_bytes()[:60])
+    seen, decode = set(), _pictures.decode
+
+    def watched(file, *arguments):
+        seen.add(threading.get_ident())
+        time.sleep(0.03 * (file.name == "0.png"))
+        if stop and file.name == "20.png":
+            raise KeyboardInterrupt
+        return decode(file, *arguments)
+
+    monkeypatch.setattr(_pictures, "decode", watched)
+    monkeypatch.setattr(_pictures, "cpu_count", lambda: 3)
+    with pytest.raises(KeyboardInterrupt) if stop else pytest.warns(match="7.png"):
+        images = load_images(tmp_path, on_error="skip").images
+        assert list(images[:, 0, 0]) == [n for n in range(40) if n != 7]
+    assert len(seen) > 1
+    assert not seen & {thread.ident for thread in threading.enumerate()}

@@ -39,6 +39,7 @@ def run_quick(tmp_path, monkeypatch):
         "speed.scaling",
         "tuning",
         "gaps",
+        "graph",
         "recipes",
         "studies",
         "versus_pca",

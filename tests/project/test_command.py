@@ -43,9 +43,11 @@ def orthocp(tmp_path, monkeypatch, capsys):
 
 
 def rows_in(path):
-    assert Path(path).read_bytes().startswith(b"\xef\xbb\xbffile,cluster,distance\r\n")
+    """Return each file's cluster and distance. Only `label` adds another column."""
+    header = rb"\xef\xbb\xbffile,cluster,distance(,nearest)?\r\n"
+    assert re.match(header, Path(path).read_bytes())
     with open(path, encoding="utf-8-sig", newline="") as file:
-        return {name: (int(k), float(d)) for name, k, d in list(csv.reader(file))[1:]}
+        return {n: (int(k), float(d)) for n, k, d, *_ in list(csv.reader(file))[1:]}
 
 
 def contents(folder):
@@ -67,7 +69,7 @@ def refused(orthocp, capsys, line):
     ["", "--clusters 2 --recipe turntable", "--c 2 --r tiles --method kmeans"],
 )
 def test_cluster_then_label(orthocp, tmp_path, flags):
-    printed = orthocp(f"cluster in {flags} --out a/b")
+    printed = orthocp(f"cluster in {flags} --compare --out a/b")
     assert "into 2 clusters" in printed
     assert "the clusters with the subfolders: 100%" in printed
     assert re.search(
