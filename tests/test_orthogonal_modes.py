@@ -268,3 +268,15 @@ def test_the_advice_of_orthogonal_cp_runs(rank, modes, found):
     with pytest.raises(ValueError, match="cannot have rank") as raised:
         orthogonal_cp(X := normal(7, 5, 4), rank, orthogonal_modes=modes)
     assert [len(fit.weights) for fit in follow_advice(raised.value, X)] == [found]
+
+
+@pytest.mark.parametrize(("name", "rank"), [("shao2019", 4), ("covid_mgh", 2)])
+def test_missed_visits_do_not_decide_the_axis(name, rank, multiway_dir):
+    X = np.load(multiway_dir / f"{name}.npz")["X"]
+    errors = [
+        OrthogonalCP(rank, center=True, orthogonal_modes=modes)
+        .fit(X)
+        .reconstruction_err_
+        for modes in ["auto", *itertools.combinations(range(1, X.ndim), 1)]
+    ]
+    assert errors[0] < 1.001 * min(errors)

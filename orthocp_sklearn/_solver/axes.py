@@ -17,18 +17,21 @@ _HEATS = (0, 0.3), (3, 0.06), (9, 1e-4)
 _ROUNDINGS = 1000  # the least that an error counts as, since an exact fit has none
 
 
-def most_explaining(problems: Sequence[Problem]) -> int:
-    """Return the place of the problem with the highest G; of tied ones, the first."""
+def most_explaining(problems: Sequence[Problem], doubt: float) -> list[int]:
+    """Return the place of the problem with the highest G; of tied ones, the first.
+
+    If G may be off by the fraction `doubt`, return all that are so near the highest.
+    """
     points = {place: _start(problem) for place, problem in enumerate(problems)}
     sweeps = {place: with_momentum(problems[place], p) for place, p in points.items()}
     for n_sweeps, margin in _HEATS:
         for place in points:
             *_, points[place] = points[place], *islice(sweeps[place], n_sweeps)
-        least = (1 - margin) * max(point.objective for point in points.values())
+        least = (1 - margin - doubt) * max(point.objective for point in points.values())
         points = {place: p for place, p in points.items() if p.objective >= least}
         if len(points) == 1:
             break
-    return min(points)
+    return list(points) if doubt > margin else [min(points)]
 
 
 def _start(problem: Problem) -> Point:

@@ -79,11 +79,22 @@ def _best_start(
     max_iter, tol = options.max_iter, options.tol
     if gaps:
         max_iter, tol = max_iter // 2, tol or None
-    solver = _solver(problem, tol, summary, options.solver != "als" and max_iter > 0)
-    problem = replace(problem, constraints=solver.problem.constraints)
-    if constraints.choices and not isinstance(options.init, str):
-        options = replace(options, init=problem.constraints.all_nearest(options.init))
-
+    accelerated = options.solver != "als" and max_iter > 0
+    solver = PlainSolver(problem, tol)
+    if constraints.choices:
+        solver = AcceleratedSolver(problem, tol, summary.gram)
+        # Means in the gaps favour the axis that they lie along, so whole fits decide.
+        rivals = solver.choose_axes(doubt=gaps.share if gaps else 0)
+        if rivals[1:] or not accelerated:
+            del solver
+            fit_under = partial(_best_start, samples, summary, tensor, gaps)
+            return min((fit_under(c, options.under(c)) for c in rivals), key=_shortfall)
+        problem, options = (
+            replace(problem, constraints=rivals[0]),
+            options.under(rivals[0]),
+        )
+    elif accelerated:
+        solver = AcceleratedSolver(problem, tol, summary.gram)
     doubt = options.doubt_axes and len(problem.constraints.orthogonal) > 1
 
     def solve(number: int) -> Fit:
@@ -96,25 +107,12 @@ def _best_start(
             refilled = gaps.refill(problem, run, options.tol) if gaps else None
         return Fit(samples, tensor, problem.constraints, run, refilled, if_freed)
 
-    def shortfall(fit: Fit) -> float:
-        # With gaps each start has its own fills, so G cannot compare them.
-        return fit.refilled.squared_error if fit.refilled else -fit.run.point.objective
-
-    return min(map(solve, range(options.n_init)), key=shortfall)
+    return min(map(solve, range(options.n_init)), key=_shortfall)
 
 
-def _solver(
-    problem: Problem, tol: float | None, summary: Summary, accelerated: bool
-) -> PlainSolver:
-    """Return the solver, with the orthonormal axes settled."""
-    if not (accelerated or problem.constraints.choices):
-        return PlainSolver(problem, tol)
-    solver = AcceleratedSolver(problem, tol, summary.gram)
-    if problem.constraints.choices:
-        solver.choose_axes()
-    if accelerated:
-        return solver
-    return PlainSolver(replace(problem, constraints=solver.problem.constraints), tol)
+def _shortfall(fit: Fit) -> float:
+    """With gaps each fit has its own fills, so G cannot compare them."""
+    return fit.refilled.squared_error if fit.refilled else -fit.run.point.objective
 
 
 def _init(problem: Problem, options: Options, number: int) -> str | list[Array]:

@@ -1,7 +1,7 @@
 """The settings of a fit, and their validation."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,12 @@ class Options:
     def converging(self) -> bool:
         """Whether the user asked for convergence, and not for so many sweeps."""
         return self.max_iter > 0 and self.tol != 0
+
+    def under(self, constraints: Constraints) -> "Options":
+        """Make the user's factors feasible, once the orthonormal axes are chosen."""
+        if isinstance(self.init, str):
+            return self
+        return replace(self, init=constraints.all_nearest(self.init))
 
 
 def check_options(

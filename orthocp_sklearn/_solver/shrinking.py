@@ -81,7 +81,10 @@ class Spectrum:
         rest = self.signal[1:].sum()
         total = rest + min(self.signal[0], _MOST_IN_FIRST * rest)
         least = _WEAKEST_DIRECTION * total / constraints.rank
-        return int(np.clip(np.sum(self.signal > least), SPARE_DIRECTIONS, most))
+        width = int(np.clip(np.sum(self.signal > least), SPARE_DIRECTIONS, most))
+        # If the axis may yet be chosen, twice the width costs less than a new pass.
+        may_be_chosen = any(self.mode in modes for modes in constraints.choices)
+        return most if may_be_chosen and most <= 2 * width else width
 
     def needed_width(self, point: Point, slack: float) -> int:
         """Count the directions that could beat the weakest component by `slack`."""

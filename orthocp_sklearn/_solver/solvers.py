@@ -144,24 +144,29 @@ class AcceleratedSolver(PlainSolver):
             return self.problem, point
         return compression.on_sketch, compression.shrunk.restricted(point)
 
-    def choose_axes(self) -> None:
-        """Settle on the best of the constraints' choices. They share one sketch."""
-        guess, spectrum = self.problem.constraints, self._spectrum
+    def choose_axes(self, doubt: float) -> list[Constraints]:
+        """Compare the constraints' choices on one sketch, and settle on the best.
+
+        Return that, and any others that are within the fraction `doubt` of its G.
+        """
+        guess = self.problem.constraints
         choices = [guess.chosen(modes) for modes in guess.choices]
         if self._compression:
             each = [self._compression.under(choice) for choice in choices]
-            place = most_explaining([compression.core.problem for compression in each])
-            self._compression = each[place]
+            places = most_explaining([shared.core.problem for shared in each], doubt)
+            self._compression = each[places[0]]
             del each
         else:
-            place = most_explaining(
-                [replace(self.problem, constraints=c) for c in choices]
-            )
-        best, is_x = choices[place], self.problem is self._on_x
+            problems = [replace(self.problem, constraints=c) for c in choices]
+            places = most_explaining(problems, doubt)
+        best, is_x = choices[places[0]], self.problem is self._on_x
         self.problem = replace(self.problem, constraints=best)
         self._on_x = self.problem if is_x else replace(self._on_x, constraints=best)
-        if spectrum and spectrum.mode in set(best.orthogonal) - set(guess.orthogonal):
-            self._compress(spectrum.first_width(best))  # it was cut as a free axis
+        if self._spectrum and not places[1:]:
+            needed = self._spectrum.first_width(best)
+            if needed > self._spectrum.first_width(guess):  # it was cut as a free axis
+                self._compress(needed)
+        return [choices[place] for place in places]
 
     def _mode_to_shrink(self) -> int | None:
         """Samples that are too large to sketch must be shrunk, whatever that costs."""

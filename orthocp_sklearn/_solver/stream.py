@@ -80,8 +80,9 @@ def advance(
     weights, filler = weights_of(samples), past.model
     if summary.n_gaps.any() and weights.copies.sum() * weights.unit > filler.n_samples:
         # The batch outweighs all earlier ones, so its own fit fills it best.
-        own = decompose(samples, constraints, center, options).refilled
-        filler = own.model if own else filler
+        own = decompose(samples, constraints, center, options)
+        filler = own.refilled.model if own.refilled else filler
+        constraints = own.constraints
     moments, sketch = _with_batch(past, samples, summary, filler)
 
     rows = sketch

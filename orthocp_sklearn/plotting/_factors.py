@@ -256,7 +256,7 @@ def _label_ticks(ax: Any, names: Array | None, x: Array) -> None:
         ax.set(xticks=[], xlabel=f"{ax.get_xlabel()} ({len(names):,} names)")
     elif names is not None:
         texts = shortened(names, _LONGEST_TICK)
-        upright = sum(map(len, texts)) > 25
+        upright = len(texts) * max(map(len, texts)) > 35  # letters across a panel
         ax.set_xticks(x, texts, rotation=90 * upright, fontsize="small")
     elif x.dtype.kind == "M":
         dates = require_module("matplotlib.dates", "matplotlib", "plot")
