@@ -90,9 +90,8 @@ def _check_rank(rank: Any, name: str) -> int:
         raise ValueError(
             f"{name} must be an integer; got {rank!r}. Unlike PCA's, the components "
             "change with their number, so a share of the variance cannot choose it. "
-            "Search the rank with GridSearchCV(OrthogonalCP(), {'n_components': "
-            "range(1, 11)}), or compare the summed explained_variance_ratio_ of a few "
-            "fits."
+            "Search the rank with GridSearchCV and metrics.stability_scorer, or "
+            "compare the summed explained_variance_ratio_ of a few fits."
         )
     return check_integer(rank, name, 1)
 

@@ -68,7 +68,7 @@ def test_format_1_gains_what_later_formats_added():
     assert model.partial_fit(merged).n_samples_seen_ == 20
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_a_saved_stream_goes_on_and_keeps_its_labels(version):
     saved = load(version)
     merged, stream = saved["merge"].transform(saved["X"]), saved["stream"]
@@ -146,6 +146,19 @@ def test_the_graph_and_distances_of_format_4_give_what_they_gave():
     model = saved_model(FILES[0].with_name("command_4.joblib"))
     found = model.transform(saved["images"])
     assert_allclose(found, saved["command distances"], atol=1e-6)
+
+
+def test_format_4_gains_the_perplexity_and_the_tiles_that_it_had():
+    model = saved_model(FILES[0].with_name("command_4.joblib"))
+    assert model[0].tile_shape_ == tuple(model[0].tile_shape)
+    assert model[-1].perplexity_ == model[-1].perplexity == 4
+    assert load(4)["result"].orthogonal_modes is None
+
+
+def test_the_recipe_of_format_5_gives_what_it_gave():
+    saved = load(5)
+    assert_allclose(saved["pipeline"].predict(saved["new"]), saved["new labels"])
+    assert_allclose(saved["pipeline"].transform(saved["new"]), saved["new distances"])
 
 
 def test_saved_tiles_keep_their_order_and_the_shape_to_go_back_to():

@@ -19,19 +19,16 @@ X, _ = make_orthogonal_cp(
     (150, 12, 10), 4, n_orthogonal=2, noise=0.3, weights=[4, 3, 2, 1], random_state=0
 )
 grid = {"n_components": range(2, 8), "n_orthogonal": [1, 2]}
-search = GridSearchCV(OrthogonalCP(), grid, cv=folds).fit(X)
+model = OrthogonalCP(center=True, orthogonal_modes="auto")
+search = GridSearchCV(model, grid, cv=folds).fit(X)
 print("Planted R = 4 and t = 2; found", search.best_params_)
 plot_grid_search(search, ax=top).set_title("Planted tensor: log-likelihood")
 
 # A Pipeline that ends in KMeans must be given a scorer.
 digits = load_digits()
-pipeline = make_pipeline(OrthogonalCP(), KMeans(10, random_state=0))
-ranks = {"orthogonalcp__n_components": range(3, 9)}
-grids = [
-    ranks | {"orthogonalcp__n_orthogonal": [1, 2]},
-    ranks | {"orthogonalcp__orthogonal_modes": [(1,)]},
-]
-search = GridSearchCV(pipeline, grids, scoring=cluster_error_scorer, cv=folds)
+pipeline = make_pipeline(model, KMeans(10, random_state=0))
+grid = {"orthogonalcp__n_components": range(3, 9), "orthogonalcp__n_orthogonal": [1, 2]}
+search = GridSearchCV(pipeline, grid, scoring=cluster_error_scorer, cv=folds)
 search.fit(digits.images, digits.target)
 print(f"Digits: cluster error {-search.best_score_:.3f} at", search.best_params_)
 plot_grid_search(search, ax=bottom).set_title("Digits: minus the cluster error")

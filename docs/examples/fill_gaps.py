@@ -11,7 +11,7 @@ truth = np.where(data.missing_values_position, np.nan, data.tensor)
 hidden = (np.random.default_rng(0).random(truth.shape) < 0.3) & ~np.isnan(truth)
 X = np.where(hidden, np.nan, truth)
 
-model = OrthogonalCP(4, orthogonal_modes=(3,), center=True)
+model = OrthogonalCP(4, center=True, orthogonal_modes="auto")
 fitted = model.inverse_transform(model.fit_transform(X))
 filled = np.where(np.isnan(X), fitted, X)  # keep what was measured
 

@@ -32,7 +32,7 @@ def scratch(tmp_path, monkeypatch):
 def made_up_coil(objects, color):
     """Give nine noisy views of each object, large enough for the README's ranks."""
     target, generator = np.repeat(objects, 9), np.random.default_rng(0)
-    looks = generator.uniform(0, 200, (len(objects), 18, 50, 3)).repeat(9, axis=0)
+    looks = generator.uniform(0, 200, (len(objects), 112, 128)).repeat(9, axis=0)
     images = looks + generator.uniform(0, 50, looks.shape)
     return Bunch(images=images.astype(np.uint8), target=target)
 
