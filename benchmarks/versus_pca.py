@@ -38,7 +38,7 @@ from .harness import Experiment, Row, mean_and_error
 from .images import Images, to_grey
 
 N_OBJECTS, N_TESTED = 10, 20  # the latter is views of each object
-NOISES = 0, 0.5, 1, 2, 3  # standard deviations, where white is 1
+NOISES = 0, 1, 2, 3  # standard deviations, where white is 1
 MISSING = 0, 0.5, 0.9
 BLOCKS = 4, 8, 16  # pixels a side
 OURS, AVERAGED = "OrthogonalCP in tiles", "PCA of averaged pixels"
@@ -194,9 +194,9 @@ def main() -> None:
     cases = [
         {"views": views, "noise": noise, "missing": missing}
         for views in ([4] if quick else [5, 50])
-        for noise, missing in (conditions[::5] if quick else conditions)
+        for noise, missing in (conditions[::4] if quick else conditions)
     ]
-    runs = run(partial(degraded, images), cases, 10)
+    runs = run(partial(degraded, images), cases, 8)
     for measure in "accuracy", "ARI":
         best = at_best_block(runs, measure)
         table(f"Ten objects: {measure}", best, measure, ["views", "missing", "noise"])

@@ -425,7 +425,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         except RankTooHighError as error:
             flat = self.sample_shape is not None
             advice = call_for_samples(shape, self.n_components, flat)
-            raise ValueError(f"{error} {advice}") from None
+            note = "X there is what this model gets, after any earlier steps."
+            raise ValueError(f"{error} {advice} {note}") from None
         settings = dict(vars(self))
         center = check_flag(self.center, "center")
         check_power(self.whiten, "whiten")

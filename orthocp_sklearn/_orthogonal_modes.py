@@ -124,9 +124,9 @@ def _too_few_axes(shape: Shape, rank: int, count: int, axes: range) -> ValueErro
     kind, name = ("feature ax", "n_components") if axes.start else ("ax", "rank")
     needed = f"one {kind}is" if count == 1 else f"{count} {kind}es"
     return RankTooHighError(
-        f"Data of shape {shape} cannot have rank {rank}. That needs {needed} at least "
-        f"so long, and of the longest, axis {axis} has length {shape[axis]}. Lower "
-        f"{name} to {shape[axis]} or less."
+        f"Data of shape {shape} cannot have rank {rank}. That needs {needed} of length "
+        f"{rank} or more, and axis {axis} has length {shape[axis]}. Lower {name} to "
+        f"{shape[axis]} or less."
     )
 
 
@@ -145,10 +145,11 @@ def call_for_samples(shape: Shape, rank: int, flat: bool) -> str:
     most = min(rank, max(lengths))
     alone = f"`{model(most, *[f'sample_shape={lengths}'] if flat else [])}.fit(X)`"
     if most == rank:
-        return f"To let the fit choose an axis that is long enough, use {alone}."
-    advice = f"At a lower rank, use {alone}."
+        return f"For just one orthonormal axis that is long enough, use {alone}."
+    advice = f"A call that works is {alone}."
     if len(lengths) > 1 and rank <= max(TileAxes()._new_shape(lengths)):
-        return f"Or, for images, cut them into tiles: {after('TileAxes()')}. {advice}"
+        tiles = after("TileAxes()")
+        return f"Or cut images into tiles, or into smaller ones: {tiles}. {advice}"
     if rank <= prod(lengths):
         merge = f"MergeAxes({tuple(range(1, len(shape)))})"
         return f"{advice} Joining the axes allows more, and is PCA: {after(merge)}."
@@ -160,8 +161,8 @@ def call_for_tensor(shape: Shape, rank: int) -> str:
     most = min(rank, max(shape))
     call = f'`orthogonal_cp(X, {most}, orthogonal_modes="auto")`'
     if most == rank:
-        return f"To let the fit choose an axis that is long enough, use {call}."
-    return f"At a lower rank, use {call}."
+        return f"For just one orthonormal axis that is long enough, use {call}."
+    return f"A call that works is {call}."
 
 
 def warn_if_axes_are_poor(

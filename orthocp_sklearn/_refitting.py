@@ -26,11 +26,13 @@ def fitted_factors(
     for number, step in enumerate(map(clone, earlier)):
         X = step.fit_transform(X)
         found.append(_features(step, X))
+        # A step with components of its own, as PCA is, gives new features each time.
         if (expected and expected[number] != found[-1]) or hasattr(step, "components_"):
             raise ValueError(
                 f"{type(step).__name__} keeps other features for half of the "
-                "samples than for all, so the components cannot be compared. Apply "
-                "that step to X first, and pass only the steps after it."
+                "samples than for all, or makes its own, so the components cannot be "
+                "compared. Apply that step to X first, and pass only the steps after "
+                "it."
             )
     return clone(model).fit(X).factors_[1:], found
 

@@ -51,7 +51,14 @@ class Scales:
         if n_clusters is None or n_clusters == unaided(scale).max() + 1:
             return scale, unaided(scale)
         cut = cache(partial(self._cut, n_clusters=n_clusters))
-        scale = self._steadiest(lambda s: agreement(cut(s), cut(s + 1)))
+
+        def merit(scale: int) -> float:
+            # Surplus parts, such as bursts of near-copies, are joined by the same links
+            # at every scale. That agreement says nothing of the graph.
+            by_graph = min(n_clusters / self._forest(scale).n_parts, 1)
+            return by_graph * agreement(cut(scale), cut(scale + 1))
+
+        scale = self._steadiest(merit)
         return scale, cut(scale)
 
     def tree(self, scale: int) -> tuple[Array, Array]:

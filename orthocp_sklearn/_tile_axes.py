@@ -31,7 +31,8 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         The length of a tile along axes 1, 2 and so on. An axis that it does not divide
         is padded with zeros at its end. Later axes, such as colour, go with the tile.
         By default an image is cut into at most 16 tiles a side, of at least two pixels,
-        and each colour channel gets tiles of its own.
+        and each colour channel gets tiles of its own. An axis of up to 4 entries counts
+        as colour. Samples with one long axis, or three, get about 256 tiles too.
 
     Attributes
     ----------

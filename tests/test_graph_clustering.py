@@ -151,11 +151,12 @@ def test_three_distant_points_are_a_cluster():
     assert list(np.bincount(GraphClustering(2).fit_predict(X))) == [500, 3]
 
 
-def test_bursts_of_near_copies_cluster_about_as_the_originals_do():
+@pytest.mark.parametrize("copies", [6, 12])
+def test_bursts_of_near_copies_cluster_about_as_the_originals_do(copies):
     X, y = (part[:400] for part in load_digits(return_X_y=True))
-    bursts = np.repeat(X, 6, axis=0) + 0.05 * normal(2400, 64)
-    alone = ari(y, GraphClustering(10).fit_predict(X))
-    assert ari(np.repeat(y, 6), GraphClustering(10).fit_predict(bursts)) > alone - 0.05
+    bursts = np.repeat(X, copies, axis=0) + 0.05 * normal(400 * copies, 64)
+    found, alone = (GraphClustering(10).fit_predict(A) for A in (bursts, X))
+    assert ari(np.repeat(y, copies), found) > ari(y, alone) - 0.05
 
 
 def test_the_chosen_perplexity_gives_the_same_model_when_it_is_given():

@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
+import xarray
 from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 from sklearn.feature_selection import VarianceThreshold
@@ -60,3 +61,15 @@ def test_a_step_that_changes_the_features_is_refused(step):
     X[:20, 0] = X[20:, 1] = 0
     with pytest.raises(ValueError, match="cannot be compared"):
         stability_scorer(make_pipeline(step, recipe()).fit(X[:20]), X[20:])
+
+
+@pytest.mark.parametrize("steps", [[], [ScaleAxis("a")]])
+def test_a_labelled_array_is_aligned_and_a_wrong_shape_is_named(steps):
+    X = xarray.DataArray(planted(3), {"a": list("abcdefghijklmn")}, ("s", "a", "b"))
+    model = make_pipeline(*steps, recipe(3)).fit(X[:50])
+    moved = X[50:, ::-1].transpose("s", "b", "a")
+    assert stability_scorer(model, moved) == pytest.approx(
+        stability_scorer(model, X[50:])
+    )
+    with pytest.raises(ValueError, match="is expecting 168 features"):
+        stability_scorer(model, X.values[:, 1:])

@@ -153,12 +153,14 @@ def _label(options: argparse.Namespace) -> None:
     out = options.out or Path()
     table, kept = out / LABELS, None
     beside_model = out.resolve() == options.model.resolve().parent
-    if beside_model and outputs.is_table_of_cluster(table):
-        message = f"{table} holds the clusters that the model was made with"
-        if options.out is None:
-            raise ValueError(f"{message}. Choose another folder with --out DIR.")
+    if outputs.is_table_of_cluster(table):
+        if beside_model and options.out is None:
+            raise ValueError(
+                f"{table} holds the clusters that the model was made with. Choose "
+                "another folder with --out DIR."
+            )
         kept = out / copies.first_free(_KEPT_LABELS, lambda n: not (out / n).exists())
-        warn(f"{message}, and --out has it replaced. It is kept as {kept}.")
+        warn(f"{table} is replaced. Its earlier content is kept as {kept}.")
     outputs.check_writable(table)
     if options.copy:
         copies.check_writable(options.folder, out)
@@ -189,7 +191,7 @@ def _copy(
     out, adding = options.out or Path(), options.action is _label
     folder = out / copies.FOLDER
     if not options.copy:
-        if copies.read_record(folder):
+        if copies.has_record(folder):
             warn(f"{folder} is from an earlier run. --copy updates it.")
         return ""
     clusters = dict(zip(data.filenames.tolist(), labels.tolist(), strict=True))

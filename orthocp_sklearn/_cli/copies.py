@@ -82,17 +82,20 @@ def add_copies(
     """
     folder, checksum = out / FOLDER, cache(_checksum)
     earlier = read_record(folder)
-    own = ("", checksum(model)) if adding else ()
-    record = {name: entry for name, entry in earlier.items() if entry[_MODEL] in own}
-    outdated = {name: entry for name, entry in earlier.items() if name not in record}
-    record, present = _still_there(folder, record, outdated, checksum)
+    outdated = {
+        name: entry
+        for name, entry in earlier.items()
+        if not adding or entry[_MODEL] not in ("", checksum(model))
+    }
+    record = _still_there(folder, earlier, outdated, checksum)
+    present = {entry["sha256"] for entry in record.values()}
     with pictures_at(source) as found:
         files = [file for file in found if file.name in clusters]
         _check_names(source, [file.name for file in files])
         entries = [_entry(f, checksum) | {_MODEL: checksum(model)} for f in files]
         copied = {entry["sha256"] for entry in entries}
         spare = {
-            n for n, e in outdated.items() if _is_spare(folder / n, e, copied, checksum)
+            n for n, e in outdated.items() if _is_spare(folder, n, e, copied, checksum)
         }
         kept = [n for n in outdated if n not in spare and (folder / n).exists()]
         record |= {name: outdated[name] for name in kept}
@@ -116,10 +119,7 @@ def add_copies(
     for name in sorted(spare - record.keys()):
         transaction.remove(folder / name, up_to=folder)
     if dropped := sum(earlier[name]["sha256"] not in copied for name in spare):
-        warn(
-            f"This removes {dropped} earlier copies, which another model placed. Their "
-            "originals are still there."
-        )
+        warn(f"This removes {dropped} earlier copies, whose originals are still there.")
     if kept:
         warn(
             f"{len(kept)} file(s) from an earlier run, such as {folder / kept[0]}, "
@@ -130,29 +130,32 @@ def add_copies(
 
 
 def _still_there(
-    folder: Path, record: Record, outdated: Record, checksum: Checksum
-) -> tuple[Record, set[str]]:
-    """Drop the copies that the user has deleted. Return the rest, and their checksums.
+    folder: Path, earlier: Record, outdated: Record, checksum: Checksum
+) -> Record:
+    """Return the copies that are not outdated, and that the user has not deleted.
 
     One that was edited, or moved within the folder, is still there.
     """
-    gone = {name for name in record if not (folder / name).exists()}
-    names = (
-        p.relative_to(folder).as_posix() for p in (folder.rglob("*") if gone else ())
-    )
+    current = {name: entry for name, entry in earlier.items() if name not in outdated}
+    gone = {name for name in current if not (folder / name).exists()}
+    paths = folder.rglob("*") if gone else ()
     moved = {
-        checksum(folder / n) for n in names if n not in record and n not in outdated
+        checksum(p) for p in paths if p.relative_to(folder).as_posix() not in earlier
     }
-    left = {n: e for n, e in record.items() if n not in gone or e["sha256"] in moved}
-    return left, {entry["sha256"] for entry in left.values()}
+    return {n: e for n, e in current.items() if n not in gone or e["sha256"] in moved}
 
 
-def _is_spare(copy: Path, entry: Entry, copied: set[str], checksum: Checksum) -> bool:
+def _is_spare(
+    folder: Path, name: str, entry: Entry, copied: set[str], checksum: Checksum
+) -> bool:
     """Return whether a copy is unchanged, and its picture will survive without it."""
-    return checksum(copy) == entry["sha256"] and (
-        entry["sha256"] in copied
-        or checksum(Path(entry["original"])) == entry["original sha256"]
-    )
+    original = Path(entry["original"])
+    if checksum(folder / name) != entry["sha256"]:
+        return False
+    # A tool that removes duplicates may have made the original a link to this copy.
+    if Path(os.path.realpath(original)).is_relative_to(folder.resolve()):
+        return False
+    return entry["sha256"] in copied or checksum(original) == entry["original sha256"]
 
 
 def _folded(name: str) -> str:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
@@ -11,27 +10,29 @@ from .als import Point, Problem, with_momentum
 from .start import STARTS
 from .stopping import rounding
 
+_TIE = 1e-4  # of G
 # After so many more sweeps, a choice is dropped if it trails the best by this fraction
-# of G. On real data none came back from further behind. The last margin is a tie.
-_HEATS = (0, 0.3), (3, 0.06), (9, 1e-4)
+# of G. On real data none came back from further behind.
+_HEATS = (0, 0.3), (3, 0.06), (9, _TIE)
 _ROUNDINGS = 1000  # the least that an error counts as, since an exact fit has none
 
 
-def most_explaining(problems: Sequence[Problem], doubt: float) -> list[int]:
+def most_explaining(problems: Sequence[Problem], slack: float) -> list[int]:
     """Return the place of the problem with the highest G; of tied ones, the first.
 
-    If G may be off by the fraction `doubt`, return all that are so near the highest.
+    If G may be off by the fraction `slack`, return all that are so near the highest.
     """
     points = {place: _start(problem) for place, problem in enumerate(problems)}
     sweeps = {place: with_momentum(problems[place], p) for place, p in points.items()}
     for n_sweeps, margin in _HEATS:
         for place in points:
-            *_, points[place] = points[place], *islice(sweeps[place], n_sweeps)
-        least = (1 - margin - doubt) * max(point.objective for point in points.values())
+            for _ in range(n_sweeps):
+                points[place] = next(sweeps[place])
+        least = (1 - margin - slack) * max(point.objective for point in points.values())
         points = {place: p for place, p in points.items() if p.objective >= least}
         if len(points) == 1:
             break
-    return list(points) if doubt > margin else [min(points)]
+    return list(points) if slack > _TIE else [min(points)]
 
 
 def _start(problem: Problem) -> Point:

@@ -84,8 +84,8 @@ def _best_start(
     if constraints.choices:
         solver = AcceleratedSolver(problem, tol, summary.gram)
         # Means in the gaps favour the axis that they lie along, so whole fits decide.
-        rivals = solver.choose_axes(doubt=gaps.share if gaps else 0)
-        if rivals[1:] or not accelerated:
+        rivals = solver.choose_axes(slack=gaps.share if gaps else 0)
+        if rivals[1:] or not accelerated:  # each is then fitted as if it were named
             del solver
             fit_under = partial(_best_start, samples, summary, tensor, gaps)
             return min((fit_under(c, options.under(c)) for c in rivals), key=_shortfall)
@@ -95,14 +95,16 @@ def _best_start(
         )
     elif accelerated:
         solver = AcceleratedSolver(problem, tol, summary.gram)
-    doubt = options.doubt_axes and len(problem.constraints.orthogonal) > 1
+    check_axes = options.doubt_axes and len(problem.constraints.orthogonal) > 1
 
     def solve(number: int) -> Fit:
         start = solver.start(_init(problem, options, number), options.generator)
         with _progress(options, number) as tick:
             run = Run(start, max_iter, tick)
             solver.refine(run)
-            if_freed = gain_if_freed(*solver.in_small(run.point)) if doubt else (0, 0)
+            if_freed = (
+                gain_if_freed(*solver.in_small(run.point)) if check_axes else (0, 0)
+            )
             run.max_iter = options.max_iter
             refilled = gaps.refill(problem, run, options.tol) if gaps else None
         return Fit(samples, tensor, problem.constraints, run, refilled, if_freed)
@@ -197,7 +199,10 @@ def check_convergence(fit: Fit, options: Options, stored: np.dtype[Any]) -> None
     run, tensor = fit.run, fit.tensor
     message = unresolved(tensor, run.point, stored, with_gaps=bool(fit.refilled))
     if not (message or run.converged):
-        share = min(run.point.objective / (tensor.squared_norm or 1.0), 1)
+        explained = run.point.objective
+        if fit.refilled:  # G is then that of other fills than the tensor has
+            explained = tensor.squared_norm - fit.refilled.squared_error
+        share = min(max(explained, 0) / (tensor.squared_norm or 1.0), 1)
         how = "before it had settled"
         if run.tol < run.measured < np.inf:
             how = f"with its measure at {run.measured:.2g}, above tol={run.tol:g}"

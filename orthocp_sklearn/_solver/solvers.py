@@ -144,21 +144,21 @@ class AcceleratedSolver(PlainSolver):
             return self.problem, point
         return compression.on_sketch, compression.shrunk.restricted(point)
 
-    def choose_axes(self, doubt: float) -> list[Constraints]:
+    def choose_axes(self, slack: float) -> list[Constraints]:
         """Compare the constraints' choices on one sketch, and settle on the best.
 
-        Return that, and any others that are within the fraction `doubt` of its G.
+        Return that, and any others that are within the fraction `slack` of its G.
         """
         guess = self.problem.constraints
         choices = [guess.chosen(modes) for modes in guess.choices]
         if self._compression:
             each = [self._compression.under(choice) for choice in choices]
-            places = most_explaining([shared.core.problem for shared in each], doubt)
+            places = most_explaining([shared.core.problem for shared in each], slack)
             self._compression = each[places[0]]
             del each
         else:
             problems = [replace(self.problem, constraints=c) for c in choices]
-            places = most_explaining(problems, doubt)
+            places = most_explaining(problems, slack)
         best, is_x = choices[places[0]], self.problem is self._on_x
         self.problem = replace(self.problem, constraints=best)
         self._on_x = self.problem if is_x else replace(self._on_x, constraints=best)
@@ -184,6 +184,8 @@ class AcceleratedSolver(PlainSolver):
         shrunk = InBases.of(problem, spectrum.bases(width) if spectrum else {})
         if not can_sketch(tensor := shrunk.problem.tensor, rank):
             return
+        # The eigenvalues rank the components if there are any. If no axis is long
+        # enough to shrink, two steps span about as many directions as an axis has.
         short = not axes_that_can_shrink(tensor.shape, problem.constraints)
         ranked = self._round_tol == COARSE_TOL and (spectrum or short)
         steps = FEW_STEPS if ranked else MOST_STEPS

@@ -84,6 +84,10 @@ def plot_factors(
     if layout == "overlay":
         return _draw_overlay(panels, axes)
     bars = () if bars is None or np.size(bars) == 0 else _numbers(model, bars, "bars")
+    if groups is not None and (0 in bars or all(axis.mode for axis in panels)):
+        raise ValueError(
+            "groups colours the dots of axis 0. Put it in modes, and not in bars."
+        )
     n_samples = len(factors_of(model)[0])
     groups = groups_of(groups, None, _sample_names(model), n_samples)
     return _draw_grid(model, panels, axes, groups, bars)
@@ -168,6 +172,8 @@ def _draw_grid(
     rank, width = panels[0].factor.shape[1], len(panels)
     grouped = groups.values is not None or groups.members is not None
     size = 3.4, 1.15 + 1.3 / rank  # the titles and the names need their room once
+    if np.ndim(axes) == 2 and np.shape(axes) != (rank, width):
+        raise ValueError(f"axes must have shape {(rank, width)}; got {np.shape(axes)}.")
     axes = grid_of_axes(axes, rank * width, width, size).reshape(rank, width)
     for axis, column in zip(panels, axes.T, strict=True):
         as_dots = axis.samples or (axis.mode == 0 and grouped)
@@ -204,6 +210,7 @@ def _draw_one(ax: Any, axis: _Axis, number: int, as_bars: bool) -> None:
         marker = "o" if len(x) <= _MOST_MARKERS else "none"
         ax.plot(x, y, color="0.15", linewidth=1.2, marker=marker, markersize=3)
     elif len(x) <= _MOST_BARS:
+        x = x.astype("M8[us]") if x.dtype.kind == "M" else x  # or widths round to 0
         width = 0.8 * np.diff(x).min() if len(x) > 1 else 0.8
         ax.bar(x, y, width, color=sign_colours(y))
     else:

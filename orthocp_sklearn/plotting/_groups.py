@@ -25,6 +25,10 @@ class Groups(NamedTuple):
     def scatter(self, ax: Any, x: Array, y: Array, **style: Any) -> list[Any]:
         """Draw a dot for each sample, and return what `explain` needs."""
         if self.members is None:
+            if self.values is not None:  # a sample with no number is grey
+                unknown = np.isnan(self.values)
+                if unknown.any():
+                    ax.scatter(x[unknown], y[unknown], color="0.7", **style)
             return [ax.scatter(x, y, c=self.values, **style)]
         return [
             ax.scatter(x[rows], y[rows], marker=marker, **style)

@@ -68,6 +68,8 @@ def test_a_tensor_without_samples_gets_lines_and_a_long_axis_thin_bars():
         ({"groups": [0] * 8}, 'for layout="grid"'),
         ({"layout": "grid", "groups": "arm"}, r"groups=X\['arm'\]"),
         ({"layout": "grid", "groups": [0, 1]}, "one for each sample"),
+        ({"layout": "grid", "groups": [0] * 8, "bars": [0]}, "not in bars"),
+        ({"layout": "grid", "axes": np.zeros((9, 1))}, r"shape \(3, 3\)"),
         ({"layout": "grid", "bars": ["hour"]}, "bars names"),
     ],
 )

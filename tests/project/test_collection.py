@@ -27,7 +27,7 @@ from .test_cluster_images import save
 from .test_command import SMALL, contents, orthocp, rows_in  # noqa: F401
 from .test_docs import ROOT
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*--out has it replaced")
+pytestmark = pytest.mark.filterwarnings("ignore:.*Its earlier content is kept")
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX")
 
 
@@ -62,6 +62,26 @@ def test_label_keeps_the_table_of_the_collection(run):
     for folder in "new0", "new1":
         run(f"label first/model.joblib {folder} --copy --out first")
     assert [p.read_bytes() for p in Path("first").glob("training*")] == [table]
+
+
+def test_label_keeps_that_table_if_the_model_is_elsewhere(run):
+    run(f"cluster in {SMALL} --out first")
+    table = Path("first/labels.csv").read_bytes()
+    shutil.copy("first/model.joblib", "mine.joblib")
+    run("label mine.joblib new0 --out first")
+    assert Path("first/training_labels.csv").read_bytes() == table
+
+
+@posix
+@pytest.mark.filterwarnings("ignore:.*earlier")
+@pytest.mark.parametrize("next_folder", ["in", "new0"])
+def test_a_copy_stays_if_its_original_has_become_a_link_to_it(run, next_folder):
+    run(f"cluster in {SMALL} --clusters 2 --copy")
+    original, content = Path("in/red/0.png"), Path("in/red/0.png").read_bytes()
+    original.unlink()
+    original.symlink_to(next(Path("clusters").rglob("0.png")).absolute())
+    run(f"cluster {next_folder} {SMALL} --clusters 1 --copy")
+    assert original.read_bytes() == content
 
 
 def test_a_moved_copy_is_not_made_again_but_a_deleted_one_is(run):

@@ -32,8 +32,9 @@ def scratch(tmp_path, monkeypatch):
 def made_up_coil(objects, color):
     """Give nine noisy views of each object, large enough for the README's ranks."""
     target, generator = np.repeat(objects, 9), np.random.default_rng(0)
-    looks = generator.uniform(0, 200, (len(objects), 112, 128)).repeat(9, axis=0)
-    images = looks + generator.uniform(0, 50, looks.shape)
+    looks = generator.uniform(0, 200, (len(objects), 16, 16)).repeat(9, axis=0)
+    coarse = looks + generator.uniform(0, 50, looks.shape)
+    images = np.kron(coarse, np.ones((7, 8)))  # tiles as large as the highest rank
     return Bunch(images=images.astype(np.uint8), target=target)
 
 
