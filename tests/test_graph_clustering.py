@@ -151,12 +151,23 @@ def test_three_distant_points_are_a_cluster():
     assert list(np.bincount(GraphClustering(2).fit_predict(X))) == [500, 3]
 
 
-@pytest.mark.parametrize("copies", [6, 12])
-def test_bursts_of_near_copies_cluster_about_as_the_originals_do(copies):
+def digits_in_bursts(copies):
     X, y = (part[:400] for part in load_digits(return_X_y=True))
-    bursts = np.repeat(X, copies, axis=0) + 0.05 * normal(400 * copies, 64)
-    found, alone = (GraphClustering(10).fit_predict(A) for A in (bursts, X))
-    assert ari(np.repeat(y, copies), found) > ari(y, alone) - 0.05
+    noise = 0.05 * normal(400 * copies, 64) * (copies > 1)
+    return np.repeat(X, copies, axis=0) + noise, np.repeat(y, copies)
+
+
+def agreement(X, y, **options):
+    return ari(y, GraphClustering(10, **options).fit_predict(X))
+
+
+def test_bursts_of_near_copies_cluster_about_as_the_originals_do():
+    assert agreement(*digits_in_bursts(6)) > agreement(*digits_in_bursts(1)) - 0.05
+
+
+def test_scales_that_see_only_the_bursts_are_passed_over():
+    bursts = digits_in_bursts(12)
+    assert agreement(*bursts) > agreement(*bursts, perplexity=4) + 0.25
 
 
 def test_the_chosen_perplexity_gives_the_same_model_when_it_is_given():

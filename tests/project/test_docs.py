@@ -35,6 +35,7 @@ def made_up_coil(objects, color):
     looks = generator.uniform(0, 200, (len(objects), 16, 16)).repeat(9, axis=0)
     coarse = looks + generator.uniform(0, 50, looks.shape)
     images = np.kron(coarse, np.ones((7, 8)))  # tiles as large as the highest rank
+    images += generator.uniform(0, 5, images.shape)
     return Bunch(images=images.astype(np.uint8), target=target)
 
 
