@@ -37,13 +37,13 @@ def fitted_factors(
     return clone(model).fit(X).factors_[1:], found
 
 
-def features_of(fitted_steps: Sequence[Any], X: Any) -> list[Features]:
-    """Return the features that each fitted step gives, in turn."""
+def traced(fitted_steps: Sequence[Any], X: Any) -> tuple[Any, list[Features]]:
+    """Transform X by each step in turn. Also return the features that each gave."""
     found = []
     for step in fitted_steps:
         X = step.transform(X)
         found.append(_features(step, X))
-    return found
+    return X, found
 
 
 def _features(step: Any, output: Any) -> Features:

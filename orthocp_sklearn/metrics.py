@@ -30,8 +30,8 @@ from ._data.per_sample import by_sample, index_of
 from ._estimator import OrthogonalCP
 from ._limits import require_memory
 from ._linalg import Array
-from ._pipelines import samples_of, split_pipeline, steps_of, through
-from ._refitting import cosines, features_of, fitted_factors
+from ._pipelines import samples_of, split_pipeline, steps_of
+from ._refitting import cosines, fitted_factors, traced
 from ._scale_axis import ScaleAxis
 from ._validation import check_weights
 from ._warnings import warn
@@ -280,8 +280,10 @@ def stability_scorer(estimator: Any, X: Any, y: Any = None) -> float:
     first = [*earlier, model][0]
     if hasattr(first, "_labels"):  # the factors are compared by position
         X = aligned(X, first._labels, first._other_labels)
-    model._open_like_training(through(earlier, X))  # which checks the shape
-    found = fitted_factors(model, earlier, X, features_of(earlier, X))[0]
+    transformed, features = traced(earlier, X)
+    model._open_like_training(transformed)  # which checks the shape
+    del transformed
+    found = fitted_factors(model, earlier, X, features)[0]
     table = cosines(model.factors_[1:], found)
     return float(np.sum(table[linear_sum_assignment(table, maximize=True)] - _STABLE))
 

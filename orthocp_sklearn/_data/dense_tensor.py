@@ -141,8 +141,10 @@ class BlockTensor(Tensor):
         self, directions: Array, offset: Array, dtype: np.dtype[Any]
     ) -> tuple[Array, Array]:
         """The centred scores add up to zero, so Z'X needs no centring."""
+        # Each worker holds a converted block, so float64 gets half as many entries.
+        least = THREAD_ENTRIES * SINGLE.itemsize // self.dtype.itemsize
         # With fewer samples than directions, a block's sums would outweigh the block.
-        entries = max(len(directions) * prod(self._source.layout), THREAD_ENTRIES)
+        entries = max(len(directions) * prod(self._source.layout), least)
         kernel = partial(_power_step, directions, offset, dtype)
         blocks = self._uncentred.on_threads(entries)
         scores, sums = blocks.total(kernel, combine=_joined_and_added)

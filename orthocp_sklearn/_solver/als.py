@@ -7,11 +7,13 @@ from itertools import starmap
 from math import prod, sqrt
 
 import numpy as np
+from numpy.random import Generator
 from scipy.optimize import linear_sum_assignment
 
 from .._constraints import Constraints
 from .._data.protocol import Partial, Tensor
 from .._linalg import Array, column_dots
+from .start import STARTS
 
 # The default solver scales the proximal term down for components with less than this
 # share of G, which it would freeze.
@@ -54,6 +56,10 @@ class Problem:
         product = product or self.tensor.product(first, U)
         weights = column_dots(product.contract_others(first, U), U[first])
         return Point(weights, factors, product)
+
+    def start(self, init: str, generator: Generator) -> Point:
+        """Return the starting point of that name."""
+        return self.evaluate(*STARTS[init](self.tensor, self.constraints, generator))
 
     def refit_samples(self, point: Point) -> Point:
         """Give the feature factors their sample factor. The old one is not read."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._linalg import column_dots, squared_norm
 from .als import Point, Problem, with_momentum
-from .start import STARTS
 from .stopping import rounding
 
 _TIE = 1e-4  # of G
@@ -22,7 +21,8 @@ def most_explaining(problems: Sequence[Problem], slack: float) -> list[int]:
 
     If G may be off by the fraction `slack`, return all that are so near the highest.
     """
-    points = {place: _start(problem) for place, problem in enumerate(problems)}
+    unused = np.random.default_rng(0)
+    points = {place: p.start("svd", unused) for place, p in enumerate(problems)}
     sweeps = {place: with_momentum(problems[place], p) for place, p in points.items()}
     for n_sweeps, margin in _HEATS:
         for place in points:
@@ -33,11 +33,6 @@ def most_explaining(problems: Sequence[Problem], slack: float) -> list[int]:
         if len(points) == 1:
             break
     return list(points) if slack > _TIE else [min(points)]
-
-
-def _start(problem: Problem) -> Point:
-    unused = np.random.default_rng(0)
-    return problem.evaluate(*STARTS["svd"](problem.tensor, problem.constraints, unused))
 
 
 def gain_if_freed(problem: Problem, point: Point) -> tuple[float, float]:

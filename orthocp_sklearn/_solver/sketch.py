@@ -90,6 +90,12 @@ class Sketch:
         return Sketch(rows.reshape(-1, *shape), np.hstack([self.basis, fresh]))
 
 
+def strongest_rows(rows: Array, count: int) -> Array:
+    """Return the `count` strongest orthonormal combinations of some pseudo-samples."""
+    rotation = descending_eigh(_flat(rows) @ _flat(rows).T)[1]
+    return _combined(rotation[:, :count], rows)
+
+
 def can_sketch(tensor: Tensor, rank: int) -> bool:
     """Return whether the dense pseudo-samples, and as many again, have room."""
     count = min(tensor.shape[0], 2 * n_rows(tensor.shape, rank))

@@ -18,7 +18,7 @@ from .climbing import climb, looks_symmetric
 from .compression import Compression, InBases, has_few_features, on_gram_root
 from .shrinking import SPARE_DIRECTIONS, Spectrum, axes_that_can_shrink, has_cheap_gram
 from .sketch import FEW_STEPS, FEWEST_ENTRIES, MOST_STEPS, can_sketch, sketch_of
-from .start import STARTS, proven_ratio
+from .start import proven_ratio
 from .stopping import (
     COARSE_TOL,
     DEFAULT_TOL,
@@ -50,12 +50,9 @@ class PlainSolver:
 
     def start(self, init: str | list[Array], generator: Generator) -> Point:
         """Return the start of that name, or the point with those feasible factors."""
-        problem = self.problem
         if isinstance(init, str):
-            return problem.evaluate(
-                *STARTS[init](problem.tensor, problem.constraints, generator)
-            )
-        return problem.evaluate(list(init))
+            return self.problem.start(init, generator)
+        return self.problem.evaluate(list(init))
 
     def refine(self, run: Run) -> None:
         """Carry a run on until it converges or uses up its sweeps."""
@@ -273,7 +270,7 @@ def _solve_core(
 
 def _start_on_core(compression: Compression, init: str, generator: Generator) -> Point:
     """Return a start on the core, with feature factors for X."""
-    point = PlainSolver(compression.core.problem, None).start(init, generator)
+    point = compression.core.problem.start(init, generator)
     point = replace(compression.core.lifted(point), product=None)
     return compression.shrunk.lifted(point)
 

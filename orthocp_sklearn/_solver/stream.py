@@ -29,7 +29,7 @@ from .._validation import Weights
 from .fit import Fit, decompose
 from .options import Options
 from .refill import require_observed, without_empty
-from .sketch import FEW_STEPS, Sketch, sketch_of
+from .sketch import FEW_STEPS, sketch_of, strongest_rows
 from .stopping import STREAM_TOL
 
 _ROWS_PER_COMPONENT = 3  # with fewer, sorted batches of images lose over 0.1% of G
@@ -281,8 +281,7 @@ def _trimmed(sketch: Array, count: int) -> Array:
     if len(sketch) <= count:
         return sketch
     scale = safe_scale(linalg.norm(sketch.ravel(), check_finite=False), DOUBLE)
-    rows = sketch if scale == 1 else sketch / scale
-    trimmed = Sketch(rows, np.eye(len(rows))).strongest(count).rows
+    trimmed = strongest_rows(sketch if scale == 1 else sketch / scale, count)
     return trimmed if scale == 1 else trimmed * scale
 
 
