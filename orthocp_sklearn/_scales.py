@@ -31,6 +31,9 @@ _UNCONFIRMED_COST = 0.08
 # One large cluster and a few outlying groups are steady, and say little. Clusters that
 # edges connect are charged up to this much for the unevenness of their sizes.
 _UNEVEN_COST = 0.3
+# Bursts of near-copies are steady too. So clusters that outnumber twice the root of the
+# number of points are charged. They then give way to a wider scale that is confirmed.
+_MANY, _MANY_COST = 2, 0.2
 
 
 class Scales:
@@ -90,6 +93,8 @@ class Scales:
             return 0.0
         if_cut_alike = agreement(groups, self._cut(scale + 1, count))
         confirmed = max(agreement(groups, wider), if_cut_alike - _UNCONFIRMED_COST)
+        if count > _MANY * np.sqrt(len(groups)):
+            confirmed -= _MANY_COST
         if count == self._forest(scale).n_parts:
             return confirmed
         return confirmed - _UNEVEN_COST * (1 - entropy(np.bincount(groups), base=count))

@@ -323,3 +323,15 @@ def test_it_beats_kmeans_on_turning_objects(coil_dir):
     coil = load_coil100(coil_dir, objects=range(2, 42, 2), color=True)
     graph, kmeans = accuracies(coil.images, coil.target, (8, 8, 1), 30)
     assert graph > kmeans + 0.05
+
+
+def test_without_a_number_bursts_are_not_taken_for_the_clusters():
+    X, y = digits_in_bursts(6)
+    found = GraphClustering().fit(X)
+    assert found.n_clusters_ < 40
+    assert ari(y, found.labels_) > 0.5
+
+
+def test_many_small_blobs_stay_apart_if_nothing_groups_them():
+    X, y = make_blobs(1200, 8, centers=150, center_box=(-30, 30), random_state=3)
+    assert ari(y, GraphClustering().fit_predict(X)) > 0.95
