@@ -146,9 +146,11 @@ def in_turn(
 def spread(values: Iterable[float]) -> str:
     """Format the median, and the range in brackets."""
     low, middle, high = np.quantile(list(values), [0, 0.5, 1], method="midpoint")
-    return _cell(middle) + f" ({_cell(low)} to {_cell(high)})" * bool(low < high)
+    extremes = f" ({_cell(low)} to {_cell(high)})" if low < high else ""
+    return _cell(middle) + extremes
 
 
 def mean_and_error(values: pd.Series) -> str:
     """Format the mean and its standard error."""
-    return f"{values.mean():.3f}" + f" ± {values.sem():.3f}" * (len(values) > 1)
+    error = f" ± {values.sem():.3f}" if len(values) > 1 else ""
+    return f"{values.mean():.3f}{error}"

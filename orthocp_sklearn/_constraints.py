@@ -8,7 +8,8 @@ import numpy as np
 
 from ._linalg import Array, column_dots
 
-_GRAM_CONDITION = 1e-12  # eigenvalues below this share of the largest are rounding
+# Eigenvalues below this fraction of the largest are lost in rounding error.
+_GRAM_CONDITION = 1e-12
 
 
 def polar(matrix: Array) -> Array:
@@ -36,7 +37,7 @@ def unit_columns(matrix: Array) -> Array:
 def orthogonal_complement(basis: Array, vectors: Array) -> Array:
     """Orthonormalise the part of `vectors` that is outside an orthonormal basis.
 
-    Directions that are only rounding are left out, so there may be none.
+    Directions no larger than the rounding error are left out, so there may be none.
     """
     vectors = unit_columns(vectors)
     # Whitening a Gram matrix takes only matrix products. The second round mends the

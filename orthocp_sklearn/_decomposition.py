@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ._data import open_samples
-from ._data.labels import dims_of
+from ._data.inputs import recognise
 from ._linalg import Array
 from ._orthogonal_modes import RankTooHighError, call_for_tensor, check_constraints
 from ._solver.fit import Fit, check_convergence, decompose
@@ -107,7 +107,8 @@ def orthogonal_cp(
     array([4., 3.])
     """
     arguments = dict(locals())
-    samples = open_samples(tensor, "tensor")
+    given = recognise(tensor, "tensor")
+    samples = open_samples(given)
     try:
         constraints = check_constraints(
             samples.shape,
@@ -115,7 +116,7 @@ def orthogonal_cp(
             n_orthogonal,
             orthogonal_modes,
             can_choose=True,
-            dims=dims_of(tensor),
+            dims=given.dims,
         )
     except RankTooHighError as error:
         raise ValueError(f"{error} {call_for_tensor(samples.shape, rank)}") from None

@@ -17,18 +17,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._constraints import Constraints
 from ._data import open_samples, reconstruct
-from ._data.inputs import as_array, as_one_sample
+from ._data.inputs import Input, recognise
 from ._data.labels import (
     Labels,
     aligned,
+    attributes_for,
     check_column_levels,
-    check_feature_names,
-    for_output,
-    form_of,
-    sample_index,
     without_sample_coordinates,
 )
-from ._data.per_sample import check_target, lined_up_weights
+from ._data.outputs import as_frame
+from ._data.per_sample import check_target, weights_for
 from ._data.protocol import Samples
 from ._decomposition import OrthogonalCPResult, to_result
 from ._limits import require_memory
@@ -53,7 +51,6 @@ from ._validation import (
     check_power,
     check_sample_shape,
     check_unchanged,
-    check_weights,
 )
 
 
@@ -188,7 +185,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     orthogonal_modes_: tuple[int, ...]
     _layout: Shape  # of one sample as it was passed to fit
     _labels: Labels | None  # of X as it was passed to fit
-    _other_labels: dict[str, Any]  # see `form_of`
+    _other_labels: dict[str, Any]  # see `attributes_for`
     _model: dict[str, Any]  # the fields of a `Model`, but for its factors
     _sketch: Array | None  # that of a `Stream`, after partial_fit
 
@@ -231,11 +228,12 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         `y` is not used, but gets a warning if its labels are out of line with X's.
         A whole-number `sample_weight` counts as that many copies of its sample.
         """
-        self._fit(X, y, sample_weight)
+        self._fit(recognise(X), y, sample_weight)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """Return ``fit(X).transform(X)``, mostly with one pass over X fewer."""
+        X = recognise(X)
         samples, (model, Z, _) = self._fit(X, y, sample_weight)
         if samples.weights:  # Z then lacks those that have no weight
             return self._output(transform(samples, model), X)
@@ -248,8 +246,9 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         After `fit`, it goes on from the components. A later batch with no observed
         entries, or no weight, changes nothing. `y` is as in `fit`.
         """
-        check_target(y, sample_index(X, getattr(self, "_labels", None)), X)
         past = self._stream() if hasattr(self, "weights_") else None
+        X = self._aligned(X) if past else recognise(X)
+        check_target(y, X)
         seen: dict[str, Any]
         if past:
             samples = self._open_like_training(X, sample_weight, allow_zero=True)
@@ -285,20 +284,21 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         array of shape (n_samples, n_components)
             A lazy Dask array if X is one.
         """
+        X = self._aligned(X)
         return self._output(transform(self._open_like_training(X), self._fitted()), X)
 
     def inverse_transform(self, X: Any) -> Any:
         """Turn (n_samples, n_components) coordinates into samples shaped as in fit."""
         check_is_fitted(self)
-        coordinates = as_array(X, "X")
-        if coordinates.shape[1:] != self.weights_.shape:
+        scores = recognise(X)
+        if scores.array.shape[1:] != self.weights_.shape:
             raise ValueError(
                 f"inverse_transform takes the output of transform, of shape "
-                f"(n_samples, {len(self.weights_)}); got {coordinates.shape}."
+                f"(n_samples, {len(self.weights_)}); got {scores.array.shape}."
             )
         first, *others = self.factors_[1:]
         model = replace(self._fitted(), factors=[first * self._divisors(), *others])
-        return reconstruct(coordinates, model, self._layout)
+        return reconstruct(scores, model, self._layout)
 
     def score_samples(self, X: Any) -> Array:
         """Return the log-likelihood of each sample's observed entries.
@@ -310,14 +310,26 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         -------
         ndarray of shape (n_samples,)
         """
-        return score_samples(self._open_like_training(X), self._fitted())
+        return score_samples(self._open_like_training(self._aligned(X)), self._fitted())
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the mean log-likelihood per sample, by weight. `y` is ignored.
 
         On held-out samples it peaks at the right rank, unlike explained variance.
         """
-        return mean_score(self._open_like_training(X, sample_weight), self._fitted())
+        samples = self._open_like_training(self._aligned(X), sample_weight)
+        return mean_score(samples, self._fitted())
+
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """Return the names of the scores: "orthogonalcp0", "orthogonalcp1" and so on.
+
+        `input_features` are only checked. For a tensor they may name axis 1 alone, as
+        those of the earlier steps do.
+        """
+        check_is_fitted(self)
+        if self._layout[1:] and np.size(input_features) == self._layout[0]:
+            input_features = None
+        return super().get_feature_names_out(input_features)
 
     @property
     def components_(self) -> Array:
@@ -363,8 +375,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrated(state))
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any) -> tuple[Samples, Projection]:
-        check_target(y, sample_index(X, None), X)
+    def _fit(self, X: Input, y: Any, sample_weight: Any) -> tuple[Samples, Projection]:
+        check_target(y, X)
         samples, seen = self._open_afresh(X, sample_weight)
         constraints, center, options = self._check_parameters(samples, seen)
 
@@ -383,30 +395,29 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         return fit.samples, projection
 
     def _open_afresh(
-        self, X: Any, sample_weight: Any
+        self, X: Input, sample_weight: Any
     ) -> tuple[Samples, dict[str, Any]]:
         """Return the samples, and the attributes that record the form of X."""
-        given = open_samples(X, "X")
+        given = open_samples(X)
         samples = given.reshaped(check_sample_shape(self.sample_shape, given.shape))
         check_column_levels(X, samples.shape[1:])
-        seen = {"_layout": given.shape[1:], **form_of(X)}
-        weights = lined_up_weights(sample_weight, X)
-        return samples.weighted(check_weights(weights, given.shape[0])), seen
+        seen = {"_layout": given.shape[1:], **attributes_for(X)}
+        return samples.weighted(weights_for(X, sample_weight)), seen
+
+    def _aligned(self, X: Any) -> Input:
+        """Recognise data that comes after a fit, and align its labels with fit's."""
+        check_is_fitted(self)
+        (given := recognise(X)).validate_names(self)
+        return aligned(given, self._labels, self._other_labels)
 
     def _open_like_training(
-        self, X: Any, sample_weight: Any = None, allow_zero: bool = False
+        self, X: Input, sample_weight: Any = None, allow_zero: bool = False
     ) -> Samples:
-        check_is_fitted(self)
-        check_feature_names(self, X)
-        samples = open_samples(aligned(X, self._labels, self._other_labels), "X")
-        shape, sample_shape = samples.shape, self._fitted().sample_shape
-        check_like_training(
-            shape, sample_shape, self._layout, type(self).__name__, as_one_sample(X)
-        )
-        weights = lined_up_weights(sample_weight, X, self._labels)
-        return samples.reshaped(sample_shape).weighted(
-            check_weights(weights, shape[0], allow_zero)
-        )
+        samples, shape = open_samples(X), self._fitted().sample_shape
+        name = type(self).__name__
+        check_like_training(samples.shape, shape, self._layout, name, X.one_sample)
+        weights = weights_for(X, sample_weight, allow_zero)
+        return samples.reshaped(shape).weighted(weights)
 
     def _check_parameters(
         self, samples: Samples, seen: dict[str, Any], resuming: bool = False
@@ -447,10 +458,10 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def _divisors(self) -> Array:
         return self._fitted().spreads() ** check_power(self.whiten, "whiten")
 
-    def _output(self, coordinates: Any, X: Any) -> Any:
+    def _output(self, scores: Any, X: Input) -> Any:
         if check_power(self.whiten, "whiten"):
-            coordinates = coordinates / self._divisors().astype(coordinates.dtype)
-        return for_output(self, coordinates, sample_index(X, self._labels))
+            scores = scores / self._divisors().astype(scores.dtype)
+        return as_frame(self, scores, X)
 
     def _fitted(self) -> Model:
         return Model(self.factors_[1:], **self._model)

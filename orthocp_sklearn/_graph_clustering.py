@@ -158,7 +158,7 @@ class GraphClustering(
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if check_format(state, type(self).__name__) == 4:  # it had only one scale
+        if check_format(state, type(self).__name__) == 4:  # Format 4 had one scale.
             state = state | {"perplexity_": float(state["perplexity"])}
             state["_format_version"] = FORMAT_VERSION
         super().__setstate__(state)

@@ -31,6 +31,13 @@ MOST_CANCELLED = 100  # a difference of squares may lose two digits
 class TooLargeError(MemoryError, ValueError):
     """The arguments ask for more memory than there is."""
 
+    def __init__(self, problem: str, way_out: str) -> None:
+        super().__init__(problem, way_out)
+        self.problem, self.way_out = problem, way_out
+
+    def __str__(self) -> str:
+        return f"{self.problem} {self.way_out}"
+
 
 def total_memory() -> int:
     """Return the bytes that this process could have: the least of all its limits."""
@@ -76,7 +83,8 @@ def require_memory(n_bytes: int, purpose: str, way_out: str) -> None:
     if n_bytes > (total := total_memory()):
         raise TooLargeError(
             f"{purpose} needs about {n_bytes / 2**30:,.1f} GiB of memory, and this "
-            f"process can have {total / 2**30:,.1f} GiB. {way_out}"
+            f"process can have {total / 2**30:,.1f} GiB.",
+            way_out,
         )
 
 

@@ -162,6 +162,12 @@ def column_dots(left: Array, right: Array) -> Array:
     return np.vecdot(left.T, right.T)
 
 
+def observed_mean(sums: Any, counts: Any) -> Array:
+    """Divide sums over the observed entries by their weights, where there are any."""
+    counts = np.asarray(counts)
+    return np.asarray(sums) / np.where(counts > 0, counts, 1)
+
+
 def squared_norm(array: Array) -> float:
     """Return the sum of squares, without a copy of a contiguous array."""
     flat = array.ravel(order="K")

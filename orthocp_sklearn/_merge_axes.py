@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from math import prod
 from typing import Any
 
+from ._data.inputs import Storage
 from ._linalg import Shape
 from ._step import Reshaping, rearranged, transposed_back
 from ._validation import check_axes
@@ -40,12 +41,12 @@ class MergeAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg
             prod(shape[axis] for axis in merged),
         )
 
-    def _forward(self, array: Any) -> Any:
+    def _forward(self, array: Any, storage: Storage) -> Any:
         kept, merged = self._split(array.ndim)
         shape = array.shape[0], *self._new_shape(array.shape[1:])
         return rearranged(array, kept + merged, shape)
 
-    def _backward(self, array: Any, sample_shape: Shape) -> Any:
+    def _backward(self, array: Any, storage: Storage, sample_shape: Shape) -> Any:
         shape = array.shape[0], *sample_shape
         order = sum(self._split(len(shape)), ())
         unmerged = array.reshape(tuple(shape[axis] for axis in order))

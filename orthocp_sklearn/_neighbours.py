@@ -16,7 +16,7 @@ _PER_PERPLEXITY = 3  # neighbours; a Gaussian gives further ones hardly any weig
 # rest is their mean. A small, distant group then stays apart, but is not cut off.
 _MUTUAL = 0.7
 _LEAST_WEIGHT = 1e-16  # adds nothing to a sum of 1; its square is a normal float32
-_BISECTIONS = 23  # they find a Gaussian's width to about five digits
+_BISECTIONS = 23  # So many find a Gaussian's width to about five digits
 _LOG_RANGE = 40.0  # a width is sought within this many powers of e of the typical one
 _LOST_IN_SEARCH = 1e-8  # of the squared norms, below which a squared distance is redone
 _BYTES_AN_EDGE = 64  # at the peak of the merging

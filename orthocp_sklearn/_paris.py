@@ -116,7 +116,7 @@ def _merged(
     renamed = sparse.csr_array((graph.data, columns, graph.indptr), (n, len(kept)))
     places = into, np.arange(n, dtype=index)
     adding = sparse.csr_array((np.ones(n, np.float32), places), (len(kept), n))
-    return adding @ renamed  # which also adds up repeated edges, and drops zeros
+    return adding @ renamed  # The product also adds up repeated edges, and drops zeros.
 
 
 def links_between(points: Array, parts: Array) -> list[Link]:

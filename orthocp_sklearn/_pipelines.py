@@ -5,7 +5,8 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from ._data.labels import sample_index
+from ._data.inputs import Input, recognise
+from ._data.labels import in_order_of
 from ._estimator import OrthogonalCP
 from ._scale_axis import ScaleAxis
 from ._validation import check_axes
@@ -31,10 +32,10 @@ def steps_of(model: Any) -> list[Any]:
     return [inner for _, step in model.steps for inner in steps_of(step)]
 
 
-def samples_of(model: Any, X: Any) -> Any:
-    """Return the names of the samples of X, if any, as a fitted model finds them."""
+def samples_of(model: Any, X: Any) -> Input:
+    """Recognise X, with the dim that a fitted model takes for the samples first."""
     first = steps_of(model)[:1] or [None]
-    return sample_index(X, getattr(first[0], "_labels", None))
+    return in_order_of(recognise(X), getattr(first[0], "_labels", None))
 
 
 def through(steps: list[Any], X: Any) -> Any:

@@ -28,7 +28,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     """Bring the state of a pickled `OrthogonalCP` up to the current format."""
     version = check_format(state, "OrthogonalCP")
     state = {"whiten": False} | state  # older releases lacked this parameter
-    if version is None:  # it was never fitted
+    if version is None:  # The estimator was never fitted.
         return state
     # Format 5 changed only `TileAxes` and `GraphClustering`.
     for upgrade in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:

@@ -9,13 +9,14 @@ from sklearn.base import OneToOneFeatureMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._data.inputs import is_dask, is_labelled
-from ._data.labels import as_frame, dims_of, sample_index, some, with_index
-from ._data.per_sample import lined_up_weights
+from ._data.inputs import Input, Storage, recognise
+from ._data.outputs import as_frame, as_indexed
+from ._data.per_sample import weights_for
 from ._limits import require_finite, working_dtype
-from ._linalg import Array
+from ._linalg import Array, observed_mean
 from ._step import Step, reshapable
-from ._validation import check_axes, check_number, check_weights
+from ._text import some
+from ._validation import check_axes, check_number
 from ._warnings import warn
 
 # A slice is constant if its spread is at most so many roundings of its largest entry.
@@ -71,14 +72,17 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
 
         A whole-number `sample_weight` counts as that many copies of its sample.
         """
-        array, floor = _floats(reshapable(X)), check_number(self.floor, "floor")
-        weights = check_weights(lined_up_weights(sample_weight, X), array.shape[0])
-        (axis,) = check_axes((self.axis,), "axis", array.ndim, dims_of(X))
+        X, floor = recognise(X), check_number(self.floor, "floor")
+        array, weights = (
+            _floats(reshapable(X), X.storage),
+            weights_for(X, sample_weight),
+        )
+        (axis,) = check_axes((self.axis,), "axis", array.ndim, X.dims)
         if axis == 0:
             raise ValueError(
                 f"axis={self.axis!r} holds the samples. Name a feature axis."
             )
-        measure = _sparse_spreads if sparse.issparse(array) else _dense_spreads
+        measure = _sparse_spreads if X.storage == "sparse" else _dense_spreads
         relative, peaks = measure(
             array, axis, weights.copies if weights else np.ones(array.shape[0])
         )
@@ -86,35 +90,30 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         spreads = np.where(constant, 1, relative * peaks)
         least = 0 if constant.all() else floor * np.median(spreads[~constant])
         self.scale_, self.axis_, self._peaks = np.maximum(spreads, least), axis, peaks
-        self._note_form(X, y, array.shape)
+        self._note_form(X, y)
         return self
 
     def transform(self, X: Any) -> Any:
         """Divide each slice by its spread. Labels come back in the order of `fit`."""
         check_is_fitted(self)
-        X, array = self._like_training(X)
-        self._check_range(array := _floats(array))
+        X = self._like_training(X)
+        self._check_range(array := _floats(reshapable(X), X.storage), X.storage)
         scaled = self._applied(np.divide, X, array)
-        if is_labelled(scaled):
+        if X.dims or X.storage == "sparse":
             return scaled
-        index = sample_index(X, self._labels)
-        return (
-            as_frame(self, scaled, index)
-            if scaled.ndim == 2
-            else with_index(self, scaled, index)
-        )
+        return (as_frame if scaled.ndim == 2 else as_indexed)(self, scaled, X)
 
     def inverse_transform(self, X: Any) -> Any:
         """Multiply each slice by its spread."""
         check_is_fitted(self)
-        X, array = self._like_training(X, check_names=False)
-        return self._applied(np.multiply, X, _floats(array))
+        X = self._like_training(X, check_names=False)
+        return self._applied(np.multiply, X, _floats(reshapable(X), X.storage))
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:
-        """Return the names of a table's columns as they came in; for a tensor, None."""
+        """Return a table's column names as they came in, or name a tensor's axis 1."""
         check_is_fitted(self)
-        if len(self._sample_shape or ()) > 1:
-            return None
+        if self._sample_shape and len(self._sample_shape) > 1:
+            return self._names_of_axis_1(self._sample_shape[0])
         return OneToOneFeatureMixin.get_feature_names_out(self, input_features)
 
     def __sklearn_tags__(self) -> Tags:
@@ -125,18 +124,19 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"floor": 0.0} | state)  # format 3 lacked this parameter
 
-    def _check_range(self, array: Any) -> None:
-        if self._peaks is None or is_dask(array):
+    def _check_range(self, array: Any, storage: Storage) -> None:
+        if self._peaks is None or storage == "dask":
             return
-        beyond = (_peaks_of(array, self.axis_) - self._peaks) / _MOST_SPREADS
+        peaks_of = _sparse_peaks if storage == "sparse" else _dense_peaks
+        beyond = (peaks_of(array, self.axis_) - self._peaks) / _MOST_SPREADS
         if not (far := np.flatnonzero(beyond > self.scale_)).size:
             return
         far = far[np.argsort(self.scale_[far] / beyond[far])]
-        dim, labels = (self._labels or {self.axis_: (self.axis_, None)})[self.axis_]
+        dim, labels = self._labels[self.axis_] if self._labels else (self.axis_, None)
         labels = getattr(self, "feature_names_in_", labels)
         names = far if labels is None else labels[far]
         floor = "0.01" if self.floor < 0.01 else "1"
-        way_out = f"pass floor={floor} to ScaleAxis, " * (self.floor < 1)
+        way_out = f"pass floor={floor} to ScaleAxis, " if self.floor < 1 else ""
         warn(
             f"X has entries over {_MOST_SPREADS:,} spreads beyond any that fit saw, in "
             f"{len(far)} slice(s) of axis {dim!r}: {some(names)}. "
@@ -144,35 +144,38 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
             f"{way_out}take logarithms of X or drop them."
         )
 
-    def _applied(self, operation: Any, X: Any, array: Any) -> Any:
+    def _applied(self, operation: Any, X: Input, array: Any) -> Any:
         scale = self.scale_.astype(array.dtype)
-        if sparse.issparse(array):
+        if X.storage == "sparse":
             values = operation(array.data, scale[array.coords[self.axis_]])
             return sparse.coo_array((values, array.coords), array.shape)
         result = operation(
             array, scale.reshape(-1, *[1] * (array.ndim - 1 - self.axis_))
         )
-        return X.copy(deep=False, data=result) if is_labelled(X) else result
+        return X.with_values(result) if X.dims else result
 
 
-def _floats(array: Any) -> Any:
+def _floats(array: Any, storage: Storage) -> Any:
     """Convert to floats, with NaN for masked entries."""
     dtype = working_dtype(array.dtype)
-    if is_dask(array):
-        return array.map_blocks(_floats, meta=np.empty((0,) * array.ndim, dtype))
-    if sparse.issparse(array):
+    if storage == "dask":
+        meta = np.empty((0,) * array.ndim, dtype)
+        return array.map_blocks(_floats, "dense", meta=meta)
+    if storage == "sparse":
         array = array.astype(dtype)  # a copy, so the caller's stays as it is
         array.sum_duplicates()
         return array
     return np.ma.filled(array.astype(dtype, copy=False), np.nan)
 
 
-def _peaks_of(array: Any, axis: int) -> Array:
-    """Return the largest magnitude in each slice, or 0 if it is all gaps."""
-    if sparse.issparse(array):
-        peaks = np.zeros(array.shape[axis])
-        np.fmax.at(peaks, array.coords[axis], np.abs(array.data))
-        return peaks
+def _sparse_peaks(array: Any, axis: int) -> Array:
+    peaks = np.zeros(array.shape[axis])
+    np.fmax.at(peaks, array.coords[axis], np.abs(array.data))
+    return peaks
+
+
+def _dense_peaks(array: Any, axis: int) -> Array:
+    """Return the largest magnitude in each slice, or 0 if all of it is missing."""
     others = tuple(other for other in range(array.ndim) if other != axis)
     magnitudes = np.where(np.isnan(array), 0, abs(array))
     return np.asarray(magnitudes.max(axis=others), np.float64)
@@ -184,11 +187,11 @@ def _dense_spreads(array: Any, axis: int, weights: Array) -> tuple[Array, Array]
     weights = np.expand_dims(weights, tuple(range(1, array.ndim)))
     seen = ~np.isnan(array) & (weights > 0)
     values, counts = np.where(seen, array, 0).astype(np.float64), seen * weights
-    require_finite((peaks := _peaks_of(values, axis)).max())
+    require_finite((peaks := _dense_peaks(values, axis)).max())
     values = values / np.expand_dims(np.where(peaks, peaks, 1), others)
-    means = _ratio((values * weights).sum(axis=0), counts.sum(axis=0))
+    means = observed_mean((values * weights).sum(axis=0), counts.sum(axis=0))
     squares = ((values - means) ** 2 * counts).sum(axis=others)
-    return np.sqrt(_ratio(squares, counts.sum(axis=others))), peaks
+    return np.sqrt(observed_mean(squares, counts.sum(axis=others))), peaks
 
 
 def _sparse_spreads(array: Any, axis: int, weights: Array) -> tuple[Array, Array]:
@@ -198,7 +201,7 @@ def _sparse_spreads(array: Any, axis: int, weights: Array) -> tuple[Array, Array
     weights = weights[array.coords[0]]
     seen = ~np.isnan(array.data) & (weights > 0)
     values = np.where(seen, array.data, 0)
-    peaks = _peaks_of(sparse.coo_array((values, array.coords), array.shape), axis)
+    peaks = _sparse_peaks(sparse.coo_array((values, array.coords), array.shape), axis)
     require_finite(peaks.max())
     values = values / np.where(peaks, peaks, 1)[slices]
     flat = np.ravel_multi_index(array.coords[1:], array.shape[1:])
@@ -207,15 +210,10 @@ def _sparse_spreads(array: Any, axis: int, weights: Array) -> tuple[Array, Array
     # A difference of sums leaves rounding where a feature has no zeros at all.
     has_zeros = np.bincount(features, weights > 0) < n_samples
     zeros = np.maximum(total - np.bincount(features, weights), 0) * has_zeros
-    means = _ratio(np.bincount(features, weights * values), counts + zeros)
+    means = observed_mean(np.bincount(features, weights * values), counts + zeros)
     deviations = (values - means[features]) ** 2 * weights * seen
     squares = np.bincount(slices, deviations, length)
     squares = squares + np.bincount(slices[first], zeros * means**2, length)
     gaps = np.bincount(slices, weights * ~seen, length)
     n_observed = total * prod(array.shape[1:]) / length - gaps
-    return np.sqrt(_ratio(squares, n_observed)), peaks
-
-
-def _ratio(sums: Any, counts: Any) -> Array:
-    counts = np.asarray(counts)
-    return np.asarray(sums) / np.where(counts > 0, counts, 1)
+    return np.sqrt(observed_mean(squares, n_observed)), peaks

@@ -12,17 +12,11 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
+from ._data.arrays import with_numpy_mask
 from ._data.blocks import Blocks
-from ._data.inputs import as_array, as_one_sample, is_dask, with_numpy_mask
-from ._data.labels import (
-    Labels,
-    aligned,
-    check_feature_names,
-    form_of,
-    sample_index,
-    set_output_container,
-    with_index,
-)
+from ._data.inputs import Input, Storage, recognise
+from ._data.labels import Labels, aligned, attributes_for
+from ._data.outputs import OUTPUT_SETTING, as_indexed
 from ._data.per_sample import check_target
 from ._limits import THREAD_ENTRIES, require_memory
 from ._linalg import Array, Shape
@@ -46,7 +40,7 @@ class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
         With "pandas", it carries the index of the samples on to the next step.
         """
         if transform is not None:
-            set_output_container(self, transform)
+            setattr(self, OUTPUT_SETTING, {"transform": transform})
         return self
 
     def __sklearn_tags__(self) -> Tags:
@@ -60,35 +54,39 @@ class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
         check_format(state, type(self).__name__)
         super().__setstate__(state)
 
-    def _note_form(self, X: Any, y: Any, shape: Shape) -> None:
-        check_target(y, sample_index(X, None), X)
+    def _note_form(self, X: Input, y: Any) -> None:
+        check_target(y, X)
+        sample_shape = tuple(map(int, X.array.shape[1:]))
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(
-            form_of(X),
-            n_features_in_=prod(shape[1:]),
-            _sample_shape=tuple(map(int, shape[1:])),
+            attributes_for(X),
+            n_features_in_=prod(sample_shape),
+            _sample_shape=sample_shape,
             _format_version=FORMAT_VERSION,
         )
 
-    def _like_training(self, X: Any, check_names: bool = True) -> tuple[Any, Any]:
-        """Return X lined up with what `fit` saw, and the array in it."""
+    def _like_training(self, data: Any, check_names: bool = True) -> Input:
+        """Recognise data, align it with what `fit` saw, and check its shape."""
+        X = recognise(data)
         if check_names and hasattr(self, "n_features_in_"):
-            check_feature_names(self, X)
+            X.validate_names(self)
         X = aligned(X, self._labels, self._other_labels)
-        array, seen = reshapable(X), self._sample_shape
-        if seen is not None:
-            check_like_training(
-                array.shape, seen, seen, type(self).__name__, as_one_sample(X)
-            )
-        return X, array
+        if (seen := self._sample_shape) is not None:
+            name = type(self).__name__
+            check_like_training(X.array.shape, seen, seen, name, X.one_sample)
+        return X
+
+    def _names_of_axis_1(self, length: int) -> Array:
+        prefix = type(self).__name__.lower()
+        return np.array([f"{prefix}{number}" for number in range(length)], object)
 
 
-def reshapable(X: Any) -> Any:
+def reshapable(X: Input) -> Any:
     """Return X as an array that can be transposed and reshaped."""
-    array = as_array(X, "X")
-    if sparse.issparse(array):
+    array = X.array
+    if X.storage == "sparse":
         return sparse.coo_array(array)
-    if is_dask(array):
+    if X.storage == "dask":
         return array
     require_memory(
         prod(array.shape) * array.dtype.itemsize,
@@ -103,9 +101,9 @@ class Reshaping(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Check the parameters against X, and note its shape. `y` is not used."""
-        shape = tuple(map(int, as_array(X, "X").shape))
-        self._new_shape(shape[1:])
-        self._note_form(X, y, shape)
+        X = recognise(X)
+        self._new_shape(X.array.shape[1:])
+        self._note_form(X, y)
         return self
 
     def transform(self, X: Any) -> Any:
@@ -114,8 +112,8 @@ class Reshaping(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         Sparse arrays stay sparse and Dask arrays lazy. Others end up in memory. After a
         fit, the samples must have the shape that it saw.
         """
-        X, array = self._like_training(X)
-        return with_index(self, self._forward(array), sample_index(X, self._labels))
+        X = self._like_training(X)
+        return as_indexed(self, self._forward(reshapable(X), X.storage), X)
 
     def inverse_transform(self, X: Any) -> Any:
         """Give samples back the shape that they had in `fit`."""
@@ -124,16 +122,23 @@ class Reshaping(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
                 f"This {type(self).__name__} has not seen a shape to go back to. Call "
                 "its fit on one sample; the steps after it need no new fit."
             )
+        X = recognise(X)
         array, expected = reshapable(X), self._new_shape(self._sample_shape)
         if array.shape[1:] != expected:
             raise ValueError(
                 f"inverse_transform takes samples of shape {expected}, as transform "
                 f"returns them; got {array.shape[1:]}."
             )
-        return self._backward(array, self._sample_shape)
+        return self._backward(array, X.storage, self._sample_shape)
 
-    def get_feature_names_out(self, input_features: Any = None) -> None:
-        """Return None: a tensor has no columns to name for the next step."""
+    def get_feature_names_out(self, input_features: Any = None) -> Array | None:
+        """Name the entries of axis 1 of the output, along which a union joins outputs.
+
+        Before a fit their number is not known, and the result is None.
+        """
+        if self._sample_shape is None:
+            return None
+        return self._names_of_axis_1(self._new_shape(self._sample_shape)[0])
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -145,10 +150,10 @@ class Reshaping(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         """Check the parameters, and return the shape of a transformed sample."""
 
     @abstractmethod
-    def _forward(self, array: Any) -> Any: ...
+    def _forward(self, array: Any, storage: Storage) -> Any: ...
 
     @abstractmethod
-    def _backward(self, array: Any, sample_shape: Shape) -> Any: ...
+    def _backward(self, array: Any, storage: Storage, sample_shape: Shape) -> Any: ...
 
 
 def rearranged(array: Any, order: tuple[int, ...], shape: Shape) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from ._data.inputs import is_dask
+from ._data.inputs import Storage
 from ._limits import require_memory
 from ._linalg import Shape
 from ._step import Reshaping, rearranged, transposed_back
@@ -59,10 +59,9 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # Formats before 5 lack `tile_shape_`.
         if "_sample_shape" in state and state["tile_shape"] is not None:
-            state = {
-                "tile_shape_": tuple(state["tile_shape"])
-            } | state  # before format 5
+            state = {"tile_shape_": tuple(state["tile_shape"])} | state
         super().__setstate__(state)
 
     def _given(self) -> Shape | None:
@@ -73,19 +72,19 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         counts, tile = self._grid(sample_shape)
         return prod(counts), prod(tile)
 
-    def _forward(self, array: Any) -> Any:
+    def _forward(self, array: Any, storage: Storage) -> Any:
         n_samples, (counts, tile) = array.shape[0], self._grid(array.shape[1:])
-        padded = _padded(array, (n_samples, *_covered(counts, tile)))
+        padded = _padded(array, storage, (n_samples, *_covered(counts, tile)))
         order = _tiles_first(len(tile))
         split = padded.reshape((n_samples, *_interleaved(counts, tile)))
         return rearranged(split, order, (n_samples, prod(counts), prod(tile)))
 
-    def _backward(self, array: Any, sample_shape: Shape) -> Any:
+    def _backward(self, array: Any, storage: Storage, sample_shape: Shape) -> Any:
         n_samples, (counts, tile) = array.shape[0], self._grid(sample_shape)
         split = array.reshape((n_samples, *counts, *tile))
         split = transposed_back(split, _tiles_first(len(tile)))
         padded = split.reshape((n_samples, *_covered(counts, tile)))
-        return _cropped(padded, (n_samples, *sample_shape))
+        return _cropped(padded, storage, (n_samples, *sample_shape))
 
     def _grid(self, sample_shape: Shape) -> tuple[Shape, Shape]:
         """Return the number of tiles and a tile's length, along every feature axis."""
@@ -128,13 +127,13 @@ def _tiles_first(n_axes: int) -> tuple[int, ...]:
     return 0, *range(1, 2 * n_axes + 1, 2), *range(2, 2 * n_axes + 1, 2)
 
 
-def _padded(array: Any, shape: Shape) -> Any:
-    if sparse.issparse(array):
+def _padded(array: Any, storage: Storage, shape: Shape) -> Any:
+    if storage == "sparse":
         return sparse.coo_array((array.data, array.coords), shape=shape)
-    if is_dask(array):  # a chunk that ends inside a tile cannot be reshaped
+    if storage == "dask":  # A chunk that ends inside a tile cannot be reshaped.
         array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
         return array.map_blocks(
-            lambda block: _padded(block, (len(block), *shape[1:])),
+            lambda block: _padded(block, "dense", (len(block), *shape[1:])),
             chunks=(array.chunks[0], *shape[1:]),
             meta=np.empty((0,) * array.ndim, array.dtype),
         )
@@ -150,8 +149,8 @@ def _padded(array: Any, shape: Shape) -> Any:
     return padded
 
 
-def _cropped(array: Any, shape: Shape) -> Any:
-    if not sparse.issparse(array):
+def _cropped(array: Any, storage: Storage, shape: Shape) -> Any:
+    if storage != "sparse":
         return array[tuple(map(slice, shape))]
     coords = np.array(array.coords)
     inside = (shape > coords.T).all(axis=1)

@@ -14,6 +14,17 @@ class DefaultAxesWarning(UserWarning):
     """`OrthogonalCP` got no axes, and its default ones fit the data poorly."""
 
 
+class FewLevelsWarning(UserWarning):
+    """Images of over 8 bits have lost most of their detail in the conversion to 8."""
+
+    def __init__(self, problem: str) -> None:
+        super().__init__(problem)
+        self.problem = problem
+
+    def __str__(self) -> str:
+        return f'{self.problem} Pass scale="data" to spread their own range over them.'
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn from the nearest caller that is neither this package nor scikit-learn."""
     warnings.warn(message, category, stacklevel=_users_frame()[1])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ._data import open_samples
-from ._data.labels import dims_of
+from ._data.inputs import recognise
 from ._orthogonal_modes import check_constraints
 from ._solver.spectral import leading_energy
 from ._solver.start import proven_ratio
@@ -42,9 +42,10 @@ def upper_bound(
     >>> upper_bound([[3.0, 0.0], [0.0, 4.0]], 1, (1,))
     16.0
     """
-    samples = open_samples(tensor, "tensor")
+    given = recognise(tensor, "tensor")
+    samples = open_samples(given)
     constraints = check_constraints(
-        samples.shape, rank, None, orthogonal_modes, dims=dims_of(tensor)
+        samples.shape, rank, None, orthogonal_modes, dims=given.dims
     )
     summary = samples.summarize(constraints, check_flag(center, "center"))
     if summary.n_gaps.any():

@@ -7,10 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
-from ._data.inputs import as_array, is_labelled
+from ._data.inputs import recognise
 from ._data.protocol import Observed
 from ._limits import require_module
 from ._linalg import Array
@@ -73,17 +72,16 @@ def stability(
     n_splits = check_integer(n_splits, "n_splits", 1)
     generator = check_generator(random_state)
     last, earlier = split_pipeline(model, fitted=False)
-    if not (is_labelled(X) or hasattr(X, "columns")):
-        X = as_array(X, "X")
-    if (n_samples := X.shape[0]) < 4:
+    X = recognise(X)
+    if (n_samples := X.samples().shape[0]) < 4:
         raise ValueError(
             f"stability needs at least 4 samples to halve; got {n_samples}."
         )
 
-    whole, features = fitted_factors(last, earlier, X)
+    whole, features = fitted_factors(last, earlier, X.samples())
 
     def matched(rows: Array) -> list[Array]:
-        half = fitted_factors(last, earlier, _samples_at(X, np.sort(rows)), features)[0]
+        half = fitted_factors(last, earlier, X.samples(np.sort(rows)), features)[0]
         order = linear_sum_assignment(cosines(whole, half), maximize=True)[1]
         return [U[:, order] for U in half]
 
@@ -91,13 +89,6 @@ def stability(
         np.array_split(generator.permutation(n_samples), 2) for _ in range(n_splits)
     )
     return np.array([np.diag(cosines(*map(matched, halves))) for halves in splits])
-
-
-def _samples_at(X: Any, rows: Array) -> Any:
-    if sparse.issparse(X):
-        flat = sparse.csr_array(X.reshape((X.shape[0], -1)))
-        return flat[rows].tocoo().reshape((len(rows), *X.shape[1:]))
-    return X.iloc[rows] if hasattr(X, "iloc") else X[rows]
 
 
 def distances(model: Any, X: Any) -> Any:
@@ -121,7 +112,7 @@ def distances(model: Any, X: Any) -> Any:
     """
     pandas = require_module("pandas", "pandas", "tables")
     estimator, earlier = split_pipeline(model)
-    samples = estimator._open_like_training(through(earlier, X))
+    samples = estimator._open_like_training(estimator._aligned(through(earlier, X)))
     fitted = estimator._fitted()
     Z = np.asarray(transform(samples, fitted), np.float64) / fitted.scale
     about_origin = replace(fitted, mean=fitted.origin)
@@ -138,7 +129,7 @@ def distances(model: Any, X: Any) -> Any:
         "score": np.where(np.isnan(n_observed), np.nan, scores),
         "residual": np.sqrt(errors / n_observed / fitted.noise),
     }
-    return pandas.DataFrame(columns, samples_of(model, X))
+    return pandas.DataFrame(columns, samples_of(model, X).index)
 
 
 def _errors_and_gaps(observed: Observed, Z: Array) -> Array:

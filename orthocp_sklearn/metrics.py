@@ -25,8 +25,9 @@ from sklearn.utils import check_consistent_length
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._data import open_samples
+from ._data.inputs import recognise
 from ._data.labels import aligned
-from ._data.per_sample import by_sample, index_of
+from ._data.per_sample import by_sample
 from ._estimator import OrthogonalCP
 from ._limits import require_memory
 from ._linalg import Array
@@ -67,12 +68,11 @@ def cluster_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> flo
     >>> cluster_error([0, 0, 1, 1], [5, 5, 5, 7])
     0.5
     """
-    index = index_of(y_pred)
-    y_true = by_sample(y_true, index, "y_true")
-    sample_weight = by_sample(
-        sample_weight, index_of(y_true) if index is None else index, "sample_weight"
-    )
-    error = 1.0 - float(rand_score(y_true, y_pred))  # which also checks the labels
+    found = recognise(y_pred)
+    y_true = by_sample(recognise(y_true, "y_true"), found)
+    samples = recognise(y_true) if found.index is None else found
+    sample_weight = by_sample(recognise(sample_weight, "sample_weight"), samples)
+    error = 1.0 - float(rand_score(y_true, y_pred))  # This also checks the labels.
     if (weights := check_weights(sample_weight, len(y_true))) is None:
         return error
     codes = [np.unique(y, return_inverse=True)[1].ravel() for y in (y_true, y_pred)]
@@ -98,7 +98,7 @@ def cluster_accuracy(y_true: Any, y_pred: Any) -> float:
     >>> cluster_accuracy([0, 0, 1, 1], [5, 5, 5, 7])
     0.75
     """
-    y_true = by_sample(y_true, index_of(y_pred), "y_true")
+    y_true = by_sample(recognise(y_true, "y_true"), recognise(y_pred))
     check_consistent_length(y_true, y_pred)
     if np.ndim(y_true) != 1 or np.ndim(y_pred) != 1 or not len(y_true):
         raise ValueError("y_true and y_pred must each hold one label for each sample.")
@@ -135,9 +135,9 @@ class _ClusterErrorScorer:
         sample_weight: Any = None,
         **kwargs: Any,
     ) -> float:
-        labels, index = _labels(estimator, X), samples_of(estimator, X)
-        y_true = np.asarray(by_sample(y_true, index, "y", X))
-        sample_weight = by_sample(sample_weight, index, "sample_weight", X)
+        labels, samples = _labels(estimator, X), samples_of(estimator, X)
+        y_true = np.asarray(by_sample(recognise(y_true, "y"), samples))
+        sample_weight = by_sample(recognise(sample_weight, "sample_weight"), samples)
         check_consistent_length(y_true, labels)
         weights = check_weights(sample_weight, len(y_true))
         if not (known := _labelled(y_true)).any():
@@ -209,8 +209,9 @@ def silhouette_scorer(estimator: Any, X: Any, y: Any = None) -> float:
     labels = _labels(estimator, X)
     if not 1 < len(np.unique(labels)) < len(labels):
         return -1.0
-    flat = open_samples(X, "X").flattened()
-    if sparse.issparse(flat):
+    samples = samples_of(estimator, X)
+    flat = open_samples(samples).flattened()
+    if samples.storage == "sparse":
         if not np.isnan(flat.data).any():
             return float(silhouette_score(flat, labels))
         require_memory(16 * prod(flat.shape), "The silhouette", "Score smaller folds.")
@@ -279,9 +280,9 @@ def stability_scorer(estimator: Any, X: Any, y: Any = None) -> float:
     model, earlier = split_pipeline(estimator)
     first = [*earlier, model][0]
     if hasattr(first, "_labels"):  # the factors are compared by position
-        X = aligned(X, first._labels, first._other_labels)
+        X = aligned(recognise(X), first._labels, first._other_labels).data
     transformed, features = traced(earlier, X)
-    model._open_like_training(transformed)  # which checks the shape
+    model._open_like_training(model._aligned(transformed))  # This checks the shape.
     del transformed
     found = fitted_factors(model, earlier, X, features)[0]
     table = cosines(model.factors_[1:], found)

@@ -156,7 +156,8 @@ def test_real_studies_go_from_a_table_to_new_scores_without_a_warning(
     X = from_table(table, sample=sample, axes=axes, value="v")
     y = pd.Series(np.arange(len(X)) % 2, X.get_index(sample))
     scale = ScaleAxis(floor=0.01 if name == "suez2018" else 0)  # it has absent species
-    model = make_pipeline(scale, OrthogonalCP(3, center=True), KMeans(2))
+    cp = OrthogonalCP(3, center=True, orthogonal_modes="auto")
+    model = make_pipeline(scale, cp, KMeans(2))
     for train, test in KFold(3, shuffle=True, random_state=0).split(X):
         model.fit(X[train], y.iloc[train])
         assert cluster_error_scorer(model, X[test], y.iloc[test]) <= 0

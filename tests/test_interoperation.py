@@ -8,7 +8,7 @@ from tlviz.factor_tools import factor_match_score
 from tlviz.model_evaluation import core_consistency
 
 from orthocp_sklearn import OrthogonalCP, ScaleAxis
-from orthocp_sklearn._data.labels import output_container
+from orthocp_sklearn._data.outputs import output_container
 from orthocp_sklearn.datasets import make_orthogonal_cp
 
 from .helpers import assert_feasible

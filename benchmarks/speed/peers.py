@@ -79,7 +79,7 @@ def riemannian(bench: Bench, workload: str) -> Iterator[Row]:
             name, objective, start.factors_, work.modes, level, budget=12 * seconds
         )
         ratio = (start_seconds + trace[-1, 0]) / seconds
-        row[name] = "over " * bool(trace[-1, 1] < level) + f"{ratio:.1f}"
+        row[name] = f"over {ratio:.1f}" if trace[-1, 1] < level else f"{ratio:.1f}"
     yield row
 
 

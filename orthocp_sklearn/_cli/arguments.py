@@ -12,14 +12,6 @@ from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
-# Advice in terms of `load_images`, and what it means on the command line.
-_WAYS_OUT = {
-    "size=(height, width)": "--size H W",
-    'Pass scale="data" to spread their own range over them.': (
-        "Keep them apart from pictures of 8 bits, and from a model made with those."
-    ),
-    'need scale="data"': "cannot go with 8-bit pictures, or a model made with those",
-}
 _MISTAKES = ImportError, MemoryError, OSError, UserWarning, ValueError
 
 
@@ -41,14 +33,10 @@ class Parser(argparse.ArgumentParser):
         options = self.parse_args(arguments)
         with warnings.catch_warnings(), _printing_last(), _stopping_as_by_ctrl_c():
             warnings.showwarning = lambda text, *_, **__: self._warn(text)
-            warnings.filterwarnings("error", "The pictures of over 8 bits")
             try:
                 action(options)
             except _MISTAKES as error:
-                text = str(error) or "out of memory. Pass fewer pictures."
-                for argument, way_out in _WAYS_OUT.items():
-                    text = text.replace(argument, way_out)
-                self.error(text)
+                self.error(str(error) or "out of memory. Pass fewer pictures.")
             except KeyboardInterrupt as stop:
                 number = stop.number if isinstance(stop, _Stop) else signal.SIGINT
                 self.exit(128 + number, f"{self.prog}: interrupted\n")
@@ -68,7 +56,7 @@ def _printing_last() -> Iterator[None]:
     finally:
         try:
             print(report.getvalue(), end="", flush=True)
-        except OSError:  # and Python must not try again as it exits
+        except OSError:  # The pipe is closed. Keep Python from flushing it at exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 

@@ -14,9 +14,10 @@ from sklearn.pipeline import Pipeline
 from .._estimator import OrthogonalCP
 from .._graph_clustering import GraphClustering
 from .._linalg import Array
+from .._text import counted
 from ..metrics import cluster_accuracy, cluster_error
 
-LaterSteps = Callable[[Array], Pipeline]  # they are made to suit the coordinates
+LaterSteps = Callable[[Array], Pipeline]  # It makes the steps for the given scores.
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,11 @@ class Clustering:
 
     def describe(self, images: Array) -> str:
         """Say what was clustered, and how."""
-        tiles = getattr(self.model[0], "tile_shape_", None)
-        N, K = len(images), len(self.model[-1].cluster_centers_)
-        return (
-            f"{N:,} image{'s' * (N > 1)} of shape {images.shape[1:]}"
-            + f", in tiles of {tiles}" * bool(tiles)
-            + f": R = {self.model[1].n_components_}, "
-            + f"{K} cluster{'s' * (K > 1)}"
-        )
+        text = f"{counted(len(images), 'image')} of shape {images.shape[1:]}"
+        if tiles := getattr(self.model[0], "tile_shape_", None):
+            text += f", in tiles of {tiles}"
+        clusters = counted(len(self.model[-1].cluster_centers_), "cluster")
+        return f"{text}: R = {self.model[1].n_components_}, {clusters}"
 
 
 def cluster(reducer: Pipeline, later_steps: LaterSteps, images: Array) -> Clustering:
@@ -127,7 +125,7 @@ class Comparison:
         if not self._runs:
             return
         n_runs = len(next(iter(self._runs.values())))
-        title = f"Mean of {n_runs} runs" * (n_runs > 1)
+        title = f"Mean of {n_runs} runs" if n_runs > 1 else ""
         print(
             f"{title:24}cluster error   seconds   numbers in the components"
             "   accuracy   adjusted Rand index"

@@ -16,6 +16,7 @@ from tqdm import tqdm
 from .. import _recipes
 from .._linalg import Array, Shape
 from .._saved import FORMAT_VERSION
+from .._text import counted
 from .._warnings import warn
 from ..plotting._clusters import MOST_CLUSTERS, plot_clusters
 from ..plotting._components import plot_components
@@ -36,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     text = f"cluster pictures, and write {LABELS}, {SHEET}, {COMPONENTS} and {MODEL}"
     first = commands.add_parser("cluster", help=text, description=text)
-    first.set_defaults(action=_cluster)
+    first.set_defaults(action=_cluster, adding=False)
     add_clustering_flags(first)
     add, recipes = first.add_argument, ("tiles", "turntable")
     add("--recipe", choices=recipes, default="tiles", help="default: tiles")
@@ -52,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     text = f"give new pictures their clusters, and write {LABELS}"
     second = commands.add_parser("label", help=text, description=text, epilog=_TRUST)
-    second.set_defaults(action=_label)
+    second.set_defaults(action=_label, adding=True)
     add = second.add_argument
     add("model", type=path, help=f"a {MODEL} from orthocp cluster")
     add("folder", type=path, help="a folder or zip archive of pictures, or one picture")
@@ -138,7 +139,7 @@ def _summary(labels: Array) -> str:
     groups = (
         f"{len(sizes):,} clusters, of {each} each" if sizes[1:].any() else "one cluster"
     )
-    return f"Sorted {len(labels):,} picture{'s' * (len(labels) > 1)} into {groups}."
+    return f"Sorted {counted(len(labels), 'picture')} into {groups}."
 
 
 def _sheet(images: Array, labels: Array) -> Any:
@@ -188,7 +189,7 @@ def _copy(
     model: Path,
 ) -> str:
     """Draft the copies that --copy asks for. Return the line to print, if any."""
-    out, adding = options.out or Path(), options.action is _label
+    out, adding = options.out or Path(), options.adding
     folder = out / copies.FOLDER
     if not options.copy:
         if copies.has_record(folder):

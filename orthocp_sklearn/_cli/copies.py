@@ -11,12 +11,12 @@ import shutil
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from functools import cache, partial
 from itertools import count
 from pathlib import Path, PurePath, PurePosixPath
 
 from .._warnings import warn
+from ..datasets import _files
 from ..datasets._files import File
 from ..datasets._images import pictures_at
 from .outputs import Transaction, check_folder
@@ -80,7 +80,7 @@ def add_copies(
     With `adding`, they join the same model's earlier copies, and pictures that are
     there already are left out. Any other earlier copies are replaced.
     """
-    folder, checksum = out / FOLDER, cache(_checksum)
+    folder, checksum = out / FOLDER, cache(_files.checksum)
     earlier = read_record(folder)
     outdated = {
         name: entry
@@ -183,7 +183,7 @@ def _entry(file: File, checksum: Checksum) -> Entry:
     original = Path(str(file)).absolute()
     if original.is_file():
         own = checksum(original)
-    else:  # it is in an archive
+    else:  # The file is in an archive.
         original = Path(str(file.root)).absolute()
         with file.open() as stream:
             own = hashlib.sha256(stream.read()).hexdigest()
@@ -201,14 +201,6 @@ def _copy(file: File, original: Path, draft: Path) -> None:
         shutil.copyfileobj(stream, copy)
     if os.path.isfile(str(file)):  # people sort pictures by their dates
         os.utime(draft, ns=(status.st_atime_ns, status.st_mtime_ns))
-
-
-def _checksum(path: Path) -> str:
-    """Return a file's checksum, or nothing if it cannot be read."""
-    if os.path.isfile(path):
-        with suppress(OSError), path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    return ""
 
 
 def _stays_inside(name: str) -> bool:

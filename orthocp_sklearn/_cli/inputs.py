@@ -4,14 +4,17 @@ from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings, simplefilter
 
 import joblib
 import numpy as np
 from sklearn.datasets import load_digits
 from sklearn.utils import Bunch
 
+from .._limits import TooLargeError
 from .._linalg import Shape
 from .._saved import check_format
+from .._warnings import FewLevelsWarning
 from ..datasets._decoding import pillow
 from ..datasets._files import File
 from ..datasets._images import load_files, pictures_at
@@ -31,13 +34,26 @@ def pictures(
 ) -> Bunch:
     """Load pictures with these options of `load_files`, but for earlier results."""
     pillow()
-    failures = Failures(skip_damaged, " Or add --skip-damaged to orthocp.")
-    with pictures_at(path) as files:
+    failures = Failures(
+        skip_damaged,
+        " Or add --skip-damaged to orthocp.",
+        "cannot go with 8-bit pictures, or a model made with those",
+    )
+    options |= {"dtype": np.uint8, "failures": failures, "on_black": True}
+    with pictures_at(path) as files, catch_warnings():
+        simplefilter("error", FewLevelsWarning)
         if path.is_dir():
             files = _without_results(path, files, ignored)
-        data = load_files(
-            files, path, dtype=np.uint8, failures=failures, on_black=True, **options
-        )
+        try:
+            data = load_files(files, path, **options)
+        except FewLevelsWarning as warning:
+            raise ValueError(
+                f"{warning.problem} Keep them apart from pictures of 8 bits, and from "
+                "a model made with those."
+            ) from None
+        except TooLargeError as error:
+            way_out = "Pass fewer pictures, or cluster with a smaller --size H W."
+            raise TooLargeError(error.problem, way_out) from None
     for name in data.skipped:
         print(f"Skipped {name}")
     return data
@@ -51,15 +67,14 @@ def _without_results(root: Path, files: list[File], ignored: Path | None) -> lis
         return any(holds_copies(*parts[:depth]) for depth in range(1, len(parts)))
 
     def is_own(file: File) -> bool:
-        parts = file.name.split("/")
+        parts, path = file.name.split("/"), root / file.name
         if (
             ignored
-            and parts[-1] == ignored.name
-            and (root / file.name).resolve() == ignored.resolve()
+            and path.name == ignored.name
+            and path.resolve() == ignored.resolve()
         ):
             return True
-        figure = parts[-1] in (SHEET, COMPONENTS) and is_result(root / file.name)
-        return figure or is_copy(parts)
+        return (path.name in (SHEET, COMPONENTS) and is_result(path)) or is_copy(parts)
 
     return [file for file in files if not is_own(file)]
 

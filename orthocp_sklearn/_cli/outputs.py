@@ -170,7 +170,7 @@ def _replace(source: Path, path: Path) -> None:
     except OSError as error:
         if error.errno != errno.EXDEV:
             raise
-        shutil.copy2(source, path)  # it is on another disk
+        shutil.copy2(source, path)  # The path is on another disk.
         source.unlink()
 
 

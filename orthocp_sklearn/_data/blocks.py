@@ -13,7 +13,7 @@ from .._limits import BLOCK_ENTRIES, DOUBLE, KEPT_BYTES, SINGLE, total_memory
 from .._linalg import Array, Matricised, Shape, memory_order
 from .._threads import blas_threads_as_workers, in_order
 from .._validation import Weights
-from .inputs import with_numpy_mask
+from .arrays import with_numpy_mask
 
 _READ_BYTES = 2**26  # the most to read at once for the sake of whole storage chunks
 _MEMORY_PARTS = 8  # a kept array may take one, so that fits can run side by side
@@ -34,15 +34,15 @@ class Blocks:
     layout: Shape  # of one sample, before the changes
     shape: Shape
     dtype: np.dtype[Any]
+    entries: int  # of a block, or one sample's if that is larger
     changes: tuple[tuple[Kernel, tuple[Array, ...]], ...] = ()
-    entries: int = BLOCK_ENTRIES  # of a block, or one sample's if that is larger
     threaded: bool = False
 
     @classmethod
     def of(cls, array: Any, layout: Shape | None = None) -> Self:
         """See an array as it is, or with another shape for each sample."""
         shape = tuple(map(int, (array.shape[0], *(layout or array.shape[1:]))))
-        return cls(array, shape[1:], shape, array.dtype)
+        return cls(array, shape[1:], shape, array.dtype, BLOCK_ENTRIES)
 
     def in_memory(self, split: int) -> Array | None:
         """Return the whole array, if BLAS can take it with `split` axes as rows."""

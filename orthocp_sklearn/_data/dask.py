@@ -90,7 +90,7 @@ class DaskBlocks(Blocks):
             if length:
                 shape = length, *self.shape[1:]
                 # Dask runs its tasks side by side, so they are not `threaded`.
-                blocks = Blocks(None, self.layout, shape, self.dtype, (), self.entries)
+                blocks = Blocks(None, self.layout, shape, self.dtype, self.entries)
                 of_changes = [own for _, own in self._changes_of(rows)]
                 own = blocks, of_changes, method, *(a[rows] for a in per_sample)
                 tasks.append(dask.delayed(_run)(shared, chunk, *own))

@@ -100,7 +100,9 @@ class DenseSamples:
             tensor = MemoryTensor(whole, split, mean)
         else:
             tensor = BlockTensor(blocks, dtype, split, mean, scale)
-        if not large_mean:  # or the summary's digits are too few, and it takes a pass
+        if (
+            not large_mean
+        ):  # Otherwise the difference cancels, and the norm takes a pass.
             tensor.squared_norm = total - removed
         return tensor
 
@@ -240,7 +242,7 @@ def _measure(
 
     def observe(rows: Any) -> Observed:
         if not isinstance(rows, slice) and len(rows) == len(block):
-            rows = slice(None)  # which makes no copy
+            rows = slice(None)  # A slice makes no copy.
         return DenseObserved(shared, block[rows], missing[rows], incomplete[rows][0])
 
     return in_batches(statistic, per_sample, observe, incomplete, basis.rank)

@@ -82,11 +82,10 @@ class BlockTensor(Tensor):
         stack = self._centred(product.stack, 1 + product.modes.index(0))
         return Product(stack, product.modes)
 
-    def combine_samples(self, columns: Array) -> Array:
-        return self._combine(self._centred(columns))
-
     def pseudo_samples(self, basis: Array) -> Tensor:
-        return MemoryTensor(np.ascontiguousarray(self.combine_samples(basis)), 1)
+        return MemoryTensor(
+            np.ascontiguousarray(self._combine(self._centred(basis))), 1
+        )
 
     def power_step(
         self, directions: Array, dtype: np.dtype[Any]

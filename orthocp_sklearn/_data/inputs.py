@@ -1,295 +1,176 @@
-"""From whatever the user passed to a real array of order two or more, uncopied.
+"""All that is known about the user's X, y or weights, in one record.
 
-The arrays of optional libraries are recognised without importing those.
+`recognise` makes the record where an object enters the package. Only this module, and
+`arrays` on its behalf, asks which library an object came from.
 """
 
 import sys
-from collections.abc import Callable, Sequence
-from datetime import date, timedelta
-from math import isnan
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils import check_array
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
 
-from .._linalg import Array, Shape
+from .._linalg import Array
+from .arrays import as_array, is_dask, is_instance, is_labelled
 
-
-def as_array(data: Any, name: str) -> Any:
-    """Return a NumPy, sparse, Dask or on-disk array, or say what is wrong."""
-    array = _unwrap(data, name)
-    shape, kind = array.shape, array.dtype.kind
-    if kind == "c":
-        raise ValueError(
-            f"Complex data not supported: {name} has dtype {array.dtype}. Take its "
-            "absolute value, or stack its real and imaginary parts along a new axis."
-        )
-    if kind not in "biuf":
-        found = "strings" if kind in "SUT" else "values"
-        raise ValueError(
-            f"{name} must be numeric, but holds {found} of dtype {array.dtype}. "
-            "Convert them to real numbers."
-        )
-    if any(isnan(length) for length in shape):
-        raise ValueError(
-            f"{name} has chunks of unknown size. Call its compute_chunk_sizes() first."
-        )
-    if len(shape) < 2:
-        way_out = "one flat sample is reshape(1, -1), and one feature is reshape(-1, 1)"
-        if is_labelled(data) or is_instance(data, "pandas", "Series"):
-            way_out = f"one sample is {as_one_sample(data)}"
-        raise ValueError(
-            f"{name} must have at least 2 dimensions, but is {len(shape)}-D with shape "
-            f"{shape}. Reshape your data: {way_out}."
-        )
-    if 0 in shape:
-        axis = shape.index(0)
-        raise ValueError(
-            f"Found array with 0 {'feature' if axis else 'sample'}(s) (shape={shape}) "
-            f"while a minimum of 1 is required: axis {axis} of {name} is empty."
-        )
-    return array
+Storage = Literal["dense", "sparse", "dask"]  # "dense" is in memory or on disk
 
 
-def as_one_sample(data: Any) -> str:
-    """Return the code that gives one sample X, of this kind, its sample axis."""
-    if is_instance(data, "xarray", "DataArray"):
-        return 'X.expand_dims("sample")'
-    if is_instance(data, "pandas", "Series"):
-        return "X.to_frame().T"
-    return "X[None]" if isinstance(data, np.ndarray) else "[X]"
+class IndexedArray(np.ndarray):
+    """What a step returns for pandas output: a tensor, and the index of its samples."""
+
+    index: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Keep the index in a pickle, as in the cache of a Pipeline."""
+        return with_index, (np.asarray(self), self.index)
 
 
-def _unwrap(data: Any, name: str) -> Any:
-    if type(data) is not np.ndarray:  # looking for the others shows in a small fit
-        data = behind_labels(data) if is_labelled(data) else in_numpy(data, name)
-        if (entries := as_scipy(data, name)) is not None:
-            return entries
-        if is_instance(data, "netCDF4", "Variable"):
-            return Decoded.of_netcdf(data)
-        if hasattr(data, "columns"):
-            data = _from_frame(data)
-        # Dask, HDF5, Zarr and their like are read a part at a time.
-        if sparse.issparse(data) or all(
-            hasattr(data, a) for a in ("shape", "__getitem__", "chunks")
-        ):
+def with_index(array: Array, index: Any) -> IndexedArray:
+    """Return a view of the array that carries the index."""
+    indexed = array.view(IndexedArray)
+    indexed.index = index
+    return indexed
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    """Labels along some dims. They may be in a file, so they are read on first use."""
+
+    dims: tuple[str, ...]
+    source: Any
+
+    @cached_property
+    def values(self) -> Array:
+        """A copy, as numbers, times or strings."""
+        values = np.array(self.source.values)
+        if values.dtype.kind not in "OT":
+            return values
+        return np.array([*map(str, values.flat)]).reshape(values.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """An object of the user's, and its labels. Axis 0 holds the samples."""
+
+    data: Any  # as it was passed
+    name: str  # of the argument, for messages
+    index: Any = None  # a pandas Index of the samples, if they have names
+    dims: tuple[str, ...] | None = None  # of a DataArray or a Variable
+    coordinates: Mapping[str, Coordinate] = field(default_factory=dict)  # a DataArray's
+    columns: Any = None  # a pandas Index, of a pandas frame
+    frame: Any = None  # where scikit-learn finds the column names, of any data frame
+    title: Any = None  # the name that a Series or a DataArray has itself
+    categories: Sequence[Any] = ()  # of a categorical Series, in their order
+    one_sample: str = "X[None]"  # the code that gives a lone sample its sample axis
+
+    @cached_property
+    def array(self) -> Any:
+        """The numbers, as a NumPy, SciPy sparse, Dask or on-disk array.
+
+        They are checked on first use. So labels can be aligned before any are copied,
+        and an object that is only asked for its labels need not be numeric.
+        """
+        is_vector = bool(self.dims) or self.index is not None
+        return as_array(self.data, self.name, self.one_sample if is_vector else None)
+
+    @property
+    def storage(self) -> Storage:
+        if sparse.issparse(self.array):
+            return "sparse"
+        return "dask" if is_dask(self.array) else "dense"
+
+    def feature_names(self) -> Array | None:
+        """Return what scikit-learn would store as `feature_names_in_`."""
+        if self.frame is None:
+            return None
+        self.validate_names(scratch := BaseEstimator(), reset=True)
+        return vars(scratch).get("feature_names_in_")
+
+    def validate_names(self, estimator: BaseEstimator, reset: bool = False) -> None:
+        """Compare column names only: scikit-learn would count just those of axis 1."""
+        named = () if self.frame is None else self.frame
+        options = {"skip_check_array": True, "ensure_2d": False}
+        validate_data(estimator, named, reset=reset, **options)
+
+    def samples(self, rows: Array | None = None) -> Any:
+        """Return some samples, or all, as an object that still has any labels."""
+        has_labels = self.dims or self.index is not None or self.frame is not None
+        data = self.data if has_labels else self.array
+        if rows is None:
             return data
-        data = _stack(data, name)
-    if data.dtype == object:
-        return _from_objects(data, name)
-    if np.ma.is_masked(data) or isinstance(data, np.memmap):
-        return data
-    return np.asarray(data)
+        if sparse.issparse(data):
+            flat = sparse.csr_array(data.reshape((data.shape[0], -1)))
+            return flat[rows].tocoo().reshape((len(rows), *data.shape[1:]))
+        return getattr(data, "iloc", data)[rows]
+
+    # The next three need `dims`.
+
+    def transposed(self, order: Array) -> "Input":
+        dims = [self.data.dims[axis] for axis in order]
+        return recognise(self.data.transpose(*dims), self.name)
+
+    def reindexed(self, axis: int, places: Array, labels: Array) -> "Input":
+        """Take the slices at `places`. For -1 make one of NaN, named from `labels`."""
+        dim = self.data.dims[axis]
+        data = self.data.isel({dim: np.maximum(places, 0)})
+        if np.any(places < 0):
+            data = data.assign_coords({dim: labels})
+            data = data.where(data[dim].copy(data=places >= 0))
+        return recognise(data, self.name)
+
+    def with_values(self, array: Any) -> Any:
+        """Return the user's kind of object, with the same labels and other values."""
+        return self.data.copy(deep=False, data=array)
 
 
-def _from_frame(frame: Any) -> Any:
-    if is_instance(frame, "dask.dataframe", "DataFrame"):
-        frame = frame.compute()
-    try:  # scikit-learn knows the data frames' own dtypes
-        return check_array(frame, accept_sparse=True, ensure_all_finite=False)
-    except (TypeError, ValueError):  # entry by entry, it is gaps or a clearer error
-        return np.asarray(frame).astype(object)
-
-
-def _stack(data: Any, name: str) -> Array:
-    try:
-        return _stack_with_masks(data)
-    except ValueError as error:
-        raise ValueError(
-            f"{name} is ragged: its samples differ in shape. Crop or resize them to "
-            "one shape, or pad them with NaN."
-        ) from error
-
-
-def _stack_with_masks(data: Any) -> Array:
-    """Turn nested lists into an array. NumPy would drop the masks of their items."""
+def recognise(data: Any, name: str = "X") -> Input:
+    """Describe any object. No values are read, and nothing is refused yet."""
+    if isinstance(data, np.ndarray):
+        return Input(data, name, data.index if isinstance(data, IndexedArray) else None)
+    known: dict[str, Any] = {"one_sample": "[X]"}
     if is_labelled(data):
-        data = data.data
-    if is_dask(data):
-        data = data.compute()
-    if not isinstance(data, list | tuple) or not data or np.isscalar(data[0]):
-        return with_numpy_mask(data)
-    items = [_stack_with_masks(item) for item in data]
-    return np.ma.stack(items) if any(map(np.ma.is_masked, items)) else np.array(items)
+        known["dims"] = tuple(map(str, data.dims))
+    if is_instance(data, "xarray", "DataArray"):
+        known["index"] = data.indexes.get(data.dims[0]) if data.ndim else None
+        known["coordinates"] = {
+            str(key): Coordinate(tuple(map(str, values.dims)), values)
+            for key, values in data.coords.items()
+        }
+        known |= {"title": data.name, "one_sample": 'X.expand_dims("sample")'}
+    elif is_instance(data, "pandas", "DataFrame"):
+        known |= {"index": data.index, "columns": data.columns, "frame": data}
+    elif is_instance(data, "dask.dataframe", "DataFrame"):
+        known["frame"] = sys.modules["pandas"].DataFrame(columns=data.columns)
+    elif hasattr(data, "columns"):
+        known["frame"] = data
+    else:
+        known["title"] = getattr(data, "name", None)
+        known["categories"] = getattr(getattr(data, "dtype", None), "categories", ())
+        if is_instance(data, "pandas", "Series"):
+            known |= {"index": data.index, "one_sample": "X.to_frame().T"}
+    return Input(data, name, **known)
 
 
-def _from_objects(data: Array, name: str) -> Array:
-    values = np.ma.filled(data, np.nan)
-    types = set(map(type, values.flat))
-    nested = [kind for kind in types - {*np.ScalarType} if hasattr(kind, "__array__")]
-    for found, bad in [
-        ("strings", (str, bytes)),
-        ("complex values", (complex, np.complexfloating)),
-        ("dates or durations", (date, timedelta)),
-        (
-            "arrays, series or lists, as nested or ragged data does",
-            (list, tuple, *nested),
-        ),
-    ]:
-        if any(issubclass(kind, bad) for kind in types):
-            raise ValueError(
-                f"{name} must be numeric, but holds {found}. Convert it to one array "
-                "of real numbers, of shape (n_samples, ...)."
-            )
-    if pandas := sys.modules.get("pandas"):
-        values = np.where(pandas.isna(values), np.nan, values)
-    return values.astype(np.float64)
+def named_samples(dim: str | None, labels: Array | None) -> Input:
+    """Describe the samples of a fit, of which only the labels were kept."""
+    pandas = sys.modules.get("pandas")  # without it, nothing else has an index
+    if labels is None or pandas is None:
+        return Input(None, "X")
+    return Input(None, "X", pandas.Index(labels, name=dim))
 
 
-def is_instance(value: Any, module: str, class_name: str) -> bool:
-    """Test for a class of a package, which has no instances unless it is loaded."""
-    return isinstance(value, getattr(sys.modules.get(module), class_name, ()))
-
-
-def is_dask(value: Any) -> bool:
-    """Return whether `value` is a Dask array."""
-    return is_instance(value, "dask.array", "Array")
-
-
-def is_labelled(data: Any) -> bool:
-    """Return whether `data` is an xarray DataArray or Variable."""
-    return any(is_instance(data, "xarray", kind) for kind in ("DataArray", "Variable"))
-
-
-def with_numpy_mask(data: Any) -> Array:
-    """Return a NumPy array, and a masked one if `data` has a mask of any make."""
-    mask = getattr(data, "mask", None)
-    if isinstance(mask, np.ndarray) and not isinstance(data, np.ma.MaskedArray):
-        return np.ma.array(np.asarray(getattr(data, "unmasked", data)), mask=mask)
-    return np.asanyarray(data)
-
-
-def with_column_names(data: Any) -> Any:
-    """Return `data`, or if scikit-learn cannot see its names, a frame that has them."""
-    if is_instance(data, "dask.dataframe", "DataFrame"):
-        return sys.modules["pandas"].DataFrame(columns=data.columns)
-    return data
-
-
-def in_numpy(data: Any, name: str) -> Any:
-    """Return the NumPy array inside a dense pyttb or torch tensor, or else `data`."""
-    if is_instance(data, "pyttb", "tensor"):
-        return data.data
-    if not is_instance(data, "torch", "Tensor"):
-        return data
-    try:
-        return data.detach().numpy()
-    except (RuntimeError, TypeError) as error:
-        raise ValueError(
-            f"{name} is a torch tensor that NumPy cannot view. Convert it with "
-            ".cpu().to_dense().float()."
-        ) from error
-
-
-class Decoded:
-    """An array in a file, whose values are masked and scaled as they are read."""
-
-    def __init__(self, read: Callable[[Any], Any], shape: Shape, chunk: int) -> None:
-        self._read, self.shape, self.chunks = read, tuple(shape), (chunk,)
-        self.dtype = self[:1].dtype  # not always that of the stored values
-
-    def __getitem__(self, rows: slice) -> Array:
-        return with_numpy_mask(self._read(rows))
-
-    @classmethod
-    def of_netcdf(cls, variable: Any) -> "Decoded":
-        chunks = variable.chunking()
-        chunk = chunks[0] if isinstance(chunks, list) else 1
-        return cls(variable.__getitem__, variable.shape, chunk)
-
-
-def behind_labels(data: Any) -> Any:
-    """Return the array in a DataArray or Variable. One in a file stays there."""
-    variable = getattr(data, "variable", data)
-    if variable.chunks or not variable.encoding or variable.ndim < 2:
-        return variable.data
-    # A file gives NumPy arrays, and never the same memory twice.
-    first = variable[:1].data
-    if not isinstance(first, np.ndarray) or np.shares_memory(first, variable[:1].data):
-        return variable.data
-    chunk = variable.encoding.get("preferred_chunks", {}).get(variable.dims[0], 1)
-    return Decoded(lambda rows: variable[rows].values, variable.shape, chunk)
-
-
-def as_scipy(data: Any, name: str) -> Any:
-    """Return a SciPy sparse array if `data` is sparse, and otherwise None."""
-    if sparse.issparse(data):
-        return data
-    if is_instance(data, "sparse", "SparseArray"):
-        if data.fill_value != 0:
-            raise ValueError(
-                f"{name} is a sparse array whose absent entries are {data.fill_value}, "
-                "but only zeros can be left out. Convert it with .todense()."
-            )
-        entries = data.asformat("coo")
-        return sparse.coo_array((entries.data, tuple(entries.coords)), data.shape)
-    if is_instance(data, "pyttb", "sptensor"):
-        places = data.subs.reshape(-1, len(data.shape)).astype(np.int64)
-        return sparse.coo_array((data.vals.ravel(), tuple(places.T)), data.shape)
-    if is_dask(data):
-        return _from_chunks(data, name)
-    if isinstance(data, list | tuple) and any(map(_is_sparse, data)):
-        return _from_samples(data, name)
-    return None
-
-
-def _is_sparse(data: Any) -> bool:
-    others = ("sparse", "SparseArray"), ("pyttb", "sptensor")
-    return sparse.issparse(data) or any(is_instance(data, *kind) for kind in others)
-
-
-def holds_sparse(data: Any) -> bool:
-    """Return whether a DataArray wraps a sparse array, or Dask chunks of them."""
-    array = (
-        data.data if data.chunks or not data.encoding else None
-    )  # or it is in a file
-    return _has_sparse_chunks(array) if is_dask(array) else _is_sparse(array)
-
-
-def _has_sparse_chunks(data: Any) -> bool:
-    from dask.array.utils import meta_from_array
-
-    return _is_sparse(meta_from_array(data))
-
-
-def _from_chunks(data: Any, name: str) -> Any:
-    import dask
-
-    if not _has_sparse_chunks(data):
-        return None
-    chunks = [_coo(chunk, name) for chunk in dask.compute(*data.to_delayed().ravel())]
-    shapes = np.reshape([chunk.shape for chunk in chunks], (*data.numblocks, -1))
-    ends = [shapes[..., axis].cumsum(axis).ravel() for axis in range(data.ndim)]
-    places = [
-        [
-            at.astype(np.int64) + end[i] - n
-            for at, end, n in zip(chunk.coords, ends, chunk.shape, strict=True)
-        ]
-        for i, chunk in enumerate(chunks)
-    ]
-    return _joined(chunks, places, tuple(int(end[-1]) for end in ends))
-
-
-def _from_samples(data: Sequence[Any], name: str) -> Any:
-    samples = [_coo(item, name) for item in data]
-    if len({sample.shape for sample in samples}) > 1:
-        raise ValueError(
-            f"{name} is ragged: its samples differ in shape. Resize them to one."
-        )
-    places = [[np.full(len(s.data), i), *s.coords] for i, s in enumerate(samples)]
-    return _joined(samples, places, (len(samples), *samples[0].shape))
-
-
-def _coo(part: Any, name: str) -> Any:
-    if _is_sparse(part):
-        return sparse.coo_array(as_scipy(part, name))
-    dense = with_numpy_mask(part)
-    return sparse.coo_array(
-        np.ma.filled(dense * 1.0, np.nan) if np.ma.is_masked(dense) else dense
-    )
-
-
-def _joined(parts: list[Any], places: list[list[Array]], shape: Shape) -> Any:
-    values = np.concatenate([part.data for part in parts])
-    return sparse.coo_array((values, tuple(np.hstack(places))), shape)
+def in_utc(index: Any) -> Any:
+    """Give the times in a pandas Index one type: UTC, without a zone as in NumPy."""
+    pandas = sys.modules["pandas"]
+    if index.nlevels > 1:
+        return index.set_levels([in_utc(level) for level in index.levels])
+    if index.dtype.kind != "M" and index.inferred_type not in ("date", "datetime"):
+        return index
+    times = pandas.DatetimeIndex(pandas.to_datetime(index, utc=True))
+    return times.tz_convert(None).rename(index.name)

@@ -1,141 +1,39 @@
-"""The names that data comes with, and lining later data up with those of a fit.
+"""The labels that a fit keeps, and aligning later data with them.
 
 They are a frame's columns, and xarray's dims and coordinates. No values are read.
 """
 
-import sys
 from collections.abc import Mapping
-from importlib import import_module
 from typing import Any
 
 import numpy as np
-from scipy.sparse import issparse
-from sklearn import get_config
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import validate_data
 
 from .._linalg import Array, Shape
+from .._text import some
 from .._warnings import warn
-from .inputs import holds_sparse, is_instance, is_labelled, with_column_names
+from .inputs import Coordinate, Input
 
 # One (dim, coordinates or None) pair per axis. Saved models hold this.
 Labels = tuple[tuple[str, Array | None], ...]
 
-# scikit-learn has no public way to ask for an estimator's `set_output`. It keeps that
-# in this attribute, which `clone` copies. A test fails if either changes.
-_OUTPUT_SETTING = "_sklearn_output_config"
 
-_MOST_NAMED = 5  # labels in a message
+def attributes_for(X: Input) -> dict[str, Any]:
+    """Return the attributes in which an estimator keeps the labels of X.
 
-
-def feature_names(X: Any) -> dict[str, Array]:
-    """Return the `feature_names_in_` attribute for X, if any, without setting it."""
-    scratch = BaseEstimator()
-    if not isinstance(X, np.ndarray):  # looking for a data frame shows in a small fit
-        validate_data(
-            scratch, with_column_names(X), skip_check_array=True, ensure_2d=False
-        )
-    return vars(scratch)
-
-
-def check_feature_names(estimator: BaseEstimator, X: Any) -> None:
-    """Compare names only: scikit-learn would compare the length of axis 1 alone."""
-    named = with_column_names(X)
-    validate_data(estimator, named, reset=False, skip_check_array=True, ensure_2d=False)
-
-
-class IndexedArray(np.ndarray):
-    """A tensor between two steps of a Pipeline, with the index of its samples."""
-
-    index: Any = None
-
-
-def output_container(estimator: BaseEstimator) -> str:
-    """Return what `set_output` or the global setting asks of `transform`."""
-    chosen = getattr(estimator, _OUTPUT_SETTING, {}).get("transform")
-    return chosen or get_config()["transform_output"]
-
-
-def set_output_container(estimator: BaseEstimator, container: str) -> None:
-    """Record a choice of `set_output`, for a step that scikit-learn does not wrap."""
-    setattr(estimator, _OUTPUT_SETTING, {"transform": container})
-
-
-def sample_index(data: Any, labels: Labels | None) -> Any:
-    """Return the names of the samples, if they have any. `labels` are a fit's."""
-    if isinstance(data, IndexedArray) or is_instance(data, "pandas", "DataFrame"):
-        return data.index
-    if not is_instance(data, "xarray", "DataArray"):
-        return None
-    features = [dim for dim, _ in (labels or ())[1:]]
-    first = next((dim for dim in data.dims if str(dim) not in features), data.dims[0])
-    return data.indexes.get(first)
-
-
-def for_output(estimator: BaseEstimator, coordinates: Any, index: Any) -> Any:
-    """Prepare coordinates for the data frame that `set_output` may put them in."""
-    if (container := output_container(estimator)) == "default":
-        return coordinates
-    if container != "pandas" or index is None:
-        return np.asarray(coordinates)
-    return sys.modules["pandas"].DataFrame(np.asarray(coordinates), index, copy=False)
-
-
-def as_frame(step: Any, matrix: Any, index: Any) -> Any:
-    """Put a step's 2-D output in the data frame that `set_output` asks for, if any."""
-    if (container := output_container(step)) == "default" or issparse(matrix):
-        return matrix
-    frame = import_module(container).DataFrame
-    names = list(step.get_feature_names_out())
-    if container == "pandas":
-        return frame(np.asarray(matrix), index, names)
-    return frame(np.asarray(matrix), names, orient="row")
-
-
-def with_index(step: BaseEstimator, array: Any, index: Any) -> Any:
-    """Let a step's output carry the index on, if the Pipeline is to end in pandas."""
-    if (
-        index is None
-        or output_container(step) != "pandas"
-        or not isinstance(array, np.ndarray)
-    ):
-        return array
-    if np.ma.is_masked(array):
-        array = np.ma.filled(array * 1.0, np.nan)
-    indexed = np.asarray(array).view(IndexedArray)
-    indexed.index = index
-    return indexed
-
-
-def dims_of(data: Any) -> tuple[str, ...] | None:
-    """Return the names of the axes, if they have any."""
-    return tuple(map(str, data.dims)) if is_labelled(data) else None
-
-
-def labels_of(data: Any) -> Labels | None:
-    """Return a copy of the labels, which needs no library but NumPy."""
-    if not is_labelled(data):
-        return None
-    return tuple((str(dim), coordinates_of(data, dim)) for dim in data.dims)
-
-
-def form_of(X: Any) -> dict[str, Any]:
-    """Return the attributes that record the names of X, without setting them.
-
-    `_other_labels` holds what can only be checked, and not lined up: columns that
+    `_other_labels` holds what can only be checked, and not aligned: columns that
     scikit-learn passes over, or a DataArray's further coordinates of the features.
     """
-    names = feature_names(X)
-    others: dict[str, Any] = {}
-    if is_instance(X, "pandas", "DataFrame") and not names:
-        others = {"columns": ((), plain_values(X.columns))}
-    elif is_instance(X, "xarray", "DataArray"):
-        others = {
-            str(name): (tuple(map(str, values.dims)), plain_values(values))
-            for name, values in X.coords.items()
-            if name not in X.dims and values.dims and X.dims[0] not in values.dims
-        }
-    return {**names, "_labels": labels_of(X), "_other_labels": others}
+    dims, names = X.dims or (), X.feature_names()
+    labels = [(dim, next(iter(_labels_along(X, dim).values()), None)) for dim in dims]
+    others = {
+        name: (coordinate.dims, coordinate.values)
+        for name, coordinate in X.coordinates.items()
+        if name not in dims and coordinate.dims and dims[0] not in coordinate.dims
+    }
+    if names is None and X.columns is not None:
+        others["columns"] = (), Coordinate((), X.columns).values
+    kept = {"_labels": tuple(labels) or None, "_other_labels": others}
+    return kept if names is None else kept | {"feature_names_in_": names}
 
 
 def without_sample_coordinates(labels: Labels | None) -> Labels | None:
@@ -143,17 +41,20 @@ def without_sample_coordinates(labels: Labels | None) -> Labels | None:
     return labels and ((labels[0][0], None), *labels[1:])
 
 
-def coordinates_of(data: Any, dim: Any) -> Array | None:
-    """Return a dim's labels: its index, or else a coordinate without repeats."""
-    return next(iter(_candidate_labels(data, dim).values()), None)
+def in_order_of(X: Input, labels: Labels | None) -> Input:
+    """Move the feature dims of a fit to the end, which leaves the samples first."""
+    if not (X.dims and labels):
+        return X
+    places = {dim: axis for axis, (dim, _) in enumerate(labels[1:], 1)}
+    return X.transposed(np.argsort([places.get(d, 0) for d in X.dims], stable=True))
 
 
-def _candidate_labels(data: Any, dim: Any) -> dict[str, Array]:
-    coords = getattr(data, "coords", {})
-    if dim in coords and coords[dim].dims == (dim,):
-        return {str(dim): plain_values(coords[dim])}
-    along = {str(n): plain_values(c) for n, c in coords.items() if c.dims == (dim,)}
-    return {name: values for name, values in along.items() if _is_unique(values)}
+def _labels_along(X: Input, dim: str) -> dict[str, Array]:
+    """Return what can label a dim: its index, or else coordinates without repeats."""
+    along = {name: c for name, c in X.coordinates.items() if c.dims == (dim,)}
+    if dim in along:
+        return {dim: along[dim].values}
+    return {name: c.values for name, c in along.items() if _is_unique(c.values)}
 
 
 def _is_unique(values: Array) -> bool:
@@ -165,8 +66,8 @@ def _labels_to_match(
 ) -> tuple[Array, Array]:
     """Choose among a dim's coordinates, in whatever order they were given.
 
-    Return the one that best matches its namesake in fit, and that namesake. Without a
-    namesake, it is the one that best matches the `known` labels of fit.
+    Return the one that best matches fit's coordinate of the same name, and that one of
+    fit's. If no name is shared, they are all compared with the `known` labels of fit.
     """
     seen = {n: v for n, (dims, v) in others.items() if dims == (dim,) and _is_unique(v)}
     pairs = [(own[name], seen[name]) for name in sorted(own) if name in seen]
@@ -176,47 +77,42 @@ def _labels_to_match(
     return max(pairs, key=lambda pair: np.sum(_matches(*pair) >= 0))
 
 
-def plain_values(labels: Any) -> Array:
-    """Copy labels into an array of numbers, times or strings."""
-    values = np.array(labels.values)
-    if values.dtype.kind not in "OT":
-        return values
-    return np.array([*map(str, values.flat)]).reshape(values.shape)
+def aligned(X: Input, labels: Labels | None, others: Mapping[str, Any]) -> Input:
+    """Put the features of X in the order of a fit. See `attributes_for`.
 
-
-def aligned(data: Any, labels: Labels | None, others: Mapping[str, Any]) -> Any:
-    """Put the features of a labelled array in the order of a fit. See `form_of`.
-
-    A label that the array lacks becomes a slice of gaps.
+    A label that X lacks becomes a slice of missing values.
     """
-    if is_instance(data, "pandas", "DataFrame") and "columns" in others:
-        _check_columns(plain_values(data.columns), others["columns"][1])
-    if labels is None or not is_labelled(data) or data.ndim != len(labels):
-        return data
-    dims, wanted = {str(dim): dim for dim in data.dims}, [dim for dim, _ in labels[1:]]
-    if not set(wanted) <= set(dims):
-        message = f"X has dims {list(dims)}, but fit saw the feature dims {wanted}."
-        if any(
-            dim in dims and list(dims)[at] != dim for at, dim in enumerate(wanted, 1)
-        ):
+    if X.columns is not None and "columns" in others:
+        _check_columns(Coordinate((), X.columns).values, others["columns"][1])
+    if labels is None or X.dims is None or len(X.dims) != len(labels):
+        return X
+    dims, wanted = list(X.dims), [dim for dim, _ in labels[1:]]
+    if set(wanted) <= set(dims):
+        X, dims[1:] = in_order_of(X, labels), wanted
+    else:
+        message = f"X has dims {dims}, but fit saw the feature dims {wanted}."
+        if any(dim in dims and dims[at] != dim for at, dim in enumerate(wanted, 1)):
             raise ValueError(f"{message} Rename them to match.")
         warn(f"{message} They are matched by position.")
-        dims = dict(zip([labels[0][0], *wanted], data.dims, strict=True))
-    data = data.transpose(..., *(dims[dim] for dim in wanted))
     kept, all_by_name = {}, True
-    for dim, known in labels[1:]:
-        if known is None or not (own := _candidate_labels(data, dims[dim])):
+    for axis, (dim, known) in enumerate(labels[1:], 1):
+        if known is None or not (own := _labels_along(X, dims[axis])):
             continue
         found, known = _labels_to_match(own, dim, known, others)
         places, by_name = _places(dim, found, known)
         all_by_name &= by_name
+        if np.any(places < 0) and X.storage == "sparse":
+            raise ValueError(
+                f"X lacks the labels {some(known[places < 0])} of {dim!r}, and a "
+                "sparse array cannot say whether they are zeros or missing. For zeros, "
+                "reindex it with fill_value=0. For missing values, pass X.as_numpy()."
+            )
         if not np.array_equal(places, np.arange(len(found))):
-            data = _selected(data, dims[dim], places, known)
-            kept[dim] = places >= 0
-    if all_by_name:  # or there has been a warning already
-        for name, (own_dims, known) in others.items():
-            _check_coordinate(data, name, own_dims, known, kept)
-    return data
+            X, kept[dim] = X.reindexed(axis, places, known), places >= 0
+    if all_by_name:  # Otherwise there has been a warning already.
+        for name in sorted(others.keys() & X.coordinates.keys()):
+            _check_coordinate(X.coordinates[name], name, others[name], kept)
+    return X
 
 
 def _places(dim: str, found: Array, known: Array) -> tuple[Array, bool]:
@@ -227,7 +123,7 @@ def _places(dim: str, found: Array, known: Array) -> tuple[Array, bool]:
         return places, True
     if len(found) != len(known):
         if np.all(places < 0):
-            return np.arange(len(found)), False  # and the shape will be refused
+            return np.arange(len(found)), False  # The shape is refused later.
         raise ValueError(
             f"X has labels of {dim!r} that fit did not see: {some(found[odd])}. Drop "
             "them, or rename them."
@@ -249,11 +145,10 @@ def _places(dim: str, found: Array, known: Array) -> tuple[Array, bool]:
 
 def _matches(found: Array, known: Array) -> Array:
     """Return the place in `found` of each known label, or -1. Repeats pair in turn."""
-    if {found.dtype.kind, known.dtype.kind} <= set(
-        "iuf"
-    ) and "f" in found.dtype.kind + known.dtype.kind:
+    kinds = {found.dtype.kind, known.dtype.kind}
+    if "f" in kinds and kinds <= set("iuf"):
         found, known = _on_grid(found, known), known.astype(float)
-    elif found.dtype.kind == known.dtype.kind:
+    elif len(kinds) == 1:
         found, known = (a.astype(np.result_type(found, known)) for a in (found, known))
     waiting: dict[str, list[int]] = {}
     for place in reversed(range(len(found))):
@@ -262,7 +157,7 @@ def _matches(found: Array, known: Array) -> Array:
 
 
 def _on_grid(found: Array, known: Array) -> Array:
-    """Round to the known values. A grid is itself in float32, but not after a shift."""
+    """Round to the known values, so that a grid matches its copy in float32."""
     grid = np.unique(known[np.isfinite(known)]).astype(float)
     if not len(grid):
         return found.astype(float)
@@ -271,35 +166,18 @@ def _on_grid(found: Array, known: Array) -> Array:
     return np.where(np.abs(found - nearest) <= within, nearest, found)
 
 
-def _selected(data: Any, dim: Any, places: Array, known: Array) -> Any:
-    data = data.isel({dim: np.maximum(places, 0)})
-    if np.all(places >= 0):
-        return data
-    if holds_sparse(data):
-        raise ValueError(
-            f"X lacks the labels {some(known[places < 0])} of {dim!r}, and a sparse "
-            "array cannot say whether they are zeros or gaps. For zeros, reindex it "
-            "with fill_value=0. For gaps, pass X.as_numpy()."
-        )
-    data = data.assign_coords({dim: known})
-    return data.where(data[dim].copy(data=places >= 0))
-
-
 def _check_coordinate(
-    data: Any, name: str, dims: tuple[str, ...], known: Array, kept: dict[str, Array]
+    own: Coordinate, name: str, seen: Any, kept: dict[str, Array]
 ) -> None:
-    coordinate = getattr(data, "coords", {}).get(name)
-    if coordinate is None or set(coordinate.dims) != set(dims):
+    """Warn if a coordinate differs from fit's, in the slices that X has `kept`."""
+    dims, known = seen
+    if set(own.dims) != set(dims):
         return
-    found = plain_values(coordinate.transpose(*dims))
+    found = own.values.transpose([own.dims.index(dim) for dim in dims])
     if found.shape != known.shape:
-        return  # the shape will be refused
-    at = np.ix_(
-        *(
-            kept.get(dim, np.ones(n, bool))
-            for dim, n in zip(dims, known.shape, strict=True)
-        )
-    )
+        return  # The shape is refused later.
+    lengths = zip(dims, known.shape, strict=True)
+    at = np.ix_(*(kept.get(dim, np.ones(n, bool)) for dim, n in lengths))
     if {found.dtype.kind, known.dtype.kind} <= set("iuf"):
         same = np.allclose(found[at], known[at], rtol=1e-6, atol=0, equal_nan=True)
     else:
@@ -327,12 +205,12 @@ def _check_columns(found: Array, known: Array) -> None:
     )
 
 
-def check_column_levels(data: Any, sample_shape: Shape) -> None:
+def check_column_levels(X: Input, sample_shape: Shape) -> None:
     """Raise if a pivoted frame's column levels do not each run along one axis."""
-    if not is_instance(data, "pandas", "DataFrame") or data.columns.nlevels == 1:
+    if X.columns is None or X.columns.nlevels == 1:
         return
     shape = [length for length in sample_shape if length > 1]
-    levels = [codes for codes in data.columns.codes if len(set(codes)) > 1]
+    levels = [codes for codes in X.columns.codes if len(set(codes)) > 1]
     if len(levels) != len(shape) or len(shape) < 2:
         return
     for codes in levels:
@@ -343,10 +221,3 @@ def check_column_levels(data: Any, sample_shape: Shape) -> None:
                 f"levels have {tuple(len(set(codes)) for codes in levels)} labels. "
                 "Give it in that order and sort the columns, or use from_table."
             )
-
-
-def some(labels: Array) -> str:
-    """List the first few labels, for a message."""
-    return str(labels[:_MOST_NAMED].astype(str).tolist()) + " and more" * (
-        len(labels) > _MOST_NAMED
-    )

@@ -1,13 +1,13 @@
-"""Lining up what is given for each sample, such as its class or weight, with X."""
+"""Aligning what is given for each sample, such as its class or weight, with X."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._linalg import Array
+from .._validation import Weights, check_weights
 from .._warnings import warn
-from .inputs import is_instance, is_labelled
-from .labels import Labels, sample_index
+from .inputs import Input, in_utc, recognise
 
 
 class _Match(NamedTuple):
@@ -17,52 +17,42 @@ class _Match(NamedTuple):
     certain: bool  # that the labels name the samples, and are not just row numbers
 
 
-def index_of(values: Any) -> Any:
-    """Return the labels along the first axis of a Series, a frame or a DataArray."""
-    if is_instance(values, "xarray", "DataArray"):
-        return values.indexes.get(values.dims[0]) if values.ndim else None
-    indexed = any(is_instance(values, "pandas", k) for k in ("Series", "DataFrame"))
-    return values.index if indexed else None
-
-
-def by_sample(
-    values: Any, index: Any, name: str, X: Any = None, by_row_number: bool = False
-) -> Any:
-    """Put labelled values in the order of `index`, which names the samples of X.
+def by_sample(values: Input, X: Input, by_row_number: bool = False) -> Any:
+    """Return the user's values, in the order of the samples of X if both have labels.
 
     A frame or a Series has an index whether it means anything or not. If row numbers
     are all that disagree, there is a warning. The values then go by position, as in
     scikit-learn, or with `by_row_number` by those numbers.
     """
-    if (match := _match(values, index)) is None:
-        _check_namesake(values, X, name)
-        return values
+    name = values.name
+    if (match := _match(values.index, X.index)) is None:
+        _warn_if_unsorted_column(values, X)
+        return values.data
     if match.places is None:
         problem = f"The labels of {name} are not those of the samples of X, once each"
-        if len(values) != len(index) or is_instance(values, "xarray", "DataArray"):
+        if len(values.index) != len(X.index) or values.dims:
             raise ValueError(f"{problem}. {_way_out(name)}")
+    elif match.certain:
+        return values.samples(match.places)
     else:
-        lined_up = getattr(values, "iloc", values)[match.places]
-        if match.certain:
-            return lined_up
         problem = f"The index of {name} is in another order than that of X"
-        if by_row_number and not _is_fresh(index_of(values)):
+        if by_row_number and not _is_default(values.index):
             warn(f"{problem}, so it is put in the order of X. {_way_out(name)}")
-            return lined_up
+            return values.samples(match.places)
     warn(f"{problem}, so it is matched by position. {_way_out(name)}")
-    return values
+    return values.data
 
 
-def lined_up_weights(sample_weight: Any, X: Any, labels: Labels | None = None) -> Any:
-    """Line up sample weights with X. `labels` are those of a fit, if there was one."""
-    index = sample_index(X, labels)
-    return by_sample(sample_weight, index, "sample_weight", X, is_labelled(X))
+def weights_for(X: Input, given: Any, allow_zero: bool = False) -> Weights | None:
+    """Align the user's `sample_weight` with X, and check it."""
+    values = by_sample(recognise(given, "sample_weight"), X, bool(X.dims))
+    return check_weights(values, X.array.shape[0], allow_zero)
 
 
-def check_target(y: Any, index: Any, X: Any) -> None:
-    """Warn if y is out of line with the samples. Later steps would not notice."""
-    if _match(y, index) is None:
-        _check_namesake(y, X, "y")
+def check_target(y: Any, X: Input) -> None:
+    """Warn if y is not aligned with the samples. Later steps would not notice."""
+    if _match((target := recognise(y, "y")).index, X.index) is None:
+        _warn_if_unsorted_column(target, X)
     else:
         warn(
             "The labels of y are not those of the samples of X in the same order, but "
@@ -70,31 +60,39 @@ def check_target(y: Any, index: Any, X: Any) -> None:
         )
 
 
-def _check_namesake(values: Any, X: Any, name: str) -> None:
+def _warn_if_unsorted_column(column: Input, X: Input) -> None:
     """Warn of a table's column that disagrees with the coordinate made from it.
 
     The column keeps the order of the table, but `from_table` sorts the samples. If it
     is in order, though recoded, each value of the coordinate meets just one of its own.
     """
-    if not (is_instance(values, "pandas", "Series") and hasattr(X, "coords")):
+    title = column.title
+    coordinate = X.coordinates.get(title) if isinstance(title, str) else None
+    if column.dims or not (coordinate and X.dims and coordinate.dims == X.dims[:1]):
         return
-    coordinate = X.coords.get(values.name)
-    if coordinate is None or coordinate.shape != values.shape:
+    import pandas  # xarray has loaded it
+
+    known, given = (
+        pandas.Series(np.asarray(values)).astype(str).fillna("")
+        for values in (coordinate.values, column.data)
+    )
+    if len(known) != len(given):
         return
-    known, given = coordinate.to_pandas().astype(str), values.astype(str)
-    pairs = set(zip(known.fillna(""), given.fillna(""), strict=True))
-    # Values that never repeat pass that test in any order.
-    moved = any(a != b for a, b in pairs) and given.isin(known).mean() > 1 / 2
-    if (known.is_unique and moved) or len(pairs) > known.nunique(dropna=False):
+    # Values that never repeat would pass that test in any order.
+    shared = given.isin(known)
+    moved = known.is_unique and shared.mean() > 1 / 2 and (known != given)[shared].any()
+    if moved or len(set(zip(known, given, strict=True))) > known.nunique():
         warn(
-            f"{name} goes by position, but is not in the order of the coordinate "
-            f"{values.name!r} of X. Take it from X[{values.name!r}] instead."
+            f"{column.name} goes by position, but is not in the order of the "
+            f"coordinate {title!r} of X. Take it from X[{title!r}] instead."
         )
 
 
-def _match(values: Any, index: Any) -> _Match | None:
+def _match(own: Any, index: Any) -> _Match | None:
     """Return None if nothing speaks against going by position."""
-    if index is None or (own := index_of(values)) is None or own.equals(index):
+    if own is None or index is None:
+        return None
+    if (own := in_utc(own)).equals(index := in_utc(index)):
         return None
     shared = index.to_flat_index().isin(own.to_flat_index())
     complete = own.is_unique and shared.all()
@@ -106,7 +104,7 @@ def _match(values: Any, index: Any) -> _Match | None:
     # A fold of row numbers can share some with the names of the samples by chance.
     if not (complete and len(own) == len(index)):
         return None
-    ambiguous = _is_row_numbers(index) or _is_fresh(own.sort_values())
+    ambiguous = _is_row_numbers(index) or _is_default(own.sort_values())
     return _Match(own.get_indexer(index), not ambiguous)
 
 
@@ -114,14 +112,14 @@ def _is_row_numbers(index: Any) -> bool:
     return index.name is None and index.dtype.kind in "iu"
 
 
-def _is_fresh(index: Any) -> bool:
+def _is_default(index: Any) -> bool:
     """Return whether this is the index that pandas makes up when it is given none."""
     return np.array_equal(index, np.arange(len(index)))
 
 
 def _way_out(name: str) -> str:
     return (
-        f"Line it up before any split, as {name}.loc[X.index] does for a frame and "
+        f"Align it before any split, as {name}.loc[X.index] does for a frame and "
         f"{name}.loc[X.get_index(X.dims[0])] for a DataArray. If the positions are "
         f"right, pass {name}.values."
     )

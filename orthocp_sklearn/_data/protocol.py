@@ -103,12 +103,8 @@ class Tensor(ABC):
         """Multiply by column i of the given factors, and unfold, for each i."""
 
     @abstractmethod
-    def combine_samples(self, columns: Array) -> Array:
-        """Return a dense pseudo-sample for each column of weights, in one pass."""
-
-    @abstractmethod
     def pseudo_samples(self, basis: Array) -> "Tensor":
-        """Return such pseudo-samples as a tensor, without making sparse ones dense."""
+        """Return a pseudo-sample for each column, without making sparse ones dense."""
 
     @abstractmethod
     def power_step(

@@ -127,9 +127,6 @@ class SparseTensor(Tensor):
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
         return SparseUnfoldings(self._table, self.shape, mode, factors)
 
-    def combine_samples(self, columns: Array) -> Array:
-        return self._combined(columns, DOUBLE)
-
     def dense(self, dtype: np.dtype[Any]) -> Array:
         return self._combined(np.eye(self.shape[0]), dtype)
 

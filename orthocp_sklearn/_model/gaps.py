@@ -56,7 +56,7 @@ def regress(model: Model, observed: Observed) -> tuple[Array, Array]:
         axes.T @ overlaps @ axes, model.variances, penalties[:, None]
     )
     right = root * ((products - overlaps @ prior) @ axes)
-    if observed.complete:  # they share one system
+    if observed.complete:  # Complete samples all have the same system.
         return prior + root * np.linalg.solve(system[0], right.T).T @ axes.T, products
     latent = prior + root * np.linalg.solve(system, right[..., None])[..., 0] @ axes.T
     return latent, products + ((model.gram() - overlaps) @ latent[..., None])[..., 0]

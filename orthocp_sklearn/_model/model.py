@@ -1,8 +1,9 @@
 """The one record of a fitted model, and how a fit of complete data fills it in."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, fields, replace
+from math import prod
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import norm
@@ -15,9 +16,30 @@ _NOISE_FLOOR = 1e-12  # of the mean squared entry: noise-free data must score fi
 _ROUNDINGS = 10  # a surplus component reaches a few times the rounding of a sample
 
 
+class Covariance(NamedTuple):
+    """How the scores vary together. The fields are those of `Model`."""
+
+    variances: Array
+    axes: Array
+    correlations: Array
+
+    @classmethod
+    def of(cls, centred: Array, sample_shape: Shape) -> Self:
+        """Describe the covariance that is the Gram matrix of these rows.
+
+        To impute, a tensor's components count as independent. A matrix's only span a
+        subspace, so there the principal axes of the scores take their place.
+        """
+        matrix = centred.T @ centred
+        variances, axes = np.diag(matrix).copy(), np.eye(len(matrix))
+        if is_matrix((2, *sample_shape)):
+            variances, axes = np.linalg.eigh(matrix)
+        return cls(np.maximum(variances, 0), axes, correlations_of(matrix))
+
+
 @dataclass(frozen=True)
 class Model(Basis):
-    """A basis, and the moments of its training samples.
+    """A basis, and the moments of its training samples. Every fit makes it with `of`.
 
     Moments are per sample, over the observed entries, and in units of the scale. They
     are taken about the origin, but for those that gaps are filled by.
@@ -32,11 +54,51 @@ class Model(Basis):
     # For filling gaps. The mean of the features is `mean + K prior_mean`.
     prior_mean: Array  # (R,)
     variances: Array  # (R,): of the coordinates about their mean, along `axes`
-    axes: Array  # (R, R): see `prior_of`
+    axes: Array  # (R, R): see `Covariance.of`
     left_out: float  # the largest variance that the components leave out
     chance: float  # the variance that a component can find in noise alone
 
     correlations: Array  # (R, R): between the coordinates, for `inspection.distances`
+
+    @classmethod
+    def of(
+        cls,
+        basis: Basis,
+        covariance: Covariance,
+        *,
+        n_samples: float,
+        observed: Array | float,
+        explained: Array,
+        residual: float,
+        prior_mean: Array,
+        left_out: float,
+        chance: float,
+        noise: float | None = None,
+    ) -> Self:
+        """Assemble a model, with a noise variance that is high enough to divide by.
+
+        By default the noise is the residual over the dimensions that are left.
+        """
+        if noise is None:
+            left_over = np.mean(observed) * (basis.n_features - basis.rank)
+            noise = residual / left_over if left_over > 0 else 0.0
+        least_noise = _NOISE_FLOOR * (basis.total_variance / basis.n_features or 1.0)
+        return cls(
+            **{field.name: getattr(basis, field.name) for field in fields(Basis)},
+            **covariance._asdict(),
+            n_samples=n_samples,
+            observed=observed,
+            explained=explained,
+            residual=residual,
+            noise=max(float(noise), least_noise),
+            prior_mean=prior_mean,
+            left_out=left_out,
+            chance=chance,
+        )
+
+    @property
+    def covariance(self) -> Covariance:
+        return Covariance(self.variances, self.axes, self.correlations)
 
     @property
     def explained_ratio(self) -> Array:
@@ -47,7 +109,7 @@ class Model(Basis):
         return share * self.explained / self.explained.sum()
 
     def spreads(self) -> Array:
-        """Return each coordinate's root mean square, or 1 if that is only rounding."""
+        """Return each score's root mean square, or 1 if that is rounding error."""
         offset = 0 if self.origin is None else norm(self.origin / self.scale)
         eps = np.finfo(self.factors[0].dtype).eps
         rounding = _ROUNDINGS * eps * np.sqrt(self.total_variance) + eps * offset
@@ -81,31 +143,9 @@ class Projection(NamedTuple):
     squared_error: float  # of the CP model, over the observed entries
 
 
-def floored(noise: float, total_variance: float, n_features: int) -> float:
-    """Keep a noise variance high enough to divide by."""
-    return max(noise, _NOISE_FLOOR * (total_variance / n_features or 1.0))
-
-
 def n_parameters(sample_shape: Sequence[int], n_samples: float) -> float:
     """Return how many free numbers one component has, per sample."""
     return 1 + sum(length - 1 for length in sample_shape) / n_samples
-
-
-def prior_of(centred: Array, sample_shape: Shape) -> dict[str, Any]:
-    """Return the fields for the covariance that is the Gram matrix of these rows.
-
-    To fill gaps, a tensor's components count as independent. A matrix's only span a
-    subspace, so there the principal axes of the coordinates take their place.
-    """
-    covariance = centred.T @ centred
-    variances, axes = np.diag(covariance).copy(), np.eye(len(covariance))
-    if is_matrix((2, *sample_shape)):
-        variances, axes = np.linalg.eigh(covariance)
-    return {
-        "variances": np.maximum(variances, 0),
-        "axes": axes,
-        "correlations": correlations_of(covariance),
-    }
 
 
 def correlations_of(covariance: Array) -> Array:
@@ -118,33 +158,32 @@ def correlations_of(covariance: Array) -> Array:
 
 
 def complete_model(
-    tensor: Tensor, weights: Weights, factors: Sequence[Array], Z: Array, error: float
+    tensor: Tensor,
+    weights: Weights,
+    factors: Sequence[Array],
+    Z: Array,
+    error: float,
+    observed: Array | float = 1.0,
 ) -> Model:
-    """Describe a tensor from its coordinates Z, and the squared error of those."""
+    """Describe a complete or filled tensor from its scores Z and their error."""
     n, roots, rank = weights.copies.sum(), np.sqrt(weights.copies), Z.shape[1]
-    center, n_features = tensor.mean is not None, np.prod(tensor.shape[1:], dtype=float)
+    center, shape = tensor.mean is not None, tensor.shape[1:]
     explained, residual = column_dots(Z, Z) / n, max(error, 0) / n
     prior_mean = np.zeros(rank) if center else roots @ Z / n
-    centred = Z if center else Z - np.outer(roots, prior_mean)
-    prior = prior_of(centred, tensor.shape[1:])
-    prior["variances"] /= n
+    covariance = Covariance.of((Z - np.outer(roots, prior_mean)) / np.sqrt(n), shape)
     total = float(explained.sum()) + residual
-    noise = residual / (n_features - rank) if n_features > rank else 0.0
-    return Model(
-        factors,
-        tensor.mean,
-        center,
-        tensor.scale,
-        total,
+    noise = residual / (prod(shape) - rank) if prod(shape) > rank else 0.0
+    return Model.of(
+        Basis(factors, tensor.mean, center, tensor.scale, total),
+        covariance,
         n_samples=float(n * weights.unit),
-        observed=1.0,
+        observed=observed,
         explained=explained,
         residual=residual,
-        noise=floored(noise, total, int(n_features)),
+        noise=noise,
         prior_mean=prior_mean,
-        **prior,
-        # These components never saw a gap to grow in. So the weakest can stand in for
-        # what they leave out, which would take more passes to find.
-        left_out=min(float(prior["variances"].min()), residual),
-        chance=noise * n_parameters(tensor.shape[1:], n),
+        # These components never saw a missing value to grow in. So the weakest can
+        # stand in for what they leave out, which would take more passes to find.
+        left_out=min(float(covariance.variances.min()), residual),
+        chance=noise * n_parameters(shape, n),
     )

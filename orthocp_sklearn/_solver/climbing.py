@@ -88,6 +88,7 @@ def _nudged(problem: Problem, point: Point) -> Point:
     factors = point.factors[:1]
     for mode, factor in enumerate(point.factors[1:], 1):
         push = unit_columns(generator.standard_normal(factor.shape))
-        push *= np.copysign(_NUDGE, column_dots(push, factor))  # nor the signs
+        # A column's sign is arbitrary, so its push takes the same sign.
+        push *= np.copysign(_NUDGE, column_dots(push, factor))
         factors.append(problem.constraints.nearest(mode, factor + push))
     return Point(point.weights, factors)

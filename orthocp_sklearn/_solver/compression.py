@@ -162,10 +162,9 @@ class Compression:
 def _on(problem: Problem, rows: Array) -> Problem:
     """Return the problem on pseudo-samples, padded with zeros where R needs room."""
     constraints = problem.constraints
-    lacking = [
-        (0, max(constraints.rank - length, 0) * (mode in (0, *constraints.orthogonal)))
-        for mode, length in enumerate(rows.shape)
-    ]
+    lacking = np.zeros((rows.ndim, 2), int)
+    for mode in 0, *constraints.orthogonal:
+        lacking[mode, 1] = max(constraints.rank - rows.shape[mode], 0)
     padded = np.pad(rows, lacking) if np.any(lacking) else rows
     return replace(problem, tensor=as_tensor(padded))
 
@@ -183,7 +182,8 @@ def _principal_core(problem: Problem, least: float) -> InBases:
             continue
         squares, directions = leading_subspace(tensor.unfoldings(mode, {}), most)
         count = int(np.count_nonzero(squares > least))
-        count = max(count, rank * (mode in problem.constraints.orthogonal))
+        if mode in problem.constraints.orthogonal:
+            count = max(count, rank)
         at_no_cost = FEWEST_ENTRIES * length // tensor.n_entries
         count = min(max(count + SPARE_DIRECTIONS, at_no_cost), most)
         if count < _NEARLY_WHOLE * length:
@@ -201,6 +201,6 @@ def _rough(core: InBases) -> InBases:
         problem,
         constraints=replace(problem.constraints, rough=True),
         epsilon=max(problem.epsilon, _SINGLE_EPSILON),
-        spare_weak=False,  # components that weak are only rounding here
+        spare_weak=False,  # Float32 cannot resolve the components that it spares.
     )
     return InBases(rough, core.bases)

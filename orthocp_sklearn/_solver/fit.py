@@ -178,7 +178,7 @@ def projection_of(fit: Fit, factors: list[Array]) -> Projection:
         model = model_of(fitted, tensor.squared_norm - point.objective)
         Z = np.asarray(transform(samples, model), np.float64) / tensor.scale
     error = tensor.squared_norm - squared_norm(Z)
-    # A difference of squared norms is free, but all rounding when the fit is close.
+    # A difference of squared norms is free, but loses its digits when the fit is close.
     if error < float(np.finfo(samples.dtype).eps) ** 0.4 * tensor.squared_norm:
         errors = samples.measure(model_of(Z, error), _projection_errors)
         error = float(weights_of(samples).total(errors))

@@ -7,7 +7,8 @@ import numpy as np
 
 from .._constraints import Constraints, orthogonal_complement
 from .._data.protocol import Observed, Samples, Summary, Tensor, weights_of
-from .._linalg import Array, Product, is_matrix
+from .._limits import DOUBLE
+from .._linalg import Array, Product, is_matrix, observed_mean
 from .._model.gaps import (
     Filling,
     chance_variance,
@@ -17,12 +18,11 @@ from .._model.gaps import (
     with_neighbours,
 )
 from .._model.model import (
+    Covariance,
     Model,
     Projection,
     complete_model,
-    floored,
     n_parameters,
-    prior_of,
 )
 from .._validation import Weights
 from .als import Point, Problem, extrapolate, principal_axes
@@ -66,7 +66,7 @@ class Gaps:
         self.means, self.n_means = None, 0  # sparse samples may be too large for them
         if summary.sums is not None:
             known = np.asarray(summary.counts) > 0
-            means = summary.sums / np.where(known, summary.counts, 1) * summary.scale
+            means = observed_mean(summary.sums, summary.counts) * summary.scale
             self.means = with_neighbours(means, known, samples.shape[1:])
             self.n_means = int(np.count_nonzero(known))
         self._roots = np.sqrt(self.weights.copies)[:, None]
@@ -78,15 +78,15 @@ class Gaps:
             return self.means
         squares = self._by_count(self.means)
         noise = (self._summary.squared_norm - squares) / max(self.n_free, 1)
-        return self.means * self._share_beyond(noise, self.means)
+        return self.means * self._james_stein(noise, self.means)
 
     def refill(self, problem: Problem, run: Run, tol: float | None) -> Projection:
         """Carry on a run that has fitted the first fills."""
         tensor, point = problem.tensor, run.point
         Z, error = point.coordinates(tensor), tensor.squared_norm - point.objective
-        model = complete_model(tensor, self.weights, point.factors[1:], Z, error)
-        model = replace(model, observed=self.observed)
-        model = self._about(model, self.means, model.prior_mean)
+        factors = point.factors[1:]
+        model = complete_model(tensor, self.weights, factors, Z, error, self.observed)
+        model = self._with_means(model, self.means, model.prior_mean)
         negligible = (PAPER_TOL if tol is None else tol) * error
         if run.converged and self._fills_sum_of_squares(model) < negligible:
             # The gaps are too few to move the factors, so only their samples change.
@@ -150,29 +150,35 @@ class Gaps:
             swept = principal_axes(problem, swept)
 
         centred = (Z - self._mean(Z)) * self._roots / np.sqrt(n)
-        prior = prior_of(centred, model.sample_shape)
+        covariance = Covariance.of(centred, model.sample_shape)
         gram = sketch.unfoldings(0, {}).outer_dot(np.eye(basis.shape[1])[None])[0]
         left_out = largest_left_out(gram[1:, 1:], sketch.project(swept.factors[1:])[1:])
         counts = self.n_free / n, n_parameters(model.sample_shape, n)
-        updated = replace(
-            model,
-            factors=swept.factors[1:],
-            **prior,
+        updated = Model.of(
+            replace(model, factors=swept.factors[1:]),
+            covariance,
+            n_samples=model.n_samples,
+            observed=self.observed,
+            explained=self._mean(Z**2),
+            residual=self._residual,
+            prior_mean=model.prior_mean,
             left_out=min(left_out / n, self._residual),
-            chance=chance_variance(prior["variances"], self._residual, *counts),
+            chance=chance_variance(covariance.variances, self._residual, *counts),
         )
-        return self._about(updated, self._refitted_means(sketch), self._mean(Z)), swept
+        return self._with_means(
+            updated, self._refitted_means(sketch), self._mean(Z)
+        ), swept
 
     def _refitted_means(self, sketch: Tensor) -> Array | None:
         """Return the feature means that best fit the observed entries, given K s."""
         if self.means is None or (model := self._filling.model).mean is None:
             return None
-        first_row = sketch.combine_samples(np.eye(sketch.shape[0], 1)).ravel()
-        filled = first_row / np.sqrt(self.n_samples) * model.scale
+        first_row = sketch.pseudo_samples(np.eye(sketch.shape[0], 1)).dense(DOUBLE)
+        filled = first_row.ravel() / np.sqrt(self.n_samples) * model.scale
         modelled = model.expand(self._mean(self._filling.latent) * model.scale)
         left = filled - modelled - (0 if model.center else model.mean)
         known = np.asarray(self.observed) > 0
-        means = model.mean + modelled + left / np.where(known, self.observed, 1)
+        means = model.mean + modelled + observed_mean(left, self.observed)
         return np.where(known, means, self.means)
 
     def _result(self, problem: Problem, point: Point) -> Projection:
@@ -190,19 +196,26 @@ class Gaps:
         variance, residual = float(self._mean(total)), float(self._mean(errors))
         # Without centring, what the components leave of the means counts as noise too.
         misfit = max(residual - self._residual, 0) * self.n_samples / self.n_entries
-        model = replace(
-            model,
-            total_variance=variance,
+        model = Model.of(
+            replace(model, total_variance=variance),
+            model.covariance,
+            n_samples=model.n_samples,
+            observed=self.observed,
             explained=self._mean(Z**2),
             residual=residual,
-            noise=floored(self._noise(model) + misfit, variance, model.n_features),
+            noise=self._noise(model) + misfit,
+            prior_mean=model.prior_mean,
+            left_out=model.left_out,
+            chance=model.chance,
         )
         return Projection(model, Z, float(self.weights.total(cp_errors)))
 
     def _mean(self, rows: Array) -> Array:
         return self.weights.total(rows) / self.n_samples
 
-    def _about(self, model: Model, means: Array | None, coordinates: Array) -> Model:
+    def _with_means(
+        self, model: Model, means: Array | None, coordinates: Array
+    ) -> Model:
         """Centre the fills on feature `means`, or if there are none on K `coordinates`.
 
         Without centring, the components have to fit the means too, and would fit their
@@ -216,7 +229,7 @@ class Gaps:
         # A feature never observed takes the model's mean, as that becomes exact.
         trust = model.variances.max() / (model.variances.max() + model.left_out or 1)
         means = np.where(self.observed, means, means + trust * (modelled - means))
-        share = self._share_beyond(self._noise(model), means - modelled)
+        share = self._james_stein(self._noise(model), means - modelled)
         prior_mean = (1 - share) * fitted / model.scale
         return replace(model, mean=share * means, prior_mean=prior_mean)
 
@@ -235,8 +248,8 @@ class Gaps:
     def _by_count(self, means: Array) -> float:
         return float(np.sum(self._summary.counts * (means / self._summary.scale) ** 2))
 
-    def _share_beyond(self, noise: float, means: Array) -> float:
-        """Return the James-Stein factor: the share of the means that is not noise."""
+    def _james_stein(self, noise: float, means: Array) -> float:
+        """Return the fraction of the means that is not noise, to shrink them by."""
         squares = self._by_count(means)
         return (
             float(np.clip(1 - self.n_means * noise / squares, 0, 1)) if squares else 0.0

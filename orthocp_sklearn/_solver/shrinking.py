@@ -19,7 +19,7 @@ from .spectral import leading_subspace
 SPARE_DIRECTIONS = 4  # beyond those that an axis is known to need
 # Cutting X by less than this does not repay the Gram matrix and the product.
 _LEAST_CUT = 0.4
-_LONGEST_GRAM = 1024  # it takes as many operations for each entry of X
+_LONGEST_GRAM = 1024  # Each entry of X costs as many operations as the axis is long.
 _DECOMPOSED_ENTRIES = 16  # of length**3, in the time that a pass takes for one entry
 # A free axis starts with the directions that hold more than this fraction of the sum of
 # squares, divided by R. On images the weakest component holds several times as much, so

@@ -126,7 +126,7 @@ def sketch_of(
         squares, sketch = sketch.spectrum[0], sketch.strongest(count)
         if not squares.any():
             break
-        norm = sqrt(squares[0])  # or the products would grow as the cube of X
+        norm = sqrt(squares[0])  # Unscaled, the products grow as the cube of X.
         sketch = sketch.extended(*step(_flat(sketch.rows)[:width] / norm))
         if squares[:rank].sum() >= (1 - _SETTLED) * sketch.spectrum[0][:rank].sum():
             break

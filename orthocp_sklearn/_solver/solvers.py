@@ -35,7 +35,7 @@ from .stopping import (
 _LARGE = 2**20  # entries, from which a round is dear enough to take COARSE_TOL
 _SINGLE_TOL = 1e-3  # the least tol, if one is given, that float32 may serve
 _CORE_FRACTION = 1 / 5  # of tol, which leaves the rest for what the bases leave out
-_MAX_CORE_SWEEPS = 300  # then it is time to look at X again
+_MAX_CORE_SWEEPS = 300  # After so many, the fit is checked on the samples again.
 # Images in tiles gain little in their first sweeps, and then more. Momentum takes so
 # many sweeps to get past that plateau.
 _PLATEAU_SWEEPS = 15
@@ -177,7 +177,7 @@ class AcceleratedSolver(PlainSolver):
         """Shrink an axis to `width` if there is one to shrink, and then the others."""
         problem, spectrum = self.problem, self._spectrum
         rank, total = problem.constraints.rank, problem.squared_norm
-        self._compression = None  # or there would be two in memory
+        self._compression = None  # Free the old one before the new one is made.
         shrunk = InBases.of(problem, spectrum.bases(width) if spectrum else {})
         if not can_sketch(tensor := shrunk.problem.tensor, rank):
             return

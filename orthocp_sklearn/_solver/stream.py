@@ -14,9 +14,10 @@ from scipy import linalg
 
 from .._constraints import Constraints, unit_columns
 from .._data import as_tensor, open_samples
+from .._data.inputs import recognise
 from .._data.protocol import Basis, Samples, Summary, weights_of
 from .._limits import DOUBLE, require_memory, safe_scale
-from .._linalg import Array, khatri_rao, squared_norm
+from .._linalg import Array, khatri_rao, observed_mean, squared_norm
 from .._model.gaps import (
     Filling,
     chance_variance,
@@ -24,7 +25,7 @@ from .._model.gaps import (
     transform,
     with_neighbours,
 )
-from .._model.model import Model, complete_model, floored, n_parameters, prior_of
+from .._model.model import Covariance, Model, complete_model, n_parameters
 from .._validation import Weights
 from .fit import Fit, decompose
 from .options import Options
@@ -100,7 +101,7 @@ def advance(
             constraints = _start_alone(rows, constraints, options).constraints
         init = _resumed(rows, options.init[1:], False, constraints, options)
         options = replace(options, init=init)
-    fit = decompose(open_samples(rows, "X"), constraints, False, options)
+    fit = decompose(open_samples(recognise(rows)), constraints, False, options)
 
     model = _model_of(moments, sketch, fit, center, moments.n_samples / weights.unit)
     return Stream(model, sketch), replace(fit, samples=samples)
@@ -145,7 +146,7 @@ def _resumed(
 
 def _start_alone(rows: Array, constraints: Constraints, options: Options) -> Fit:
     start = replace(options, init="svd", n_init=1, max_iter=0, verbose=False)
-    return decompose(open_samples(rows, "X"), constraints, False, start)
+    return decompose(open_samples(recognise(rows)), constraints, False, start)
 
 
 def stream_of(model: Model, coordinates: Array) -> Stream:
@@ -175,7 +176,7 @@ def _with_batch(
     added = summary.counts * weights.unit / n_samples
     known = np.asarray(before + added) > 0
     sums = summary.sums * (weights.unit / n_samples * summary.scale)
-    means = old_means + (sums - added * old_means) / np.where(known, before + added, 1)
+    means = old_means + observed_mean(sums - added * old_means, before + added)
     means = with_neighbours(means, known, shape)
     shift = np.sqrt(before) * (old_means - means)
 
@@ -246,13 +247,13 @@ def _model_of(
     rank, shape, n_features = len(point.weights), sketch.shape[1:], len(moments.means)
     rows, total = sketch.reshape(len(sketch), -1) / unit, moments.total_variance
     Z = as_tensor(rows.reshape(sketch.shape)).project(point.factors[1:])
-    prior, observed = prior_of(Z, shape), float(np.mean(moments.observed))
+    covariance, observed = Covariance.of(Z, shape), float(np.mean(moments.observed))
     residual = max(moments.to_explain - squared_norm(Z), 0)
     n_means = np.count_nonzero(np.broadcast_to(moments.observed, n_features))
     n_free = observed * n_features - n_means / n_copies
     left_out = min(max(largest_left_out(rows @ rows.T, Z), moments.left_out), residual)
     chance = chance_variance(
-        prior["variances"], residual, n_free, n_parameters(shape, n_copies)
+        covariance.variances, residual, n_free, n_parameters(shape, n_copies)
     )
     basis = Basis(point.factors[1:], moments.means, center, moments.scale, total)
     explained = (point.weights * fit.tensor.scale / unit) ** 2
@@ -260,17 +261,14 @@ def _model_of(
         in_total, in_rest = _squares_of_means(basis, moments.means, moments.observed)
         basis = replace(basis, total_variance=total + in_total)
         residual = max(moments.to_explain + in_rest - explained.sum(), 0)
-    left_over = observed * (n_features - rank)
-    noise = residual / left_over if left_over else 0
-    return Model(
-        **vars(basis),
+    return Model.of(
+        basis,
+        covariance,
         n_samples=moments.n_samples,
         observed=moments.observed,
         explained=explained,
         residual=residual,
-        noise=floored(noise, basis.total_variance, n_features),
         prior_mean=np.zeros(rank),
-        **prior,
         left_out=left_out,
         chance=chance,
     )

@@ -1,6 +1,5 @@
 """COIL-100: reading it from a folder or its zip archive, and downloading that."""
 
-import hashlib
 import re
 import shutil
 from collections.abc import Iterable
@@ -18,7 +17,7 @@ from tqdm import tqdm
 
 from .._validation import check_flag, check_integers, check_number
 from ._decoding import pillow
-from ._files import File, Limits, files_in, hidden_folder
+from ._files import File, Limits, checksum, files_in, hidden_folder
 from ._pictures import Decoder, Failures, check_output
 
 # Far above the real data: 7,202 files of 128 x 128 pixels, 125 MiB as PNG.
@@ -176,7 +175,7 @@ def fetch_coil100(
     url, sha256 = url or URL, (sha256 or SHA256).lower()
 
     archive = Path(get_data_home(data_home)) / "coil-100.zip"
-    if not archive.is_file() or _checksum(archive) != sha256:
+    if checksum(archive) != sha256:
         if not download_if_missing:
             raise OSError(
                 f"{archive} is missing or fails its checksum, and download_if_missing "
@@ -184,11 +183,6 @@ def fetch_coil100(
             )
         _download(url, sha256, archive, timeout, progress)
     return load_coil100(archive, objects=wanted, color=color, dtype=dtype)
-
-
-def _checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _download(
@@ -200,7 +194,7 @@ def _download(
         try:
             with partial.open("wb") as file:
                 _copy(url, file, timeout, progress)
-            if (found := _checksum(partial)) != sha256:
+            if (found := checksum(partial)) != sha256:
                 raise OSError(f"its SHA-256 checksum is {found}, not {sha256}")
         except (OSError, HTTPException) as error:
             raise OSError(

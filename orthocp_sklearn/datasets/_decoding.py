@@ -97,7 +97,7 @@ def decode(
     if image is None or _needs_tifffile(image):
         try:
             return _resized(_from_tifffile(content, color, ground), size)
-        except (ImportError, ValueError, NotImplementedError):  # it lacks a codec
+        except (ImportError, ValueError, NotImplementedError):  # A codec is missing.
             if image is None or not _pillow_will_do(image):
                 raise
     if size:  # a JPEG decodes far faster at a fraction of its size

@@ -45,7 +45,8 @@ def _png_values(size: tuple[int, int], content: bytes) -> Array:
     Image, compressed, at = require_module("PIL.Image", "pillow", "images"), [], 8
     while at + 8 <= len(content):
         length, kind = struct.unpack_from(">I4s", content, at)
-        compressed += [content[at + 8 : at + 8 + length]] * (kind == b"IDAT")
+        if kind == b"IDAT":
+            compressed.append(content[at + 8 : at + 8 + length])
         at += length + 12
 
     def decoded(mode: str, layout: str) -> Array:

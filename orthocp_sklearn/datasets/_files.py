@@ -1,8 +1,8 @@
 """The files in a folder or a zip archive, in the order that people sort them."""
 
 import errno
+import hashlib
 import os
-import re
 import secrets
 import unicodedata
 import zipfile
@@ -14,6 +14,8 @@ from itertools import islice
 from pathlib import Path
 from stat import S_ISDIR, S_ISREG
 from typing import IO, Any, NoReturn
+
+from .._text import WHOLE_NUMBERS, natural_key
 
 # What file managers and archivers leave behind, besides names that start with a dot.
 _CLUTTER = {"__macosx", "thumbs.db", "desktop.ini", "@eadir", "$recycle.bin"}
@@ -79,14 +81,8 @@ def files_in(
         if path.is_dir():
             found = _walk(path, "", enter, {path.resolve(), *path.resolve().parents})
         elif alone(path):
-            found = [
-                File(
-                    path.parent,
-                    path.name,
-                    path.stat().st_size,
-                    partial(open, path, "rb"),
-                )
-            ]
+            size, opener = path.stat().st_size, partial(open, path, "rb")
+            found = [File(path.parent, path.name, size, opener)]
         else:
             if path.stat().st_size > limits.archive_bytes:
                 raise too_large
@@ -109,12 +105,17 @@ def hidden_folder(parent: Path) -> Path:
     return folder
 
 
+def checksum(path: Path) -> str:
+    """Return a file's SHA-256, or nothing if it cannot be read."""
+    if os.path.isfile(path):
+        with suppress(OSError), path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    return ""
+
+
 def natural(name: str) -> tuple[list[Any], str]:
     """Return a key that puts "2" before "10", and mostly ignores case and accents."""
-    parts = re.split("([0-9]+)", unicodedata.normalize("NFKD", name).casefold())
-    numbers = (part.lstrip("0") for part in parts[1::2])
-    parts[1::2] = [(len(number), number) for number in numbers]
-    return parts, name
+    return natural_key(unicodedata.normalize("NFKD", name), WHOLE_NUMBERS), name
 
 
 def _is_clutter(name: str) -> bool:

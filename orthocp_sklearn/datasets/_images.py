@@ -209,7 +209,7 @@ def is_picture(path: Path) -> bool:
             return True
         try:
             return bool(read_header(stream))
-        except Exception:  # as in `_inspect`
+        except Exception:  # Pillow can raise anything on a file of another kind.
             return False
 
 

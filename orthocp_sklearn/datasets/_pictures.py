@@ -17,7 +17,7 @@ from .._limits import require_memory
 from .._linalg import Array, Shape
 from .._threads import in_order
 from .._validation import check_flag
-from .._warnings import warn
+from .._warnings import FewLevelsWarning, warn
 from ._decoding import BLACK, Picture, decode, pillow, without_size_warning
 from ._files import File, Limits
 
@@ -27,6 +27,12 @@ _FEW_LEVELS = 16  # of the 256
 _BATCH_PIXELS = 2**17  # enough work to repay handing it to a thread
 _PIXELS_AT_ONCE = 2**26  # on all threads together: half of the largest picture allowed
 _Outcome = tuple[Picture, bool] | Exception  # a picture, and whether it is blank
+
+
+class UnknownRangeError(ValueError):
+    """An image's type does not say which of its values is white."""
+
+    problem = "its values are signed, of 32 bits, or floats outside 0 to 1"
 
 
 def check_output(color: Any, dtype: DTypeLike) -> np.dtype[Any]:
@@ -43,12 +49,15 @@ def with_progress(files: Sequence[File], label: str) -> tqdm:
     return tqdm(files, label, unit="file", delay=_SECONDS_BEFORE_A_BAR, disable=None)
 
 
+@dataclass(frozen=True)
 class Failures:
     """The files that could not be read. They are skipped, or in the end an error."""
 
-    def __init__(self, skip: bool = False, way_out: str = "") -> None:
-        self.causes: dict[File, str] = {}
-        self._skip, self._way_out = skip, way_out
+    skip: bool = False
+    # The ways out, in the caller's terms: of any failure, and of an unknown range.
+    way_out: str = ""
+    if_unknown_range: str = 'need scale="data"'
+    causes: dict[File, str] = field(default_factory=dict)
 
     @contextmanager
     def noting(self, file: File) -> Iterator[None]:
@@ -57,26 +66,26 @@ class Failures:
             yield
         except (MemoryError, ImportError):
             raise
+        except UnknownRangeError as error:
+            self.causes[file] = f"{error.problem}, which {self.if_unknown_range}"
+        except pillow().UnidentifiedImageError:
+            self.causes[file] = "it is damaged, or in a format that Pillow lacks"
         except Exception as error:  # zlib, zipfile and Pillow share no narrower class
             self.causes[file] = str(error).rstrip(".")
-            if isinstance(error, pillow().UnidentifiedImageError):
-                self.causes[file] = "it is damaged, or in a format that Pillow lacks"
-            if len(self.causes) > _MOST_NAMED and not self._skip:
-                self.report()
+        if len(self.causes) > _MOST_NAMED and not self.skip:
+            self.report()
 
     def report(self, any_read: bool = True) -> None:
         """Raise if there were any, or warn if they may be skipped."""
         if not self.causes:
             return
         named = [f"Cannot read {file}: {cause}." for file, cause in self.causes.items()]
-        text = "\n".join(named[:_MOST_NAMED]) + " There are more." * (
-            len(named) > _MOST_NAMED
-        )
-        if not (self._skip and any_read):
+        text = "\n".join(named[:_MOST_NAMED])
+        if len(named) > _MOST_NAMED:
+            text += " There are more."
+        if not (self.skip and any_read):
             them = "them" if len(named) > 1 else "it"
-            raise ValueError(
-                f"{text} Convert, replace or remove {them}.{self._way_out}"
-            )
+            raise ValueError(f"{text} Convert, replace or remove {them}.{self.way_out}")
         warn(f"Skipped {len(named)} file(s).\n{text}")
 
 
@@ -145,10 +154,7 @@ class Decoder:
         arguments = file, self.limits, self.size, self.color
         picture = decode(*arguments)
         if fixed and picture.white is None:
-            raise ValueError(
-                "its values are signed, of 32 bits, or floats outside 0 to 1, which "
-                'need scale="data"'
-            )
+            raise UnknownRangeError
         if picture.values.min() > (picture.white or inf) * (1 - _FEW_LEVELS / 256):
             other = decode(*arguments, BLACK)
             if np.ptp(other.values) > np.ptp(picture.values):
@@ -176,7 +182,7 @@ class Decoder:
         """Map `ends`, or each file's depth, to 0 and 255. `if_*` are ways out."""
 
         def allocate(shape: Shape) -> Array:
-            shape = (len(files), *shape, *[3] * self.color)
+            shape = (len(files), *shape, 3) if self.color else (len(files), *shape)
             n_bytes = prod(shape) * dtype.itemsize
             require_memory(n_bytes, f"Loading images of shape {shape}", if_large)
             return np.empty(shape, dtype)
@@ -193,7 +199,8 @@ class Decoder:
                         f"{images.shape[1:3]}. {if_mixed}"
                     )
                 if ends or values.dtype != np.uint8:
-                    clipped += [file] * bool(values.min() < low or values.max() > high)
+                    if values.min() < low or values.max() > high:
+                        clipped.append(file)
                     values = np.clip(
                         (values - float(low)) * (255 / (high - low or 1)), 0, 255
                     )
@@ -216,7 +223,7 @@ class Decoder:
         if deep and dtype.kind != "f" and 0 < np.ptp(deep) < _FEW_LEVELS:
             warn(
                 f"The pictures of over 8 bits use so little of their depth that only "
-                f"{np.ptp(np.rint(deep)) + 1:.0f} of 256 levels are left. Pass "
-                'scale="data" to spread their own range over them.'
+                f"{np.ptp(np.rint(deep)) + 1:.0f} of 256 levels are left.",
+                FewLevelsWarning,
             )
         return images[: len(read)]

@@ -10,11 +10,7 @@ from .._constraints import unit_columns
 from .._limits import require_memory, safe_scale
 from .._linalg import Array, Components
 from .._orthogonal_modes import check_constraints
-from .._validation import (
-    check_generator,
-    check_number,
-    check_shape,
-)
+from .._validation import check_generator, check_number, check_shape
 
 
 def make_orthogonal_cp(
@@ -74,7 +70,7 @@ def make_orthogonal_cp(
     # The factors are symmetric about zero, so they can absorb the signs.
     weights = np.sort(np.abs(weights.astype(np.float64)))[::-1]
     weights = weights / safe_scale(weights[0], weights.dtype)
-    weights /= np.linalg.norm(weights)  # which is ||B||
+    weights /= np.linalg.norm(weights)  # Their norm is ||B||.
     draws = [generator.uniform(-1, 1, (length, rank)) for length in shape]
     factors = [
         np.linalg.svd(draw, full_matrices=False).U

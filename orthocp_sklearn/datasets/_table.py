@@ -13,12 +13,12 @@ from .._warnings import warn
 from ._table_columns import (
     axes_across,
     check_columns,
-    cleaned,
     heading_labels,
     measurements_among,
     traits_of,
 )
-from ._table_labels import as_numbers, ordered_labels, pandas, tidy
+from ._table_input import heading, pandas, tidy, typed_table
+from ._table_labels import as_numbers, ordered_labels
 
 _BYTES_AN_ENTRY = 17  # a flag, a float, and its copy in the order of the dims
 # Of an axis's labels, that a sample has on average. Studies with planned visits have
@@ -41,7 +41,7 @@ def from_table(
 
     Needs the `tables` extra. Labels keep the order of a categorical, and otherwise sort
     naturally: "week 4" before "week 12". So do the samples, and the columns of a wide
-    table. Spaces around labels and empty rows are dropped.
+    table. Spaces around labels and empty rows are dropped. Zoned times become UTC.
 
     Parameters
     ----------
@@ -89,9 +89,9 @@ def from_table(
     xarray = require_module("xarray", "xarray", "tables")
     ids, axes, value = _names(sample), _names(axes), tidy(value)
     _check_options(value, columns, sep, fill_value)
-    frame = cleaned(table, [*ids, *axes, value])
-    levels = getattr(table.columns, "names", [None])
-    across = axes_across(frame, ids, axes, value, sep is not None or len(levels) > 1)
+    listed = [] if columns is None else list(map(heading, _names(columns)))
+    frame, levels = typed_table(table, [*ids, *axes, value, *listed])
+    across = axes_across(frame, ids, axes, value, sep, len(levels))
     down = [dim for dim in axes if dim not in across]
     sample = ids[0] if len(ids) == 1 else "_".join(map(str, ids))
     codes, labels = {}, {}
@@ -101,11 +101,11 @@ def from_table(
 
     others = frame.drop(columns=[*ids, *down])
     names = [] if value is None else [value]
-    names = names if columns is None else check_columns(columns, others)
+    names = names if columns is None else check_columns(listed, others)
     traits = traits_of(others.drop(columns=names), codes[sample], labels[sample])
     if not names:
         names, traits = measurements_among(others, traits, len(labels[sample]))
-    headings = heading_labels(names, across, sep, levels) if across else {}
+    headings = heading_labels(frame, names, across, sep, levels) if across else {}
     labels |= {dim: found for dim, (_, found) in headings.items()}
     lengths = ", ".join(f"{len(found):,} of {dim!r}" for dim, found in labels.items())
     require_memory(

@@ -1,4 +1,4 @@
-"""The columns of a table: their names tidied, and the role that each one has."""
+"""The role of each column of a table: a label, a measurement or a sample's trait."""
 
 import re
 from collections.abc import Sequence
@@ -6,77 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from .._data.inputs import is_instance
 from .._linalg import Array
+from .._text import some
 from .._warnings import warn
-from ._table_labels import NUMBER_LIKE, ordered_labels, pandas, spelling_key, tidy
-
-_MOST_NAMED = 8  # columns in a message
-
-
-def cleaned(table: Any, wanted: list[Any]) -> Any:
-    """Return a pandas frame with one row of tidy column names, and no empty rows.
-
-    The levels of the index that are `wanted` become columns.
-    """
-    pd = pandas()
-    if is_instance(table, "polars", "DataFrame"):
-        table = pd.DataFrame({column.name: _from_polars(column) for column in table})
-    if not isinstance(table, pd.DataFrame):
-        raise ValueError(
-            f"table must be a pandas or polars DataFrame; got {type(table).__name__}."
-        )
-    frame = table.copy(deep=False)
-    frame.columns = pd.Index(map(heading, table.columns), object, tupleize_cols=False)
-    named = [n for n in frame.index.names if n is not None and tidy(n) in wanted]
-    for level in named:
-        if tidy(level) not in frame:
-            frame[tidy(level)] = frame.index.get_level_values(level)
-    if frame.columns.has_duplicates:
-        name = frame.columns[frame.columns.duplicated()][0]
-        raise ValueError(f"The table has two columns named {name!r}. Rename one.")
-    frame = frame.drop(
-        columns=[n for n in frame if _is_blank(n) and frame[n].isna().all()]
-    )
-    if wanted[0] in frame:  # only a row without a sample can be empty
-        blank = [x for x in frame[wanted[0]].unique() if pd.isna(x) or tidy(x) == ""]
-        if blank:
-            suspects = frame[wanted[0]].isin(blank).to_numpy()
-            cells = frame[suspects].astype(object).map(tidy)
-            kept = ~suspects
-            kept[suspects] = (cells.notna() & ~cells.isin([""])).any(axis=1)
-            frame = frame[kept]
-    if not len(frame):
-        raise ValueError("The table has no rows.")
-    return frame
-
-
-def heading(name: Any) -> Any:
-    """Tidy a column's name. Of several header rows, a lone filled one is the name."""
-    if not isinstance(name, tuple):
-        return tidy(name)
-    filled = [tidy(part) for part in name if not _is_blank(tidy(part))]
-    return tuple(filled) if len(filled) > 1 else next(iter(filled), tidy(name[0]))
-
-
-def _is_blank(name: Any) -> bool:
-    return name == "" or str(name).startswith("Unnamed: ")
-
-
-def _from_polars(column: Any) -> Any:
-    if is_instance(column.dtype, "polars", "Enum"):
-        return pandas().Categorical(
-            column.to_numpy(), column.dtype.categories.to_list()
-        )
-    return column.to_numpy()
+from ._table_input import pandas, tidy
+from ._table_labels import NUMBER_LIKE, ordered_labels, spelling_key
 
 
 def axes_across(
-    frame: Any, ids: list[str], axes: list[str], value: str | None, split: bool
+    frame: Any, ids: list[str], axes: list[str], value: Any, sep: Any, n_headers: int
 ) -> list[str]:
     """Return the axes that run across the columns of a wide table.
 
-    There can be several if the headings are `split`.
+    There can be several with `sep`, or with several header rows.
     """
     names = [*ids, *axes] if value is None else [*ids, *axes, value]
     if not (ids and axes) or len(set(names)) < len(names):
@@ -89,29 +31,43 @@ def axes_across(
             f"All of {names} are columns. For a long table, name the column of numbers "
             "with value=. For a wide one, add a name for its numeric columns to axes."
         )
-    has_ids = not set(ids) & set(absent)
+    has_ids, split = not set(ids) & set(absent), sep is not None or n_headers > 1
     if not absent or (value is None and has_ids and (split or len(absent) == 1)):
         return absent
-    columns = ", ".join(f"{name!r:.60}" for name in frame.columns[:_MOST_NAMED])
-    way_out = ""
+    columns, way_out = some([f"{name!s:.60}" for name in frame]), ""
     if not has_ids:
         absent = [name for name in absent if value is not None or name in ids]
-        way_out = f" If the index names the samples, call rename_axis({ids[0]!r})."
+        if not set(frame.index.names) & set(axes):
+            way_out = f" If the index names the samples, call rename_axis({ids[0]!r})."
+        if value is None:
+            way_out += _how_to_transpose(frame, ids, axes, sep)
     elif value is None:
         way_out = ' If headings such as IgG1_S hold several axes, pass sep="_".'
     raise ValueError(
-        f"The table has no column {' or '.join(map(repr, absent))}. Its columns start "
-        f"with {columns}. If those are not the file's own headings, read it with sep=, "
+        f"The table has no column {' or '.join(map(repr, absent))}. Its columns are "
+        f"{columns}. If those are not the file's own headings, read it with sep=, "
         f"skiprows= or encoding= set to suit it.{way_out}"
     )
 
 
-def check_columns(columns: Any, others: Any) -> list[Any]:
+def _how_to_transpose(frame: Any, ids: list[str], axes: list[str], sep: Any) -> str:
+    down = [dim for dim in axes if dim in frame]
+    across = [*ids, *(dim for dim in axes if dim not in (down or axes[:1]))]
+    columns = [dim for dim in down if dim not in frame.index.names]
+    code = f"table = table.set_index({columns}).T" if columns else "table = table.T"
+    if across[1:] and not isinstance(frame.columns[0], tuple):
+        code += f"; table.index = table.index.str.split({sep or '_'!r}, expand=True)"
+    return (
+        " If the headings name the samples, transpose it in pandas and leave out sep:\n"
+        f"{code}; table.index.names = {across}"
+    )
+
+
+def check_columns(names: list[Any], others: Any) -> list[Any]:
     """Return the measurements that the user lists. They must be among `others`."""
-    names = [heading(n) for n in ([columns] if isinstance(columns, str) else columns)]
     if unknown := [name for name in names if name not in others]:
         raise ValueError(
-            f"columns names {unknown[:_MOST_NAMED]}, which the table lacks, or which "
+            f"columns names {some(unknown)}, which the table lacks, or which "
             "sample or axes name too. List only its measurements."
         )
     if not names or len(set(names)) < len(names):
@@ -120,7 +76,7 @@ def check_columns(columns: Any, others: Any) -> list[Any]:
 
 
 def heading_labels(
-    names: Sequence[Any], across: list[str], sep: str | None, levels: Sequence[Any]
+    frame: Any, names: list[Any], across: list[str], sep: Any, levels: Sequence[Any]
 ) -> dict[str, tuple[Array, Any]]:
     """Return `ordered_labels` of the measurements, for each axis that runs across them.
 
@@ -132,12 +88,21 @@ def heading_labels(
         if sep is not None:
             parts = tuple(piece for part in parts for piece in str(part).split(sep))
         if len(parts) != len(across):
+            way_out = "Rename it, or list the measurements with columns=."
+            if sep and isinstance(name, str) and len(parts) > len(across):
+                kept = [n for n in frame if n not in names and sep in str(n)]
+                new = "|" if sep != "|" else ";"
+                way_out += (
+                    f" To split at the last {sep!r}, run this and pass sep={new!r}:"
+                    f"\ntable.columns = [c if c in {kept} else {new!r}.join(c.rsplit("
+                    f"{sep!r}, {len(across) - 1})) for c in table.columns]"
+                )
             raise ValueError(
                 f"The heading {name!r} has {len(parts)} part(s), but needs one for "
-                f"each of {across}. Rename it, or list the measurements with columns=."
+                f"each of {across}. {way_out}"
             )
-        split.append(parts)
-    order, levels = across, list(map(tidy, levels))
+        split.append([tidy(part) if tidy(part) != "" else None for part in parts])
+    order = across
     if sep is None and len(levels) == len(across):  # by name, and the rest in order
         rest = (dim for dim in across if dim not in levels)
         order = [
@@ -159,23 +124,32 @@ def traits_of(others: Any, samples: Array, labels: Any) -> dict[str, Array]:
     for name, column in others.items():
         codes, found = pandas().factorize(column)
         if column.dtype.kind == "O":
-            keys = [spelling_key(x) if tidy(x) != "" else None for x in found]
-            codes = pandas().factorize(pandas().Series([*keys, None], dtype=object))[0][
-                codes
-            ]
+            keys = pandas().Series([*map(spelling_key, found), None], dtype=object)
+            codes = pandas().factorize(keys)[0][codes]
         rows, given = np.empty(len(labels), int), np.flatnonzero(codes >= 0)
         rows[samples] = np.arange(len(samples))
         rows[samples[given]] = given
         if np.array_equal(codes[given], codes[rows][samples[given]]):
-            traits[name] = np.asarray(column.iloc[rows].map(tidy))
+            traits[name] = _in_numpy(column.iloc[rows])
     return traits
+
+
+def _in_numpy(column: Any) -> Array:
+    """Return the values, with NaN for nulls. Numbers too long for floats stay whole."""
+    if column.dtype.kind in "mM":
+        return column.to_numpy()
+    values = column.astype(object).where(column.notna(), np.nan)
+    too_long = column.dtype.kind in "iu" and column.hasnans
+    too_long = too_long and bool((values.abs() > 2**53).any())
+    return (values if too_long else values.infer_objects()).to_numpy()
 
 
 def measurements_among(
     others: Any, traits: dict[str, Array], n_samples: int
 ) -> tuple[list[Any], dict[str, Array]]:
     """Split a wide table's columns into its measurements, and traits of the samples."""
-    repeated = len(others) >= 1.5 * n_samples  # or a measurement could be constant too
+    # With about one row a sample, measurements are constant within a sample too.
+    repeated = len(others) >= 1.5 * n_samples
     names, kept = [], {}
     for name, column in others.items():
         numeric = column.dtype.kind in "biuf" or _holds_numbers(column)
@@ -197,7 +171,7 @@ def measurements_among(
             names.append(name)
     if not names:
         raise ValueError(
-            f"None of the other columns, {list(others)[:_MOST_NAMED]}, holds numbers "
+            f"None of the other columns, {some(list(others))}, holds numbers "
             "to measure."
         )
     return names, kept
@@ -207,7 +181,7 @@ def _holds_numbers(column: Any) -> bool:
     """Return whether a column of text has any cell that was meant as a number."""
     if column.dtype.kind in "mM":
         return False
-    cells = [str(cell).strip() for cell in column.dropna().unique()]
+    cells = [str(cell) for cell in column.dropna().unique()]
     with_units = all(
         re.fullmatch(r"[-+]?\d*[.,]?\d+ ?[^\d\s]+", cell) for cell in cells
     )

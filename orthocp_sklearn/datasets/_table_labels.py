@@ -2,15 +2,16 @@
 
 import re
 import unicodedata
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from .._limits import require_module
+from .._data.inputs import in_utc
 from .._linalg import Array
+from .._text import in_natural_order
 from .._warnings import warn
+from ._table_input import pandas
 
 # A number as spreadsheets and instruments write it: 1,5  1 000  <0.1  12%  $3  (4)
 NUMBER_LIKE = re.compile(
@@ -21,6 +22,7 @@ _MONTH = (
     "|sep(t|tember)?|oct(ober)?|nov(ember)?|dec(ember)?)"
 )
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
+_WITH_ZONE = re.compile(r":.*[-+Z]")
 _OTHER_DATE = re.compile(
     rf"(\d{{4}}([/.-])\d\d?\2\d\d?|\d\d?([/.-])\d\d?\3(\d\d){{1,2}})( .*)?"
     rf"|(\d\d?\W+)?{_MONTH}\W+\d[\d\W]*|\d\d?\W+{_MONTH}",
@@ -30,34 +32,14 @@ _SURELY_A_DATE = re.compile(r"\d{4}|/.*/")  # "Oct-4" is a gene, and "1.2.10" a 
 _TOO_MANY_DIGITS = re.compile(r"[-+]?\d{16,}")  # for a float to keep
 _ROUNDING = 1e-13  # relative: what a few hundred additions of floats can leave
 _TOTALS = "total", "totals", "grand total"
-_NUMBER_IN_TEXT = re.compile(r"((?:(?<!\w)-)?[0-9]+(?:\.[0-9]+)?)")
-
-
-def pandas() -> Any:
-    """Return pandas, or say how to get it."""
-    return require_module("pandas", "pandas", "tables")
-
-
-def tidy(text: Any) -> Any:
-    """Drop the spaces around text, and give accents one encoding."""
-    if not isinstance(text, str):
-        return text
-    return unicodedata.normalize("NFC", text).strip().strip("\ufeff\u200b")
 
 
 def spelling_key(label: Any) -> Any:
     """Return what is left of text without its case, spacing, width and last stop."""
     if not isinstance(label, str):
         return label
-    words = unicodedata.normalize("NFKC", tidy(label)).casefold().split()
+    words = unicodedata.normalize("NFKC", label).casefold().split()
     return " ".join(words).rstrip(".\0")
-
-
-def natural_key(label: Any) -> list[Any]:
-    """Return a key that puts "day -7" before "day 4", and that before "day 12"."""
-    parts: list[Any] = _NUMBER_IN_TEXT.split(str(label).casefold())
-    parts[1::2] = map(Decimal, parts[1::2])
-    return parts
 
 
 def ordered_labels(column: Any, name: str, is_axis: bool) -> tuple[Array, Any]:
@@ -66,10 +48,13 @@ def ordered_labels(column: Any, name: str, is_axis: bool) -> tuple[Array, Any]:
     Along a feature axis, text that is all numbers or all dates becomes those.
     """
     pd = pandas()
-    categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    codes, found = pd.factorize(column, sort=categorical)
-    labels = pd.Index([tidy(label) for label in found.tolist()], tupleize_cols=False)
-    if (blank := np.append(labels == "", True)[codes]).any():
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, found = column.array.codes, column.cat.categories
+        ordered = column.cat.ordered
+    else:
+        (codes, found), ordered = pd.factorize(column), False
+    labels = pd.Index(found.tolist(), tupleize_cols=False)
+    if (blank := codes < 0).any():
         raise ValueError(
             f"Column {name!r} has no label in {blank.sum()} row(s), such as the one "
             f"with index {column.index[blank.argmax()]}. Fill them in, or drop them."
@@ -81,30 +66,20 @@ def ordered_labels(column: Any, name: str, is_axis: bool) -> tuple[Array, Any]:
         )
     if labels.inferred_type.startswith("mixed"):
         _require_one_type(labels, name)
-    if labels.inferred_type in ("string", "mixed", "mixed-integer") and not categorical:
-        _check_spelling(labels.unique(), name)
-    if labels.inferred_type == "string" and not categorical:
-        labels = _parsed(labels, name) if is_axis else labels
-    if labels.inferred_type == "date":
-        labels = pd.to_datetime(labels)
-    if getattr(labels, "tz", None):
-        labels = labels.tz_convert(None)  # NumPy holds only UTC
-    if labels.dtype.kind == "f":
-        labels = pd.Index(_without_rounding(labels.to_numpy()))
-    if (
-        labels.dtype.kind == "f"
-        and np.all(np.abs(labels) < 2**53)
-        and not np.any(labels.to_numpy() % 1)
-    ):
-        labels = labels.astype(np.int64)  # an empty row made floats of them
+    if labels.inferred_type in ("string", "mixed", "mixed-integer") and not ordered:
+        _check_spelling(labels, name)
+    if labels.inferred_type == "string" and is_axis and not ordered:
+        labels = _parsed(labels, name)
+    if (labels := in_utc(labels)).dtype.kind == "f":
+        numbers = _without_rounding(labels.to_numpy())
+        # In pandas, an empty row makes floats of whole numbers.
+        whole = np.all(np.abs(numbers) < 2**53) and not np.any(numbers % 1)
+        labels = pd.Index(numbers.astype(np.int64) if whole else numbers)
     distinct = labels.unique()
-    if not categorical:
-        numeric = labels.dtype.kind in "biufmM"
-        distinct = (
-            distinct.sort_values()
-            if numeric
-            else pd.Index(sorted(distinct, key=lambda x: (natural_key(x), str(x))))
-        )
+    if not ordered and labels.dtype.kind in "biufmM":
+        distinct = distinct.sort_values()
+    elif not ordered:
+        distinct = pd.Index(in_natural_order(distinct))
     return distinct.get_indexer(labels)[codes], distinct
 
 
@@ -158,7 +133,8 @@ def _parsed(labels: Any, name: str) -> Any:
     pd, texts = pandas(), labels.tolist()
     if all(map(_ISO_DATE.fullmatch, texts)):
         try:
-            return pd.to_datetime(labels, format="ISO8601")
+            all_zoned = all(map(_WITH_ZONE.search, texts))
+            return pd.to_datetime(labels, format="ISO8601", utc=all_zoned)
         except ValueError as error:
             raise ValueError(
                 f"Column {name!r} has a date that cannot be read: {error}"
@@ -178,23 +154,26 @@ def _parsed(labels: Any, name: str) -> Any:
     ):
         return labels  # names, or codes such as 007, 1.1.1 and long barcodes
     way_out = " If they are names, make the column a categorical."
-    numbers = pd.Index(as_numbers(pd.Series(texts), name, way_out))
+    numbers = pd.Index(_parsed_numbers(labels, name, way_out))
     return numbers if numbers.nunique() == labels.nunique() else labels  # 1.1 and 1.10
 
 
-def as_numbers(column: Any, name: str, way_out: str = "") -> Array:
+def as_numbers(column: Any, name: str) -> Array:
     """Return a column as floats, with NaN where it is empty."""
-    pd = pandas()
     if column.dtype.kind in "biuf":
         return column.to_numpy(np.float64, na_value=np.nan)
     if column.dtype.kind in "cmM":
         raise ValueError(f"Column {name!r} must hold real numbers, not {column.dtype}.")
-    cells = column.astype(object).map(tidy).replace("", None)
-    numbers = pd.to_numeric(cells, errors="coerce")
-    if (bad := numbers.isna() & cells.notna()).any():
+    numbers = _parsed_numbers(column.cat.categories, name)
+    return np.append(numbers, np.nan)[column.cat.codes]
+
+
+def _parsed_numbers(labels: Any, name: str, way_out: str = "") -> Array:
+    numbers = pandas().to_numeric(labels.astype(object), errors="coerce")
+    if numbers.hasnans:
         raise ValueError(
-            f"Column {name!r} holds text such as {cells[bad].iloc[0]!r} where numbers "
-            "should be. Read the file with decimal=, thousands= or na_values= set to "
-            f"suit it, or convert or drop the column.{way_out}"
+            f"Column {name!r} holds text such as {labels[numbers.isna()][0]!r} where "
+            "numbers should be. Read the file with decimal=, thousands= or na_values= "
+            f"set to suit it, or convert or drop the column.{way_out}"
         )
-    return numbers.to_numpy(np.float64, na_value=np.nan)
+    return numbers.to_numpy(np.float64)

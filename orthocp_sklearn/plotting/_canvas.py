@@ -64,13 +64,13 @@ def shortened(labels: Iterable[Any], longest: int) -> list[str]:
         [max(_shared_letters(long, i) - room // 2, head) for i in range(len(long))],
     ):
         cuts = [
-            "…" * (i > 0) + text[i:j] + "…" * (j < len(text))
+            ("…" if i else "") + text[i:j] + ("…" if j < len(text) else "")
             for text, i, end in zip(long, starts, ends, strict=True)
             for j in [min(i + room, end)]
         ]
         if len(set(cuts)) == len(cuts):
             break
-    else:  # they differ in places too far apart, so number them
+    else:  # No one cut tells the labels apart, so they are numbered.
         cuts = [f"{n}: {cut}"[: longest - 1] + "…" for n, cut in enumerate(cuts, 1)]
     short = dict(zip(long, cuts, strict=True))
     return [short.get(text, text) for text in texts]

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._data.inputs import as_array, is_dask, with_numpy_mask
-from .._data.labels import sample_index
+from .._data.arrays import with_numpy_mask
+from .._data.inputs import Input, recognise
 from .._data.per_sample import by_sample
 from .._linalg import Array
+from .._text import counted
 from ._canvas import grid_of_axes, is_image_shape, shortened
 
 MOST_CLUSTERS = 500
@@ -38,20 +39,20 @@ def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
     -------
     Axes
     """
-    array = as_array(images, "images")
-    labels = by_sample(labels, sample_index(images, None), "labels")
+    images = recognise(images, "images")
+    array, labels = images.array, by_sample(recognise(labels, "labels"), images)
     clusters = _members(array.shape, np.asarray(labels))
     n_columns = ceil(sqrt(len(clusters) / 12) - 0.2)
     n_rows = ceil(len(clusters) / n_columns)
     per_row = min(12 if n_columns == 1 else 8, max(map(len, clusters.values())))
     shown = [_spaced(rows, per_row) for rows in clusters.values()]
-    pictures = _scaled(_read(array, np.concatenate(shown)))
+    pictures = _scaled(_read(images, np.concatenate(shown)))
     by_cluster = np.split(pictures, np.cumsum([len(rows) for rows in shown]))
     space = ceil(pictures.shape[2] * (1 - _FILLED))  # in pixels
 
     names = shortened(list(clusters), _LONGEST_LABEL)
     captions = [
-        f"{name}\n{len(rows):,} image{'s' * (len(rows) > 1)}"
+        f"{name}\n{counted(len(rows), 'image')}"
         for name, rows in zip(names, clusters.values(), strict=True)
     ]
     letters = max(len(line) for caption in captions for line in caption.split("\n"))
@@ -105,11 +106,12 @@ def _spaced(rows: Array, count: int) -> Array:
     return np.array([part[len(part) // 2] for part in parts])
 
 
-def _read(array: Any, rows: Array) -> Array:
+def _read(images: Input, rows: Array) -> Array:
+    array = images.array
     step, shape = ceil(max(array.shape[1:3]) / _LONGEST_SIDE), array.shape[1:]
-    if is_dask(array):
+    if images.storage == "dask":
         return array[rows][:, ::step, ::step].compute()
-    if sparse.issparse(array):
+    if images.storage == "sparse":
         flat = sparse.csr_array(array.reshape((array.shape[0], -1)))
         samples = (flat[[row]].toarray().reshape(shape) for row in rows)
     else:

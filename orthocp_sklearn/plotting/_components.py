@@ -93,7 +93,7 @@ def _as_images(factors: list[Array], image_shape: Any, earlier: list[Any]) -> Ar
     # Send the pixel numbers through the steps, to learn where each went. Padding is 0.
     pixels = np.arange(1, prod(shape) + 1).reshape(1, *shape)
     for step in steps if is_image_shape(shape) else []:
-        pixels = step._forward(pixels)
+        pixels = step._forward(pixels, "dense")
     if not is_image_shape(shape) or pixels.size != prod(seen):
         raise ValueError(
             f"Samples of shape {seen} cannot be drawn as images of shape {shape}. Give "

@@ -1,12 +1,12 @@
 """The factors of a fit, drawn along their axes."""
 
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .._data.inputs import named_samples
 from .._decomposition import OrthogonalCPResult
 from .._limits import require_module
 from .._linalg import Array
@@ -89,7 +89,7 @@ def plot_factors(
             "groups colours the dots of axis 0. Put it in modes, and not in bars."
         )
     n_samples = len(factors_of(model)[0])
-    groups = groups_of(groups, None, _sample_names(model), n_samples)
+    groups = groups_of(groups, named_samples(*axis_labels(model)[0]), n_samples)
     return _draw_grid(model, panels, axes, groups, bars)
 
 
@@ -99,13 +99,6 @@ def _numbers(model: Any, modes: Any, name: str) -> tuple[int, ...]:
     return check_axes(
         [modes] if isinstance(modes, str) else modes, name, len(labels), dims
     )
-
-
-def _sample_names(model: Any) -> Any:
-    dim, names = axis_labels(model)[0]
-    if names is None or "pandas" not in sys.modules:  # then no groups have labels
-        return None
-    return sys.modules["pandas"].Index(names, name=dim)
 
 
 @dataclass(frozen=True)
@@ -210,7 +203,9 @@ def _draw_one(ax: Any, axis: _Axis, number: int, as_bars: bool) -> None:
         marker = "o" if len(x) <= _MOST_MARKERS else "none"
         ax.plot(x, y, color="0.15", linewidth=1.2, marker=marker, markersize=3)
     elif len(x) <= _MOST_BARS:
-        x = x.astype("M8[us]") if x.dtype.kind == "M" else x  # or widths round to 0
+        x = (
+            x.astype("M8[us]") if x.dtype.kind == "M" else x
+        )  # Days would round a width.
         width = 0.8 * np.diff(x).min() if len(x) > 1 else 0.8
         ax.bar(x, y, width, color=sign_colours(y))
     else:

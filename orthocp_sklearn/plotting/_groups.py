@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.inputs import Input, recognise
 from .._data.per_sample import by_sample
 from .._linalg import Array
-from ..datasets._table_labels import natural_key
+from .._text import in_natural_order
 from ._canvas import as_typed, legend, shortened
 
 _MOST_GROUPS = 20  # beyond this, numbers get a colour bar
@@ -44,20 +45,19 @@ class Groups(NamedTuple):
             as_typed(corner.figure.colorbar(dots[0], ax=axes, label=self.title).ax)
 
 
-def groups_of(groups: Any, X: Any, index: Any, n_samples: int) -> Groups:
-    """Read the user's `groups`. `index` names the samples, and X may be None."""
+def groups_of(groups: Any, X: Input, n_samples: int) -> Groups:
+    """Read the user's `groups`, of the samples of X."""
     if groups is None:
         return Groups()
     if isinstance(groups, str):
-        if groups not in (names := list(getattr(X, "coords", ()))):
+        if groups not in (names := list(X.coordinates)):
             raise ValueError(
                 f"groups names {groups!r}, but the coordinates of X are {names}. Pass "
                 "a group for each sample instead."
             )
-        groups = X.coords[groups]
-    title = getattr(groups, "name", None)
-    order = getattr(getattr(groups, "dtype", None), "categories", ())
-    values = np.asarray(by_sample(groups, index, "groups", X, by_row_number=True))
+        groups = X.coordinates[groups].source
+    groups = recognise(groups, "groups")
+    title, values = groups.title, np.asarray(by_sample(groups, X, by_row_number=True))
     if values.shape != (n_samples,):
         raise ValueError(
             f"groups must have shape ({n_samples},), one for each sample; got "
@@ -66,6 +66,6 @@ def groups_of(groups: Any, X: Any, index: Any, n_samples: int) -> Groups:
     if values.dtype.kind in "iuf" and len(np.unique(values)) > _MOST_GROUPS:
         return Groups(title, values)
     texts = np.array([str(value) for value in values])
-    names = [str(name) for name in order if str(name) in texts]
-    names += sorted(set(texts.tolist()) - set(names), key=lambda x: (natural_key(x), x))
+    names = [str(name) for name in groups.categories if str(name) in texts]
+    names += in_natural_order(set(texts.tolist()) - set(names))
     return Groups(title, None, {name: np.flatnonzero(texts == name) for name in names})

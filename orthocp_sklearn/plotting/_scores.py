@@ -29,10 +29,10 @@ def plot_scores(model: Any, X: Any, groups: Any = None, *, axes: Any = None) -> 
     -------
     ndarray of Axes
     """
-    index = samples_of(model, X)
+    samples = samples_of(model, X)
     model, earlier = split_pipeline(model)
     Z = np.asarray(model.transform(through(earlier, X)))
-    groups = groups_of(groups, X, index, len(Z))
+    groups = groups_of(groups, samples, len(Z))
     rank, count = Z.shape[1], ceil(Z.shape[1] / 2)
     axes = grid_of_axes(axes, count, min(count, 3), (3.9, 3.4))
     style = {"s": 24 if len(Z) < 200 else 12, "alpha": 0.8, "linewidths": 0}

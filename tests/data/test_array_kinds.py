@@ -151,7 +151,7 @@ def convert(tmp_path):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Cut even the tensors of these tests into several blocks."""
-    monkeypatch.setattr(blocks.Blocks.__init__, "__defaults__", ((), 100, False))
+    monkeypatch.setattr(blocks, "BLOCK_ENTRIES", 100)
     monkeypatch.setattr(dense_tensor, "BLOCK_ENTRIES", 12)
     monkeypatch.setattr(dense_tensor, "_STRIP_WIDTH", 2)
     monkeypatch.setattr(dense_tensor, "THREAD_ENTRIES", 100)

@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 
-from orthocp_sklearn import MergeAxes, OrthogonalCP, ScaleAxis
+from orthocp_sklearn import MergeAxes, OrthogonalCP, ScaleAxis, TileAxes
 from orthocp_sklearn.datasets import from_table
 from orthocp_sklearn.metrics import (
     cluster_accuracy,
@@ -132,3 +132,38 @@ def test_row_numbers_that_could_be_the_names_of_the_samples_get_a_warning():
         model = OrthogonalCP().fit(X, sample_weight=pd.Series(SHUFFLE, SHUFFLE))
     expected = OrthogonalCP().fit(X, sample_weight=np.arange(30))
     assert_allclose(model.weights_, expected.weights_)
+
+
+@pytest.mark.parametrize("through_a_table", [False, True])
+def test_samples_that_are_named_by_times_with_a_zone_go_by_label(through_a_table):
+    times = pd.date_range("2024-03-20", periods=30, tz="Europe/Paris", name="time")
+    X = pd.DataFrame(VALUES[:, :, 0], times)
+    if through_a_table:
+        X = from_table(X, sample="time", axes=["test"])
+    weights = pd.Series(np.arange(30.0), times)
+    expected = OrthogonalCP().fit(X, weights, sample_weight=weights.values)
+    for given in weights[::-1], weights[::-1].tz_convert("Asia/Tokyo"):
+        model = OrthogonalCP().fit(X, sample_weight=given)
+        assert_allclose(model.weights_, expected.weights_)
+
+
+@pytest.mark.parametrize("name", ["person", "test"])
+def test_a_series_that_only_shares_a_name_with_a_dim_gets_no_warning(name):
+    X = xr.DataArray(normal(30, 30), {"test": range(30)}, ("person", "test"))
+    model = OrthogonalCP().fit(X, pd.Series(SHUFFLE, name=name))
+    assert_allclose(model.weights_, OrthogonalCP().fit(X).weights_)
+
+
+@pytest.mark.parametrize("step", [MergeAxes((1,)), TileAxes((2,)), ScaleAxis()])
+def test_the_names_of_the_samples_survive_the_cache_of_a_pipeline(
+    study, step, tmp_path
+):
+    def fitted(rank):
+        steps = step, OrthogonalCP(rank, n_orthogonal=1)
+        return make_pipeline(*steps, memory=str(tmp_path)).set_output(
+            transform="pandas"
+        )
+
+    for rank in 1, 2, 2:  # The later fits find the first step's output in the cache.
+        scores = fitted(rank).fit_transform(study[0].copy())
+        assert scores.index.equals(study[0].get_index("person"))

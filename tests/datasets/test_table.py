@@ -1,10 +1,12 @@
 import io
 import itertools
 import re
+from datetime import UTC, datetime
 
 import numpy as np
 import pandas as pd
 import polars
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -388,3 +390,130 @@ def test_header_rows_go_by_those_names_that_match():
     table = SERA.rename_axis(columns=["test", "when"])
     X = from_table(table, sample=table.index.name, axes=["day", "test"])
     assert set(X.test.values) == set(table.columns.get_level_values("test"))
+
+
+def in_each_library(**columns):
+    """Return one Arrow table as Arrow-backed pandas, nullable pandas and polars."""
+    table = pa.table(columns)
+    nullable = {pa.int64(): pd.Int64Dtype()}.get
+    return [
+        table.to_pandas(types_mapper=pd.ArrowDtype),
+        table.to_pandas(types_mapper=nullable),
+        polars.from_arrow(table),
+    ]
+
+
+def with_nulls(values):
+    return st.lists(st.none() | values, min_size=6, max_size=6).filter(any)
+
+
+DAYS = [datetime(2024, 3, day, tzinfo=UTC) for day in (30, 31, 29)]
+IDS = {"text": ["p10", " p2", "é"], "long": [2**60 + 2, 2**60 + 1, 7], "times": DAYS}
+VISITS = [["W12", "W4"], [1.5, -1.0], [3, 2], DAYS[:2], [d.date() for d in DAYS[:2]]]
+
+
+@given(
+    ids=st.sampled_from(list(IDS.values())),
+    visits=st.sampled_from(VISITS),
+    whole=with_nulls(st.integers(-9, 9)),
+    real=with_nulls(st.floats(-9, 9)),
+    flag=with_nulls(st.booleans()),
+    trait=st.sampled_from([["a", "b"], [2**60 + 1, 2], [True, False], DAYS[:2]]),
+    empty_row=st.booleans(),
+)
+def test_every_library_gives_the_same_tensor(
+    ids, visits, whole, real, flag, trait, empty_row
+):
+    measured = {"flag": flag, "real": real, "whole": whole}
+    columns = {"who": ids * 2, "at": visits * 3, "trait": [*trait, None] * 2} | measured
+    if empty_row:
+        columns = {name: [None, *cells] for name, cells in columns.items()}
+    first, *others = (
+        from_table(table, sample="who", axes=["test", "at"], columns=list(measured))
+        for table in in_each_library(**columns)
+    )
+    assert (first.shape, int(first.trait.count())) == ((3, 3, 2), 2)
+    for name, cells in measured.items():
+        found = first.sel(test=name).values.ravel()
+        assert_array_equal(np.sort(found), np.sort(np.array(cells, float)))
+    for other in others:
+        assert_identical(other, first)
+
+
+def test_long_ids_stay_apart_beside_an_empty_row():
+    ids = [2**60 + 1, 2**60 + 2]
+    for table in in_each_library(who=[*ids, None], at=[0, 0, None], v=[1, 2, None]):
+        X = from_table(table, sample="who", axes=["at"], value="v", aggregate="mean")
+        assert (X.who.values.tolist(), X.values.tolist()) == (ids, [[1], [2]])
+
+
+def test_a_true_or_false_column_with_a_blank_is_a_measurement():
+    text = "who,at,iron,fever\nA,0,1,True\nA,1,2,False\nB,0,3,\nB,1,4,True\n"
+    for read in pd.read_csv, polars.read_csv:
+        X = from_table(read(io.StringIO(text)), sample="who", axes=["test", "at"])
+        assert_array_equal(X.sel(test="fever"), [[1, 0], [np.nan, 1]])
+
+
+def test_iso_times_are_read_across_a_change_to_summer_time():
+    X = along(["2024-03-31T12:00+02:00", "2024-03-30T12:00+01:00"])
+    assert_array_equal(
+        X["at"], pd.to_datetime(["2024-03-30 11:00", "2024-03-31 10:00"])
+    )
+    with pytest.raises(ValueError, match="a date that cannot be read"):
+        along(["2024-03-31T12:00+02:00", "2024-03-30T12:00"])
+
+
+@pytest.mark.parametrize("cells", [[[1], [2, 3]], [{"a": 1}, {"a": 2}]])
+def test_a_column_of_lists_is_dropped_unless_it_is_asked_for(cells):
+    for table in in_each_library(who=["A", "B"], v=[1, 2], notes=cells):
+        X = from_table(table, sample="who", axes=["test"])
+        assert (list(X.coords), list(X.test)) == (["who", "test"], ["v"])
+        with pytest.raises(ValueError, match="'notes' holds lists"):
+            from_table(table, sample="who", axes=["notes"], value="v")
+
+
+@pytest.mark.parametrize(("ordered", "order"), [(True, [1, 0]), (False, [0, 1])])
+def test_an_arrow_dictionary_keeps_its_order_if_it_has_one(ordered, order):
+    visits = pa.DictionaryArray.from_arrays([1, 0], ["pre", "post"], ordered=ordered)
+    assert along(pd.arrays.ArrowExtensionArray(visits)).values.tolist() == [order]
+
+
+def after_the_advice(table, **options):
+    """Run the code on the last line of the error, and return the table."""
+    with pytest.raises(ValueError) as caught:
+        from_table(table, sample="person", axes=["species", "day"], **options)
+    exec(str(caught.value).splitlines()[-1], names := {"table": table})
+    return names["table"], str(caught.value)
+
+
+@pytest.mark.parametrize("options", [{}, {"sep": "_"}])
+@pytest.mark.parametrize("species", ["a column", "the index", "an unnamed index"])
+def test_species_in_the_rows_get_advice_that_transposes(species, options):
+    table = pd.DataFrame(
+        np.arange(8).reshape(2, 4),
+        pd.Index(
+            ["E_coli", "S_mitis"], name=None if "unnamed" in species else "species"
+        ),
+        ["602_3", "602_10", "603_3", "603_10"],
+    )
+    table = table.reset_index() if species == "a column" else table
+    table, message = after_the_advice(table, **options)
+    X = from_table(table, sample="person", axes=["species", "day"])
+    assert X.sel(person="603", species="S_mitis", day=10) == 7
+    assert X.shape == (2, 2, 2)
+    assert species != "the index" or "rename_axis" not in message
+
+
+@pytest.mark.parametrize("library", [pd, polars])
+def test_headings_with_the_separator_inside_get_one_line_that_renames_them(library):
+    name = "s__Vagococcus_lutrae"
+    columns = {
+        "person": ["A"],
+        "diet_group": ["x"],
+        f"{name}_3": [1],
+        f"{name}_10": [2],
+    }
+    table, message = after_the_advice(library.DataFrame(columns), sep="_")
+    sep = re.search("pass sep='(.)'", message)[1]
+    X = from_table(table, sample="person", axes=["species", "day"], sep=sep)
+    assert (X.sel(species=name, day=10), X.diet_group) == (2, "x")

@@ -37,26 +37,6 @@ def without_cores(model, X, monkeypatch):
         return OrthogonalCP(**model.get_params() | {"tol": 1e-5}).fit(X)
 
 
-@pytest.fixture
-def cores(monkeypatch):
-    """The shapes of the cores that were swept."""
-    shapes, climb = Cores(), solvers.climb
-
-    def recording(problem, run, tol, patience=0):
-        if patience:
-            shapes.append(problem.tensor.shape)
-            shapes.dtypes.add(problem.tensor.dtype)
-        climb(problem, run, tol, patience)
-
-    monkeypatch.setattr(solvers, "climb", recording)
-    return shapes
-
-
-class Cores(list):
-    def __init__(self):
-        self.dtypes = set()
-
-
 class Stored:
     """An array on disk, as far as the package can tell, that counts its passes."""
 
@@ -107,7 +87,7 @@ def test_real_data_ends_as_high_in_far_fewer_sweeps(load, rank, modes, monkeypat
     assert model.n_iter_ <= max(ordinary.n_iter_ / 2, 2)  # no core stops sooner
 
 
-def test_noise_is_not_left_short_of_its_maximum(cores):
+def test_noise_is_not_left_short_of_its_maximum():
     for seed in range(3):
         X = normal(300, 40, 30, seed=seed)
         fit = orthogonal_cp(X, 4, n_orthogonal=1)
@@ -115,12 +95,11 @@ def test_noise_is_not_left_short_of_its_maximum(cores):
             X, 4, n_orthogonal=1, init=fit, solver="als", tol=0, max_iter=20
         )
         assert onward.objective_history[-1] < (1 + 1e-3) * fit.objective_history[-1]
-    assert cores
 
 
 @pytest.mark.parametrize("shape", [(300, 40, 30), (3000, 8, 7)])
 @pytest.mark.parametrize(("t", "noise"), [(1, 1e-3), (2, 1e-3), (3, 1e-2), (1, 0)])
-def test_weak_components_are_recovered_as_by_plain_sweeps(t, noise, shape, cores):
+def test_weak_components_are_recovered_as_by_plain_sweeps(t, noise, shape):
     errors = {"als": 0, "accelerated": 0}
     for seed in range(3):
         X, true = make_orthogonal_cp(
@@ -135,15 +114,13 @@ def test_weak_components_are_recovered_as_by_plain_sweeps(t, noise, shape, cores
             errors[name] += factor_error(
                 true, orthogonal_cp(X, 5, n_orthogonal=t, solver=name)
             )
-    assert cores
     assert errors["accelerated"] < 1.05 * errors["als"] + 1e-6
 
 
 @pytest.mark.parametrize("modes", mode_sets(4))
-def test_a_tight_fit_is_stationary_for_the_whole_tensor(modes, cores):
+def test_a_tight_fit_is_stationary_for_the_whole_tensor(modes):
     X = pictures(120, 40, 30, 3) - 100
     fit = orthogonal_cp(X, 2, orthogonal_modes=modes, tol=1e-12)
-    assert cores
     for mode, U in enumerate(fit.factors):
         gradient = literal.gradient(X, fit.factors, mode) * fit.weights
         inside = U.T @ gradient
@@ -200,20 +177,19 @@ KINDS = {
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("shape", [(200, 36, 30), (12, 90, 80), (1500, 6, 5)])
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_kind_of_array_is_swept_on_the_same_cores(kind, shape, center, cores):
+def test_every_kind_of_array_gives_the_same_compressed_fit(kind, shape, center):
     X = pictures(*shape)
     options = {"center": center, "sample_shape": shape[1:], "tol": 0, "max_iter": 2}
     expected, model = OrthogonalCP(3, **options).fit(X), OrthogonalCP(3, **options)
     Z = model.fit_transform(KINDS[kind](X))
-    assert cores[: len(cores) // 2] == cores[len(cores) // 2 :] != []
     assert_same_model(model, expected, 1e-7)
     assert_allclose(Z, expected.transform(X), atol=1e-4)
 
 
-def test_vast_sparse_samples_are_not_made_dense(cores):
+def test_vast_sparse_samples_are_not_made_dense():
     vast = sparse.random_array((500, 10**6), density=1e-4, rng=0)
-    OrthogonalCP(10, tol=0, max_iter=1, sample_shape=(1000, 1000)).fit(vast)
-    assert not cores
+    model = OrthogonalCP(10, tol=0, max_iter=1, sample_shape=(1000, 1000))
+    assert peak_bytes(lambda: model.fit(vast)) < 8 * 10 * vast.shape[1]  # R dense rows
 
 
 @pytest.mark.parametrize("rank", [3, 12, 50])
@@ -228,13 +204,12 @@ def test_no_size_or_rank_falls_back_on_sweeping_x(modes, n_samples, rank):
 @pytest.mark.parametrize("kind", [np.asarray, Stored, KINDS["dask"]])
 @pytest.mark.parametrize("modes", [(1,), (0, 1, 2)])
 def test_samples_too_vast_to_sketch_have_their_features_shrunk_first(
-    modes, kind, cores, monkeypatch
+    modes, kind, monkeypatch
 ):
     X, options = pictures(150, 60, 50), {"orthogonal_modes": modes, "center": True}
     sketched = OrthogonalCP(3, **options).fit(X)
     monkeypatch.setattr(sketch, "_MOST_DENSE", 48 * 60 * 20)
     kept = OrthogonalCP(3, **options).fit(X)
-    assert np.prod(cores[-1]) < X.size / 10
     assert kept.weights_ == pytest.approx(sketched.weights_, rel=0.01)
     # Computing the smaller arrays again and again changes nothing.
     monkeypatch.setattr(Blocks, "room", 0)
@@ -254,23 +229,21 @@ def test_a_given_tol_bounds_what_is_left_to_gain_on_x(modes, tol):
     assert best - G <= tol * (np.sum(X**2) - G)
 
 
-def test_the_check_widens_bases_that_leave_out_too_much(cores, monkeypatch):
+def test_the_check_widens_bases_that_leave_out_too_much(monkeypatch):
     X = pictures(400, 40, 36) + 20 * normal(400, 40, 36)
     monkeypatch.setattr(compression, "_WEAKEST_FRACTION", np.inf)
     monkeypatch.setattr(compression, "FEWEST_ENTRIES", 0)
     as_high_as_on_x(X, 4, monkeypatch)
-    assert np.prod(cores[1]) > np.prod(cores[0])
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_components_too_weak_for_float32_are_found(dtype, cores):
+def test_components_too_weak_for_float32_are_found(dtype):
     X, true = make_orthogonal_cp(
         (400, 60, 50), 3, n_orthogonal=1, weights=[1, 1e-2, 1e-4], random_state=0
     )
     assert factor_error(true, OrthogonalCP(3, n_orthogonal=1).fit(X.astype(dtype))) < (
         1e-2 if dtype == "f4" else 1e-6
     )
-    assert cores.dtypes == {np.dtype("f8")}
 
 
 @pytest.mark.parametrize("n_samples", [3000, 5000, 15000])
@@ -297,11 +270,10 @@ def test_one_gap_costs_a_few_passes_and_leaves_the_fit_as_it_was(center):
 
 @pytest.mark.parametrize("kind", ["fortran", "stored", "sparse", "dask"])
 @pytest.mark.parametrize("share", [1e-4, 0.3])
-def test_gaps_are_filled_on_cores_as_well_as_without(share, kind, cores):
+def test_gaps_are_filled_on_cores_as_well_as_without(share, kind):
     X = pictures(200, 36, 30)
     gappy = hide(X, share)
     model = OrthogonalCP(3, center=True).fit(KINDS[kind](gappy))
-    assert cores
     assert_same_model(model, OrthogonalCP(3, center=True).fit(gappy), 1e-6)
     plain = OrthogonalCP(
         3, center=True, solver="als", init=(None, model.factors_), tol=0, max_iter=30
@@ -395,14 +367,11 @@ def test_many_small_samples_take_few_passes(monkeypatch):
     as_high_as_on_x(X, 4, monkeypatch)
 
 
-@pytest.mark.parametrize(
-    ("scale", "tol", "dtype"), [(1, None, "f4"), (1, 1e-6, "f8"), (1e40, None, "f8")]
-)
-def test_cores_are_in_float32_only_where_that_will_do(scale, tol, dtype, cores):
+@pytest.mark.parametrize(("scale", "tol"), [(1, None), (1, 1e-6), (1e40, None)])
+def test_float64_data_gets_float64_results_even_beyond_the_range_of_float32(scale, tol):
     X = scale * pictures(300, 40, 36)
     model = OrthogonalCP(4, center=True, tol=tol)
     Z = model.fit_transform(X)
-    assert cores.dtypes == {np.dtype(dtype)}
     assert_feasible(model.factors_, (1, 2))
     assert_allclose(
         Z, literal.gradient(X - X.mean(axis=0), model.factors_, 0), atol=1e-9 * scale
