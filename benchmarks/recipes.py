@@ -1,4 +1,4 @@
-"""The command's recipes for clustering pictures, beside PCA with the same later steps.
+"""The command's recipes for clustering images, beside PCA with the same later steps.
 
 Their settings were chosen on COIL-100's odd-numbered objects and on the odd rows of the
 digits. Everything here is drawn from the rest, but for the run on all of COIL-100.
@@ -36,7 +36,7 @@ NOISE = 100  # the spread of what is added to the noisy digits, whose white is 2
 
 
 class WhitenedPCA(TransformerMixin, BaseEstimator):
-    """PCA of flattened pictures, with what `whiten=0.5` does."""
+    """PCA of flattened images, with what `whiten=0.5` does."""
 
     def __init__(self, rank: int) -> None:
         self.rank = rank
@@ -54,7 +54,7 @@ class WhitenedPCA(TransformerMixin, BaseEstimator):
 
 
 def as_the_command_loads(X: NDArray) -> NDArray:
-    """Shrink the pictures of a large set."""
+    """Shrink the images of a large set."""
     if (size := size_for(len(X)))[0] >= X.shape[1]:
         return X
     return np.stack([Image.fromarray(x).resize(size, Image.HAMMING) for x in X])
@@ -89,13 +89,13 @@ def compare(X: NDArray, labels: NDArray, seed: int, turntable: bool) -> Iterator
 
 
 def library(images: Images, parity: int | None) -> Iterator[Row]:
-    """Every picture of the even objects, or of all."""
+    """Every image of the even objects, or of all."""
     X, labels = images.library(parity)
     return compare(as_the_command_loads(X), labels, 0, turntable=True)
 
 
 def unseen(images: Images, seed: int) -> Iterator[Row]:
-    """Fit to 80% of all the pictures, and label the rest."""
+    """Fit to 80% of all the images, and label the rest."""
     X, labels = images.library()
     X, K = as_the_command_loads(X), len(set(labels))
     parts = train_test_split(np.arange(len(X)), test_size=0.2, random_state=seed)
@@ -113,7 +113,7 @@ def objects(images: Images, K: int, seed: int) -> Iterator[Row]:
 
 
 def subset(images: Images, data: str, K: int, each: int, seed: int) -> Iterator[Row]:
-    """So many pictures of each of K objects or digits."""
+    """So many images of each of K objects or digits."""
     generator = np.random.default_rng([K, each, seed])
     if data == "objects":
         X, labels = images.library(EVEN)
@@ -160,11 +160,11 @@ def main() -> None:
             for row in experiment.case(partial(function, images), **case, **seed)
         )
 
-    for title, parity in ("All pictures", None), ("The even objects", EVEN):
+    for title, parity in ("All images", None), ("The even objects", EVEN):
         runs = run(library, [{"parity": parity}]).drop(columns="parity")
         experiment.table(title, runs.set_index(keys).sort_index())
     runs = run(unseen, [{}], 3).drop(columns="seed").groupby("reducer")
-    experiment.table("Accuracy on unseen pictures", runs.agg(mean_and_error))
+    experiment.table("Accuracy on unseen images", runs.agg(mean_and_error))
 
     cases = [
         {"data": data, "K": K, "each": each}

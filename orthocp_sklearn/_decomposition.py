@@ -27,7 +27,7 @@ class OrthogonalCPResult:
         One per axis. In all but the first, the entry of largest magnitude of each
         column is positive.
     objective_history : ndarray of shape (n_iter + 1,)
-        G at the start and after each sweep.
+        The explained sum of squares, at the start and after each sweep.
     n_iter : int
         The number of sweeps.
     converged : bool

@@ -63,7 +63,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     and is refined by epsilon-ALS.
 
     X may be dense, sparse, on disk or a Dask array. NaN and masked entries are
-    missing values. After a fit on an xarray DataArray, later ones are lined up with
+    missing values. After a fit on an xarray DataArray, later ones are aligned with
     it by their dims and coordinates.
 
     Parameters
@@ -88,9 +88,9 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     center : bool, default=False
         Subtract the mean sample.
     whiten : bool or float, default=False
-        Divide each coordinate by its root mean square in training, to this power from
+        Divide each score by its root mean square in training, to this power from
         0 to 1. True is 1. Only with `center` is that its standard deviation.
-        `inverse_transform` undoes it, and `score` ignores it. A coordinate that is
+        `inverse_transform` undoes it, and `score` ignores it. A score that is
         always zero is left alone.
     init : str or (weights, factors), default="svd"
         "svd", "max_row", "random_row" and "random_projection" are the paper's
@@ -106,10 +106,10 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         The proximal term, relative to the norm of X.
     tol : float, optional
         The fit stops when its latest sweeps, and those to come, lower the squared error
-        by at most this share of it; "als" keeps the paper's measure, the relative
+        by at most this fraction of it; "als" keeps the paper's measure, the relative
         change of the factors. By default it is 1e-4, but 5e-3 for data of over a
-        million entries, up to 1e-2 with gaps, and 1e-5 for "als". With 0, exactly
-        `max_iter` sweeps run.
+        million entries, up to 1e-2 with missing values, and 1e-5 for "als". With 0,
+        exactly `max_iter` sweeps run.
     max_iter : int, default=2000
         The most sweeps per start. With 0, the start is the result.
     random_state : int, RandomState or Generator, optional
@@ -130,7 +130,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         The rank.
     n_samples_seen_ : int or float
         The number of samples fitted, or with weights the sum of those. A sample that
-        is all gaps does not count.
+        has no observed entries does not count.
     orthogonal_modes_ : tuple of int
         The orthonormal axes, ascending.
     mean_ : ndarray of shape (n_features,)
@@ -138,19 +138,21 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     components_ : ndarray of shape (n_components, n_features)
         The flattened rank-one tensors, as orthonormal rows. Computed on access.
     explained_variance_ : ndarray of shape (n_components,)
-        The mean square of each column of ``transform(X)``, before any whitening.
+        The mean square of each column of ``transform(X)``, before any whitening. It
+        divides by n_samples, and not by one less as PCA does.
     explained_variance_ratio_ : ndarray of shape (n_components,)
-        The same, as a share of the second moment of the samples about `mean_`. With
-        gaps, the sum is the share that the projection removes at the observed entries.
+        The same, as a fraction of the second moment of the samples about `mean_`.
+        Without `center` that includes the mean, so it cannot be compared with PCA's.
+        With missing values, the sum is the fraction explained of the observed entries.
     noise_variance_ : float
         The squared error of the projection per sample and left-over dimension. With
-        gaps it also allows for the degrees of freedom that the fit uses up.
+        missing values it also allows for the degrees of freedom that the fit uses up.
     reconstruction_err_ : float
         The Frobenius distance from ``X - mean_`` to ``(weights_, factors_)``, over
         the observed entries.
     objective_history_ : ndarray of shape (n_iter_ + 1,)
-        G, the squared norm less the squared error, at the start and after each sweep.
-        With gaps it is that of X as it was then filled, and can fall.
+        The explained sum of squares, at the start and after each sweep. With missing
+        values it is that of X as it was then imputed, and can fall.
     n_iter_ : int
         The number of sweeps of X from the start that was kept. Those of the compressed
         copy are not counted.
@@ -160,6 +162,12 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         The number of entries in one sample.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Set when X has column names that are all strings.
+
+    Notes
+    -----
+    For float32 data, the weights, factors, mean, components and scores are float32.
+    A fit that does not converge gives a `ConvergenceWarning`, unless `tol` or
+    `max_iter` is 0.
 
     Examples
     --------
@@ -274,10 +282,10 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         return self
 
     def transform(self, X: Any) -> Any:
-        """Project each sample onto the components.
+        """Return the scores: the projection of each sample onto the components.
 
-        The gaps of an incomplete sample are filled first: with the feature means, plus
-        what its observed entries say of the components that can be trusted.
+        Unlike PCA's, the columns can be correlated. Missing values are imputed first:
+        with the feature means, plus what the observed entries say of the components.
 
         Returns
         -------
@@ -288,7 +296,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         return self._output(transform(self._open_like_training(X), self._fitted()), X)
 
     def inverse_transform(self, X: Any) -> Any:
-        """Turn (n_samples, n_components) coordinates into samples shaped as in fit."""
+        """Turn (n_samples, n_components) scores into samples shaped as in fit."""
         check_is_fitted(self)
         scores = recognise(X)
         if scores.array.shape[1:] != self.weights_.shape:

@@ -44,7 +44,7 @@ class GraphClustering(
     ----------
     n_clusters : int, optional
         By default the tree is cut wherever a gap stands out. That finds too few
-        clusters where they overlap, and may take bursts of near-copies for clusters.
+        clusters where they overlap, and may take long bursts of near-copies for them.
     n_neighbors : int, default=20
         The fewest near samples that each one is joined to, if there are so many. A
         scale has three times its perplexity if that is more.

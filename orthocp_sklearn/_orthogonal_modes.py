@@ -89,7 +89,7 @@ def _check_rank(rank: Any, name: str) -> int:
     if (isinstance(rank, float | np.floating) and 0 < rank < 1) or str(rank) == "mle":
         raise ValueError(
             f"{name} must be an integer; got {rank!r}. Unlike PCA's, the components "
-            "change with their number, so a share of the variance cannot choose it. "
+            "change with their number, so explained variance cannot choose it. "
             "Search the rank with GridSearchCV and metrics.stability_scorer, or "
             "compare the summed explained_variance_ratio_ of a few fits."
         )

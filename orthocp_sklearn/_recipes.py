@@ -1,6 +1,6 @@
-"""The Pipelines that cluster pictures. They hold only ordinary steps.
+"""The Pipelines that cluster images. They hold only ordinary steps.
 
-A recipe's first two steps reduce each picture to R coordinates. `later_steps` follow.
+A recipe's first two steps reduce each image to R coordinates. `later_steps` follow.
 """
 
 from collections.abc import Sequence
@@ -56,9 +56,9 @@ def _check_rank(rank: int, n_images: int, length: int, unit: str) -> None:
 def later_steps(
     coordinates: Array, method: str, n_clusters: int | None, seed: int = 0
 ) -> Pipeline:
-    """Give each picture's coordinates unit length, and cluster them.
+    """Give each image's coordinates unit length, and cluster them.
 
-    Unit length alone would discard brightness, which is all that some pictures differ
+    Unit length alone would discard brightness, which is all that some images differ
     in. So for the graph, a constant coordinate of the typical length is added first.
     """
     if method == "kmeans":

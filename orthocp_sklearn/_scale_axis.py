@@ -27,13 +27,13 @@ _MOST_SPREADS = 1000
 
 
 class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
-    """Give the slices along one feature axis the same spread.
+    """Give the slices along one feature axis the same standard deviation.
 
     Each slice is divided by the root mean square of its observed entries about their
     feature means. Scaling whole slices keeps a component's rank-one form, which scaling
     each feature would break. Nothing is centred.
 
-    Gaps and labels are kept, sparse arrays stay sparse, and Dask arrays lazy.
+    Missing values and labels are kept, sparse arrays stay sparse, and Dask arrays lazy.
 
     A slice that hardly varies in `fit`, such as a species that nobody had, gets a tiny
     divisor. If later data has it, `transform` warns, unless that data is a Dask array.
@@ -43,7 +43,7 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     axis : int or str, default=1
         The axis, by number or as a dim of a DataArray. Axis 0 holds the samples.
     floor : float, default=0.0
-        No divisor is less than this share of the median spread. Use 0.01 to 1 where
+        No divisor is less than this fraction of the median divisor. Use 0.01 to 1 where
         slices share one unit and some are nearly empty.
 
     Attributes
@@ -68,7 +68,7 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         self.floor = floor
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Find the spread of each slice. `y` is not used.
+        """Find the standard deviation of each slice. `y` is not used.
 
         A whole-number `sample_weight` counts as that many copies of its sample.
         """
@@ -94,7 +94,7 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         return self
 
     def transform(self, X: Any) -> Any:
-        """Divide each slice by its spread. Labels come back in the order of `fit`."""
+        """Divide each slice by `scale_`. Labels come back in the order of `fit`."""
         check_is_fitted(self)
         X = self._like_training(X)
         self._check_range(array := _floats(reshapable(X), X.storage), X.storage)
@@ -104,7 +104,7 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         return (as_frame if scaled.ndim == 2 else as_indexed)(self, scaled, X)
 
     def inverse_transform(self, X: Any) -> Any:
-        """Multiply each slice by its spread."""
+        """Multiply each slice by `scale_`."""
         check_is_fitted(self)
         X = self._like_training(X, check_names=False)
         return self._applied(np.multiply, X, _floats(reshapable(X), X.storage))
@@ -138,8 +138,8 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         floor = "0.01" if self.floor < 0.01 else "1"
         way_out = f"pass floor={floor} to ScaleAxis, " if self.floor < 1 else ""
         warn(
-            f"X has entries over {_MOST_SPREADS:,} spreads beyond any that fit saw, in "
-            f"{len(far)} slice(s) of axis {dim!r}: {some(names)}. "
+            f"X has entries over {_MOST_SPREADS:,} standard deviations beyond any that "
+            f"fit saw, in {len(far)} slice(s) of axis {dim!r}: {some(names)}. "
             "They can swamp the other slices. If they were nearly empty in fit, "
             f"{way_out}take logarithms of X or drop them."
         )

@@ -1,4 +1,4 @@
-"""Certificates: how large G can be, and how much of that the start must reach."""
+"""How much a model can explain at most, and how much the start must reach."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,7 +20,7 @@ def upper_bound(
     *,
     center: bool = False,
 ) -> float:
-    """Return a value that the objective G of no feasible model exceeds.
+    """Return a bound on the explained sum of squares of any feasible model.
 
     It is the smallest, over the orthonormal modes, of the sum of the `rank` largest
     squared singular values of that mode's unfolding. Where those are too closely
@@ -67,10 +67,10 @@ def guaranteed_ratio(
     orthogonal_modes: Sequence[int] | None = None,
     init: str = "svd",
 ) -> float:
-    """Return the share of the best G that the start reaches on any tensor.
+    """Return the fraction of the best explained sum of squares that a start reaches.
 
-    This is the theorem of arXiv:2012.14594. For "random_row" and "random_projection"
-    it holds in expectation.
+    This is the theorem of arXiv:2012.14594, and holds on any tensor. For "random_row"
+    and "random_projection" it holds in expectation.
 
     Parameters
     ----------

@@ -104,10 +104,10 @@ def distances(model: Any, X: Any) -> Any:
     Returns
     -------
     pandas.DataFrame
-        A row for each sample. "score" is the Mahalanobis distance of its coordinates
+        A row for each sample. "score" is the Mahalanobis distance of its scores
         from those of the training samples; a typical value is the root of the rank.
         "residual" is its root mean square error per observed entry, over
-        that of the noise; a typical value is 1. A sample that is all gaps gets NaN.
+        that of the noise; a typical value is 1. A wholly missing sample gets NaN.
         No direction is taken to vary less than the noise does.
     """
     pandas = require_module("pandas", "pandas", "tables")

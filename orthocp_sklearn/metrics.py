@@ -52,7 +52,7 @@ _STABLE = 0.6  # components of noise agree less well between two halves of the s
 
 
 def cluster_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
-    """Return the share of pairs of samples on which two clusterings disagree.
+    """Return the fraction of pairs of samples on which two clusterings disagree.
 
     This is one minus the Rand index. It falls as the number of clusters grows, so
     compare values only at the same number of clusters.
@@ -85,7 +85,7 @@ def cluster_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> flo
 
 
 def cluster_accuracy(y_true: Any, y_pred: Any) -> float:
-    """Return the share of samples that are right under the best matching of labels.
+    """Return the fraction of samples that are right under the best match of labels.
 
     Each cluster is matched with at most one class, and each class with one cluster.
 
@@ -117,8 +117,8 @@ class _ClusterErrorScorer:
     A label of -1 marks a sample as unlabelled, and it is left out. But if the only
     other labels are 1, or 0 and 1, then -1 is a class.
 
-    A Series or a DataArray is lined up with the samples of X by its labels. A search
-    splits both by position first, so line it up before a search.
+    A Series or a DataArray is aligned with the samples of X by its labels. A search
+    splits both by position first, so align it before a search.
 
     It is an object so that a search with metadata routing can hand it `sample_weight`.
     """
@@ -191,8 +191,8 @@ def silhouette_scorer(estimator: Any, X: Any, y: Any = None) -> float:
 
     For ``scoring=`` when there are no labels. Distances are between the original
     samples, so that pipelines of different rank are judged in one space; samples with
-    gaps are compared on the entries that both have. Where the silhouette is undefined,
-    with one cluster or one per sample, the score is the worst possible, -1.
+    missing values are compared on the entries that both have. Where the silhouette is
+    undefined, with one cluster or one per sample, the score is the worst possible, -1.
 
     If the Pipeline scales its features, X itself is probably the wrong space, and a
     warning says so. Scale X first, and search the steps after the scaler.

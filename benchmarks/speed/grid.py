@@ -169,7 +169,7 @@ def plot_ranks(table: pd.DataFrame, path: Path) -> None:
         ax.plot(rows.R, rows["our seconds"], "o-", label=names[recipe])
     ax.plot(table.groupby("R")["PCA's seconds"].median(), "ks--", label="Tuned PCA")
     ax.set(xlabel="Rank R", ylabel="Seconds for fit_transform", ylim=(0, None))
-    ax.set_title("550 colour pictures of 128 x 128, in uint8")
+    ax.set_title("550 colour images of 128 x 128, in uint8")
     ax.legend()
     figure.savefig(path, dpi=110)
 
@@ -195,7 +195,7 @@ def main() -> None:
         {"cells": title, "geometric mean": gmean(values), "worst": values.min()}
         for title, values in ratios.items()
     ]
-    experiment.table(f"{RATIO} on pictures", pd.DataFrame(summary))
+    experiment.table(f"{RATIO} on images", pd.DataFrame(summary))
 
     case = partial(experiment.case, partial(other_cell, bench, experiment.study))
     others = OTHERS + [(name, 3) for name in STUDIES if not experiment.quick]

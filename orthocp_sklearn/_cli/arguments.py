@@ -36,7 +36,7 @@ class Parser(argparse.ArgumentParser):
             try:
                 action(options)
             except _MISTAKES as error:
-                self.error(str(error) or "out of memory. Pass fewer pictures.")
+                self.error(str(error) or "out of memory. Pass fewer images.")
             except KeyboardInterrupt as stop:
                 number = stop.number if isinstance(stop, _Stop) else signal.SIGINT
                 self.exit(128 + number, f"{self.prog}: interrupted\n")

@@ -1,4 +1,4 @@
-"""Running a recipe, and scoring it where the pictures have labels."""
+"""Running a recipe, and scoring it where the images have labels."""
 
 import hashlib
 import time
@@ -22,7 +22,7 @@ LaterSteps = Callable[[Array], Pipeline]  # It makes the steps for the given sco
 
 @dataclass(frozen=True)
 class Clustering:
-    """A fitted recipe, and what it made of its pictures."""
+    """A fitted recipe, and what it made of its images."""
 
     model: Pipeline
     coordinates: Array
@@ -41,12 +41,12 @@ class Clustering:
 def cluster(reducer: Pipeline, later_steps: LaterSteps, images: Array) -> Clustering:
     """Fit a recipe's first steps, and then the later ones."""
     start = time.perf_counter()
-    # Rounding would give identical pictures coordinates that differ.
+    # Rounding would give identical images coordinates that differ.
     coordinates = reducer.fit_transform(images)[_first_identical(images)]
     later = later_steps(coordinates)
     if (later[-1].n_clusters or 1) > len(images):
         raise ValueError(
-            f"--clusters can be at most {len(images)}, the number of pictures."
+            f"--clusters can be at most {len(images)}, the number of images."
         )
     labels = later.fit_predict(coordinates)
     model = Pipeline(reducer.steps + later.steps)
@@ -62,13 +62,13 @@ def _first_identical(images: Array) -> list[int]:
 def label_columns(
     model: Pipeline, coordinates: Array, labels: Array
 ) -> dict[str, Array]:
-    """Return each picture's cluster, and its distance from that cluster's centre."""
+    """Return each image's cluster, and its distance from that cluster's centre."""
     offsets = model[2:-1].transform(coordinates) - model[-1].cluster_centers_[labels]
     return {"cluster": labels, "distance": np.linalg.norm(offsets, axis=1).round(6)}
 
 
 def nearest_distances(model: Pipeline, coordinates: Array) -> Array:
-    """Return each picture's distance from the nearest training picture."""
+    """Return each image's distance from the nearest training image."""
     cp, later, clusterer = model[1], model[2:-1], model[-1]
     points = later.transform(coordinates)
     if isinstance(clusterer, GraphClustering):
@@ -109,11 +109,11 @@ class Comparison:
         """Say in words how well the clusters agree with the classes, if any."""
         if not self._runs:
             if self._with_pca:
-                print("--compare needs pictures in two or more subfolders to score by.")
+                print("--compare needs images in two or more subfolders to score by.")
             return
         ours, *theirs = (np.mean(runs, axis=0)[3] for runs in self._runs.values())
         print(
-            f"Comparing the clusters with {classes}: {ours:.0%} of the pictures are in "
+            f"Comparing the clusters with {classes}: {ours:.0%} of the images are in "
             "the matching cluster.\nThe table calls that the accuracy.",
             f"With PCA in place of OrthogonalCP, {theirs[0]:.0%} are."
             if theirs

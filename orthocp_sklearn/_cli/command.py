@@ -1,4 +1,4 @@
-"""Cluster pictures, and give new pictures their clusters."""
+"""Cluster images, and give new images their clusters."""
 
 import argparse
 import shutil
@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = Parser(prog="orthocp", description=__doc__)
     commands = parser.add_subparsers(required=True, metavar="{cluster,label}")
 
-    text = f"cluster pictures, and write {LABELS}, {SHEET}, {COMPONENTS} and {MODEL}"
+    text = f"cluster images, and write {LABELS}, {SHEET}, {COMPONENTS} and {MODEL}"
     first = commands.add_parser("cluster", help=text, description=text)
     first.set_defaults(action=_cluster, adding=False)
     add_clustering_flags(first)
@@ -43,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--recipe", choices=recipes, default="tiles", help="default: tiles")
     text = "default: graph, which can choose the number of clusters; kmeans cannot"
     add("--method", choices=("graph", "kmeans"), default="graph", help=text)
-    text = "if subfolders give the pictures classes, also cluster with PCA and score it"
+    text = "if subfolders give the images classes, also cluster with PCA and score it"
     add("--compare", action="store_true", help=text)
     # Scripts may have shortened these flags, before others began alike.
     hidden: dict[str, Any] = {"help": argparse.SUPPRESS, "default": argparse.SUPPRESS}
@@ -51,16 +51,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--co", dest="copy", action="store_true", **hidden)
     add("--r", dest="recipe", choices=recipes, **hidden)
 
-    text = f"give new pictures their clusters, and write {LABELS}"
+    text = f"give new images their clusters, and write {LABELS}"
     second = commands.add_parser("label", help=text, description=text, epilog=_TRUST)
     second.set_defaults(action=_label, adding=True)
     add = second.add_argument
     add("model", type=path, help=f"a {MODEL} from orthocp cluster")
-    add("folder", type=path, help="a folder or zip archive of pictures, or one picture")
+    add("folder", type=path, help="a folder or zip archive of images, or one image")
     add("--out", type=path, metavar="DIR", help="default: this folder")
 
     for add in first.add_argument, second.add_argument:
-        add("--copy", action="store_true", help="copy each picture to DIR/clusters/N/")
+        add("--copy", action="store_true", help="copy each image to DIR/clusters/N/")
         add("--skip-damaged", action="store_true", help="go past unreadable files")
     parser.run(lambda options: options.action(options), arguments)
 
@@ -115,14 +115,14 @@ def _cluster(options: argparse.Namespace) -> None:
         joblib.dump(model, saved)
         copied = _copy(transaction, options, data, labels, saved)
     print("Wrote", ", ".join(map(str, paths)), end=f"\n{copied}")
-    print(f"{SHEET} shows a row of pictures for each cluster.\n{_TRUST}")
+    print(f"{SHEET} shows a row of images for each cluster.\n{_TRUST}")
 
 
 def _check_flags(options: argparse.Namespace) -> None:
     if options.folder and options.method == "kmeans" and not options.clusters:
         raise ValueError("Tell --method kmeans how many to find, with --clusters K.")
     if not options.folder and (options.size or options.copy):
-        raise ValueError("--size and --copy need a folder of pictures.")
+        raise ValueError("--size and --copy need a folder of images.")
     if options.tile and options.recipe != "tiles":
         raise ValueError("--tile goes only with --recipe tiles.")
 
@@ -139,7 +139,7 @@ def _summary(labels: Array) -> str:
     groups = (
         f"{len(sizes):,} clusters, of {each} each" if sizes[1:].any() else "one cluster"
     )
-    return f"Sorted {counted(len(labels), 'picture')} into {groups}."
+    return f"Sorted {counted(len(labels), 'image')} into {groups}."
 
 
 def _sheet(images: Array, labels: Array) -> Any:
@@ -197,7 +197,7 @@ def _copy(
         return ""
     clusters = dict(zip(data.filenames.tolist(), labels.tolist(), strict=True))
     n_new = copies.add_copies(transaction, options.folder, clusters, out, model, adding)
-    line = f"Copied {n_new:,} picture(s) to a folder for each cluster in {folder}."
+    line = f"Copied {n_new:,} image(s) to a folder for each cluster in {folder}."
     if n_new < len(labels):
         line += f" The other {len(labels) - n_new:,} were there already."
     return f"{line}\n"

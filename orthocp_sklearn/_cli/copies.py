@@ -1,7 +1,7 @@
-"""`--copy`: a folder of pictures for each cluster, and the record of what is there.
+"""`--copy`: a folder of images for each cluster, and the record of what is there.
 
 A file is replaced or deleted only if it is in the record, still has the recorded
-checksum, and is not the last copy of its picture.
+checksum, and is not the last copy of its image.
 """
 
 import hashlib
@@ -62,7 +62,7 @@ def check_writable(source: Path, out: Path) -> None:
     read_record(folder)
     if source.resolve().is_relative_to(folder.resolve()):
         raise ValueError(
-            f"The pictures are in {folder}, where the copies would go. Choose another "
+            f"The images are in {folder}, where the copies would go. Choose another "
             "--out."
         )
 
@@ -75,9 +75,9 @@ def add_copies(
     model: Path,
     adding: bool,
 ) -> int:
-    """Draft copies of the pictures, and return how many.
+    """Draft copies of the images, and return how many.
 
-    With `adding`, they join the same model's earlier copies, and pictures that are
+    With `adding`, they join the same model's earlier copies, and images that are
     there already are left out. Any other earlier copies are replaced.
     """
     folder, checksum = out / FOLDER, cache(_files.checksum)
@@ -148,7 +148,7 @@ def _still_there(
 def _is_spare(
     folder: Path, name: str, entry: Entry, copied: set[str], checksum: Checksum
 ) -> bool:
-    """Return whether a copy is unchanged, and its picture will survive without it."""
+    """Return whether a copy is unchanged, and its image will survive without it."""
     original = Path(entry["original"])
     if checksum(folder / name) != entry["sha256"]:
         return False
@@ -191,7 +191,7 @@ def _entry(file: File, checksum: Checksum) -> Entry:
 
 
 def _copy(file: File, original: Path, draft: Path) -> None:
-    """Copy a picture, for no more readers than the file or archive that it is from."""
+    """Copy an image, for no more readers than the file or archive that it is from."""
     status = original.stat()
     mode = status.st_mode & 0o066
     if status.st_gid != draft.parent.stat().st_gid:  # another group counts as others
@@ -199,7 +199,7 @@ def _copy(file: File, original: Path, draft: Path) -> None:
     opener = partial(os.open, mode=0o600 | mode)
     with file.open() as stream, open(draft, "wb", opener=opener) as copy:
         shutil.copyfileobj(stream, copy)
-    if os.path.isfile(str(file)):  # people sort pictures by their dates
+    if os.path.isfile(str(file)):  # people sort images by their dates
         os.utime(draft, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 

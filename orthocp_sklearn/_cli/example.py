@@ -68,7 +68,7 @@ def _load(options: argparse.Namespace, picture: Path) -> Bunch:
     try:
         data = load_coil100(options.folder)
     except (OSError, ValueError) as error:
-        hint = "To cluster pictures of your own, add --clusters K."
+        hint = "To cluster images of your own, add --clusters K."
         raise ValueError(f"{error} {hint}") from error
     views = zip(data.target, data.angles, strict=True)
     data.filenames = np.array([f"obj{number}__{angle}.png" for number, angle in views])

@@ -1,4 +1,4 @@
-"""The pictures and the model that a command reads."""
+"""The images and the model that a command reads."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -24,7 +24,7 @@ from .outputs import COMPONENTS, SHEET, is_result
 
 
 def size_for(n_pictures: int) -> Shape:
-    """Keep colour pictures within about 250 MB, up to 80,000 of them."""
+    """Keep colour images within about 250 MB, up to 80,000 of them."""
     side = 128 if n_pictures <= 1000 else 64 if n_pictures <= 20_000 else 32
     return side, side
 
@@ -32,12 +32,12 @@ def size_for(n_pictures: int) -> Shape:
 def pictures(
     path: Path, skip_damaged: bool, ignored: Path | None = None, **options: Any
 ) -> Bunch:
-    """Load pictures with these options of `load_files`, but for earlier results."""
+    """Load images with these options of `load_files`, but for earlier results."""
     pillow()
     failures = Failures(
         skip_damaged,
         " Or add --skip-damaged to orthocp.",
-        "cannot go with 8-bit pictures, or a model made with those",
+        "cannot go with 8-bit images, or a model made with those",
     )
     options |= {"dtype": np.uint8, "failures": failures, "on_black": True}
     with pictures_at(path) as files, catch_warnings():
@@ -48,11 +48,11 @@ def pictures(
             data = load_files(files, path, **options)
         except FewLevelsWarning as warning:
             raise ValueError(
-                f"{warning.problem} Keep them apart from pictures of 8 bits, and from "
+                f"{warning.problem} Keep them apart from images of 8 bits, and from "
                 "a model made with those."
             ) from None
         except TooLargeError as error:
-            way_out = "Pass fewer pictures, or cluster with a smaller --size H W."
+            way_out = "Pass fewer images, or cluster with a smaller --size H W."
             raise TooLargeError(error.problem, way_out) from None
     for name in data.skipped:
         print(f"Skipped {name}")
@@ -60,7 +60,7 @@ def pictures(
 
 
 def _without_results(root: Path, files: list[File], ignored: Path | None) -> list[File]:
-    """Leave out the figures and the copies that earlier runs put among the pictures."""
+    """Leave out the figures and the copies that earlier runs put among the images."""
     holds_copies = cache(lambda *parts: copies.has_record(root.joinpath(*parts)))
 
     def is_copy(parts: list[str]) -> bool:

@@ -192,7 +192,7 @@ def _as_text(name: str) -> str:
 
 
 def require_matplotlib() -> None:
-    """Fail now if the pictures cannot be drawn, and never open a window."""
+    """Fail now if the images cannot be drawn, and never open a window."""
     require_module("matplotlib", "matplotlib", "plot").use("Agg")
 
 

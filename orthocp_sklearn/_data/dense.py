@@ -202,7 +202,7 @@ def expand_block(
     coordinates = as_floats(raw, working_dtype(raw.dtype))
     if not np.isfinite(coordinates).all():
         raise ValueError(
-            "The coordinates contain NaN or infinity. Pass the output of transform."
+            "The scores contain NaN or infinity. Pass the output of transform."
         )
     block = components.expand(coordinates).reshape(-1, *layout)
     if basis.origin is not None:

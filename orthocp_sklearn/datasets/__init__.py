@@ -1,4 +1,4 @@
-"""Planted tensors, one's own pictures and tables, and the COIL-100 images."""
+"""Planted tensors, one's own images and tables, and the COIL-100 images."""
 
 from ._coil import fetch_coil100, load_coil100
 from ._images import load_images

@@ -1,4 +1,4 @@
-"""Decoding one file into an upright picture, with Pillow or tifffile."""
+"""Decoding one file into an upright image, with Pillow or tifffile."""
 
 import io
 import warnings
@@ -27,7 +27,7 @@ BLACK, WHITE = 0, 1  # what shows through transparent pixels
 
 @dataclass(frozen=True)
 class Header:
-    """What is known of a picture before it is decoded."""
+    """What is known of an image before it is decoded."""
 
     pixels: int
     format: str
@@ -49,7 +49,7 @@ def pillow() -> Any:
 
 
 def check_limits(file: File, limits: Limits, pixels: int = 0) -> None:
-    """Raise if the file is too large, or the picture in it."""
+    """Raise if the file is too large, or the image in it."""
     for found, limit, unit in [
         (file.size, limits.file_bytes, "bytes"),
         (pixels, limits.pixels, "pixels"),
@@ -70,7 +70,7 @@ def without_size_warning() -> AbstractContextManager[Any]:
 
 
 def read_header(stream: IO[bytes]) -> Header:
-    """Identify a picture, or raise."""
+    """Identify an image, or raise."""
     with without_size_warning():
         image = _opened(stream)
     if image is None:
@@ -180,7 +180,7 @@ def _from_tifffile(content: IO[bytes], color: bool, ground: int) -> Picture:
             raise ValueError("its values are neither grey nor red, green and blue")
         values, turn = page.asarray(), page.tags.valueof(_ORIENTATION, 1)
     if values.dtype.kind == "c" or page.axes not in ("YX", "YXS", "SYX"):
-        raise ValueError("it holds a volume or complex numbers, and not a picture")
+        raise ValueError("it holds a volume or complex numbers, and not an image")
     values = np.atleast_3d(np.moveaxis(values, 0, 2) if page.axes == "SYX" else values)
     white = _white(page.sampleformat, page.bitspersample)
     n_colours = 3 if page.photometric == _RGB else 1

@@ -1,4 +1,4 @@
-"""Finding one's own pictures, by their content, and reading them."""
+"""Finding one's own images, by their content, and reading them."""
 
 import os
 import re
@@ -54,34 +54,34 @@ def load_images(
     scale: str | tuple[float, float] = "depth",
     on_error: str = "raise",
 ) -> Bunch:
-    """Load every picture in a folder and its subfolders, a zip archive or a list.
+    """Load every image in a folder and its subfolders, a zip archive or a list.
 
-    Needs the `images` extra. A file's content decides whether it is a picture. Hidden
-    files and other kinds of file are passed over. Pictures are turned upright by their
-    EXIF tag, and transparent pixels become white, with a warning if that leaves a
-    picture blank. If stderr is a terminal, a progress bar appears after two seconds.
+    Needs the `images` extra. A file's content decides whether it is an image. Hidden
+    files and other kinds of file are passed over. Images are turned upright by their
+    EXIF tag, and transparent pixels become white, with a warning if that leaves an
+    image blank. If stderr is a terminal, a progress bar appears after two seconds.
 
     The limits are a million files, 64 GiB an archive, and 512 MiB and 120 million
-    pixels a picture.
+    pixels an image.
 
     Parameters
     ----------
     path : path-like, or list of path-like
-        The folder or archive, or one picture. Or a list of files, which keep their
-        order and their names as given. Each of those must be a picture.
+        The folder or archive, or one image. Or a list of files, which keep their
+        order and their names as given. Each of those must be an image.
     size : (height, width), optional
-        Stretch every picture to this size. Without it they must all have one size.
+        Stretch every image to this size. Without it they must all have one size.
     color : bool, default=False
         Keep red, green and blue. Otherwise convert to grey with Pillow's "L".
     dtype : dtype, default=uint8
         Of the images, whose values run from 0 to 255 whatever the file's depth. A float
-        type keeps the fractions of 16-bit pictures.
+        type keeps the fractions of 16-bit images.
     scale : {"depth", "data"} or (least, greatest), default="depth"
         What becomes 0 and 255. With "depth" it is the range of each file's type, which
         for floats is 0 to 1. With "data" it is the least and the greatest value in all
-        the pictures together, which reads them twice. A pair names those two values.
+        the images together, which reads them twice. A pair names those two values.
     on_error : {"raise", "skip"}, default="raise"
-        What to do about pictures that cannot be read: raise an error that names up to
+        What to do about images that cannot be read: raise an error that names up to
         20 of them, or go on without them and warn.
 
     Returns
@@ -89,10 +89,10 @@ def load_images(
     Bunch
         `images` (n_samples, height, width), with a last axis of 3 in colour, and
         `filenames`, from `path` and in natural order. `target_names` are the subfolders
-        of the first level, and `target` is each picture's index in them, or -1 if it is
+        of the first level, and `target` is each image's index in them, or -1 if it is
         in none. One folder that wraps all of an archive's subfolders is not a level.
         For a list, the levels count from the folder that all its files share.
-        `scale` is the argument that gives later pictures the same mapping, and
+        `scale` is the argument that gives later images the same mapping, and
         `skipped` names the files that could not be read.
     """
     dtype = check_output(color, dtype)
@@ -124,7 +124,7 @@ def _check_scale(scale: Any) -> str | tuple[float, float]:
 
 
 def pictures_at(path: Path) -> AbstractContextManager[list[File]]:
-    """Provide the files of a folder or an archive, or the one picture at this path."""
+    """Provide the files of a folder or an archive, or the one image at this path."""
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist. Pass a folder or zip archive.")
     return files_in(path, LIMITS, alone=is_picture)
@@ -142,7 +142,7 @@ def load_files(
 ) -> Bunch:
     """Do the work of `load_images`, with what the command needs besides.
 
-    `size` may depend on the number of pictures. With no `scale`, pictures get "data" if
+    `size` may depend on the number of images. With no `scale`, images get "data" if
     all of them have more than 8 bits. For `on_black`, see `Decoder`.
     """
     if not (headers := pictures_among(files, LIMITS, failures)):
@@ -203,7 +203,7 @@ def _classes(folders: list[list[str]]) -> tuple[Array, Array]:
 
 
 def is_picture(path: Path) -> bool:
-    """Return whether a file is a picture, or says so by its name or its beginning."""
+    """Return whether a file is an image, or says so by its name or its beginning."""
     with path.open("rb") as stream:
         if _ENDINGS.search(path.name) or _BEGINNINGS.match(stream.read(132)):
             return True
@@ -216,7 +216,7 @@ def is_picture(path: Path) -> bool:
 def pictures_among(
     files: Sequence[File], limits: Limits, failures: Failures
 ) -> dict[File, Header]:
-    """Return the pictures whose headers can be read, and note the others."""
+    """Return the images whose headers can be read, and note the others."""
     pictures = {}
     with with_progress(files, "Looking") as bar:
         for file in bar:
@@ -233,7 +233,7 @@ def pictures_among(
 
 
 def _inspect(file: File, limits: Limits) -> Header | None:
-    """Return None if the file is not a picture, and does not claim to be."""
+    """Return None if the file is not an image, and does not claim to be."""
     claimed = file.root is None or bool(_ENDINGS.search(file.name))
     try:
         stream = file.open()

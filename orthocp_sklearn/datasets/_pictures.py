@@ -25,8 +25,8 @@ _SECONDS_BEFORE_A_BAR = 2
 _MOST_NAMED = 20  # of the files that cannot be read
 _FEW_LEVELS = 16  # of the 256
 _BATCH_PIXELS = 2**17  # enough work to repay handing it to a thread
-_PIXELS_AT_ONCE = 2**26  # on all threads together: half of the largest picture allowed
-_Outcome = tuple[Picture, bool] | Exception  # a picture, and whether it is blank
+_PIXELS_AT_ONCE = 2**26  # on all threads together: half of the largest image allowed
+_Outcome = tuple[Picture, bool] | Exception  # an image, and whether it is blank
 
 
 class UnknownRangeError(ValueError):
@@ -36,7 +36,7 @@ class UnknownRangeError(ValueError):
 
 
 def check_output(color: Any, dtype: DTypeLike) -> np.dtype[Any]:
-    """Validate the arguments that say what form the pictures take."""
+    """Validate the arguments that say what form the images take."""
     check_flag(color, "color")
     dtype = np.dtype(dtype)
     if dtype.kind not in "iuf" or not np.can_cast(np.uint8, dtype):
@@ -91,17 +91,17 @@ class Failures:
 
 @dataclass(frozen=True)
 class Decoder:
-    """The form to give pictures, and where to note those that fail.
+    """The form to give images, and where to note those that fail.
 
-    A white shape on a transparent ground is blank on white. With `on_black` such a
-    picture goes on black instead, and otherwise it is noted in `blank`.
+    A white shape on a transparent ground is blank on white. With `on_black` such an
+    image goes on black instead, and otherwise it is noted in `blank`.
     """
 
     limits: Limits
     size: Shape | None
     color: bool
     failures: Failures
-    most_pixels: int  # that a picture is expected to have
+    most_pixels: int  # that an image is expected to have
     on_black: bool = False
     blank: dict[File, None] = field(default_factory=dict)
 
@@ -109,9 +109,9 @@ class Decoder:
     def each(
         self, files: Sequence[File], label: str, fixed: bool
     ) -> Iterator[Iterator[tuple[File, Picture]]]:
-        """Provide the pictures in order. Threads decode a few batches ahead.
+        """Provide the images in order. Threads decode a few batches ahead.
 
-        With `fixed`, a picture's depth must say what is white.
+        With `fixed`, an image's depth must say what is white.
         """
         step = max(1, _BATCH_PIXELS // self.most_pixels)
         room = _PIXELS_AT_ONCE // (step * self.most_pixels)
@@ -162,7 +162,7 @@ class Decoder:
         return picture, False
 
     def value_range(self, files: Sequence[File]) -> tuple[float, float]:
-        """Return the least and the greatest value in all the pictures."""
+        """Return the least and the greatest value in all the images."""
         least, greatest = inf, -inf
         with self.each(files, "Measuring", fixed=False) as pictures:
             for _, picture in pictures:
@@ -211,18 +211,18 @@ class Decoder:
         self.failures.report(bool(read))
         if self.blank:
             warn(
-                f"{len(self.blank)} picture(s), such as {next(iter(self.blank))}, are "
+                f"{len(self.blank)} image(s), such as {next(iter(self.blank))}, are "
                 "blank, since they are white on a transparent ground and that becomes "
                 "white too. Save them on a darker ground."
             )
         if clipped:
             warn(
-                f"{len(clipped)} picture(s), such as {clipped[0]}, have values outside "
+                f"{len(clipped)} image(s), such as {clipped[0]}, have values outside "
                 f"the scale {ends}. Those became 0 or 255."
             )
         if deep and dtype.kind != "f" and 0 < np.ptp(deep) < _FEW_LEVELS:
             warn(
-                f"The pictures of over 8 bits use so little of their depth that only "
+                f"The images of over 8 bits use so little of their depth that only "
                 f"{np.ptp(np.rint(deep)) + 1:.0f} of 256 levels are left.",
                 FewLevelsWarning,
             )

@@ -62,12 +62,12 @@ def from_table(
         for one, even a running number.
     sep : str, optional
         Split headings such as "IgG1_S" at this text, over those names in `axes` that
-        are not columns, in order. A combination that has no column is a gap.
+        are not columns, in order. A combination that has no column is missing.
     fill_value : float, default=nan
-        What an absent row means: by default a gap, and for counts 0. An empty cell in
-        a row that is there is always a gap. A visit with no rows at all gets this value
-        too. A label with no rows is not in the tensor, so give a later batch the labels
-        of the first with ``reindex(..., fill_value=0)``.
+        What an absent row means: by default missing values, and for counts 0. An empty
+        cell in a row that is there is always missing. A visit with no rows at all gets
+        this value too. A label with no rows is not in the tensor, so give a later batch
+        the labels of the first with ``reindex(..., fill_value=0)``.
 
     Returns
     -------
@@ -225,7 +225,7 @@ def _check_shared(filled: Array, dims: list[str]) -> None:
         if (share := filled.any(axis=others).mean()) < _LEAST_SHARED:
             warn(
                 f"A sample has only {share:.0%} of the {filled.shape[axis]:,} labels "
-                f"of {dim!r} on average, so the tensor is mostly gaps, and will fit "
+                f"of {dim!r} on average, so most values are missing, and it will fit "
                 f"badly. If they are times, bin them first, as with table[{dim!r}] = "
                 f'pandas.cut(table[{dim!r}], 4), and pass aggregate="mean". Later '
                 "batches need the same edges. If an absent row is a count of zero, "

@@ -10,7 +10,7 @@ from .._linalg import Array
 from .._text import some
 from .._warnings import warn
 from ._table_input import pandas, tidy
-from ._table_labels import NUMBER_LIKE, ordered_labels, spelling_key
+from ._table_labels import NUMBER_LIKE, TRUTHS, ordered_labels, spelling_key
 
 
 def axes_across(
@@ -182,6 +182,8 @@ def _holds_numbers(column: Any) -> bool:
     if column.dtype.kind in "mM":
         return False
     cells = [str(cell) for cell in column.dropna().unique()]
+    if cells and all(spelling_key(cell) in TRUTHS for cell in cells):
+        return True
     with_units = all(
         re.fullmatch(r"[-+]?\d*[.,]?\d+ ?[^\d\s]+", cell) for cell in cells
     )

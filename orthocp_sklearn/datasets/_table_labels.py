@@ -31,6 +31,7 @@ _OTHER_DATE = re.compile(
 _SURELY_A_DATE = re.compile(r"\d{4}|/.*/")  # "Oct-4" is a gene, and "1.2.10" a code
 _TOO_MANY_DIGITS = re.compile(r"[-+]?\d{16,}")  # for a float to keep
 _ROUNDING = 1e-13  # relative: what a few hundred additions of floats can leave
+TRUTHS = {"false": 0, "true": 1}
 _TOTALS = "total", "totals", "grand total"
 
 
@@ -169,7 +170,8 @@ def as_numbers(column: Any, name: str) -> Array:
 
 
 def _parsed_numbers(labels: Any, name: str, way_out: str = "") -> Array:
-    numbers = pandas().to_numeric(labels.astype(object), errors="coerce")
+    cells = labels.astype(object).map(lambda x: TRUTHS.get(spelling_key(x), x))
+    numbers = pandas().to_numeric(cells, errors="coerce")
     if numbers.hasnans:
         raise ValueError(
             f"Column {name!r} holds text such as {labels[numbers.isna()][0]!r} where "

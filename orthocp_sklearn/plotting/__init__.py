@@ -1,4 +1,4 @@
-"""Pictures of a fit, of clusters and of a search. Needs matplotlib, imported on use.
+"""Plots of a fit, of clusters and of a search. Needs matplotlib, imported on use.
 
 Every function draws on the axes that it is given, or on a new figure, and returns
 them. None calls `show`.

@@ -1,4 +1,4 @@
-"""The axes that a plot draws on, and the shapes that they can show as pictures."""
+"""The axes that a plot draws on, and the shapes that they can show as images."""
 
 import re
 from collections.abc import Iterable

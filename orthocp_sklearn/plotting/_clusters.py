@@ -16,15 +16,15 @@ from ._canvas import grid_of_axes, is_image_shape, shortened
 MOST_CLUSTERS = 500
 _LONGEST_SIDE = 256  # more pixels than this would not show
 _LONGEST_LABEL = 18
-_FILLED = 0.92  # of its cell, by a picture
+_FILLED = 0.92  # of its cell, by an image
 _INCHES_A_LETTER = 0.095
 
 
 def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
-    """Draw a row of pictures for each cluster, with its label and its size.
+    """Draw a row of images for each cluster, with its label and its size.
 
     A cluster too large for its row shows evenly spaced members, not its best ones.
-    Many clusters are set in several columns. Only the pictures shown are read.
+    Many clusters are set in several columns. Only the images shown are read.
 
     Parameters
     ----------
@@ -58,7 +58,7 @@ def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
     letters = max(len(line) for caption in captions for line in caption.split("\n"))
     inches = 0.7 if n_columns == 1 else 0.5  # the width of a cell, which is the unit
     margin = 0.2 + letters * _INCHES_A_LETTER / inches
-    # Very wide or very tall pictures are squeezed, to keep the sheet readable.
+    # Very wide or very tall images are squeezed, to keep the sheet readable.
     height = float(np.clip(array.shape[1] / array.shape[2], 0.75, 1.5))
     width = margin + per_row
     size = n_columns * width * inches + 0.1, n_rows * height * inches + 0.1
@@ -69,7 +69,7 @@ def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
         middle = top + _FILLED * height / 2
         style = {"ha": "right", "va": "center", "parse_math": False, "usetex": False}
         ax.text(left - 0.12, middle, caption, **style)
-        # One `imshow` for each picture would take several times as long.
+        # One `imshow` for each image would take several times as long.
         strip = _side_by_side(by_cluster[number], space)
         right = left + strip.shape[1] / (pictures.shape[2] + space)
         extent = left, right, top + _FILLED * height, top
@@ -130,7 +130,7 @@ def _scaled(pictures: Array) -> Array:
 
 
 def _side_by_side(pictures: Any, space: int) -> Array:
-    """Join masked pictures. Spaces and gaps are blank in grey, and 1 in colour."""
+    """Join masked images. Spaces and gaps are blank in grey, and 1 in colour."""
     blank = 1 if pictures.shape[3:] == (3,) else np.nan
     between = np.full_like(pictures[0].data[:, :space], blank)
     parts = [part for picture in pictures.filled(blank) for part in (between, picture)]

@@ -20,7 +20,7 @@ def plot_components(
     image_shape: Sequence[int] | None = None,
     axes: Any = None,
 ) -> Array:
-    """Draw the components as images, titled with their share of the variance.
+    """Draw the components as images, titled with the variance that each explains.
 
     Each image has its own scale, with zero in the middle: white between blue and red
     for grey images, and mid-grey for colour. After a fit on a DataArray, a last axis of

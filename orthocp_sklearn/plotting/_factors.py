@@ -59,7 +59,7 @@ def plot_factors(
         rank 6 a heat map. "grid" gives each component a row and each axis a column.
     groups : array-like of shape (n_samples,), optional
         For the grid: what to colour the dots of the training samples by. A DataArray
-        or Series is lined up with the labels of the DataArray that was fitted.
+        or Series is aligned with the labels of the DataArray that was fitted.
     bars : sequence of int or str, optional
         For the grid: the axes to draw as bars, besides those with text labels.
 

@@ -13,7 +13,7 @@ from ._canvas import as_typed, grid_of_axes, legend
 
 
 def plot_convergence(model: Any, *, label: str | None = None, ax: Any = None) -> Any:
-    """Draw how far each sweep's G is below the final G, on a logarithmic scale.
+    """Draw how far each sweep's explained sum of squares is below the final one.
 
     Parameters
     ----------
@@ -36,9 +36,9 @@ def plot_convergence(model: Any, *, label: str | None = None, ax: Any = None) ->
     if (gap > 0).any():
         ax.set_yscale("log")
     elif len(ax.lines) == 1:
-        note = "G did not rise after the start"
+        note = "The fit did not improve after the start"
         ax.text(0.5, 0.5, note, ha="center", transform=ax.transAxes)
-    ax.set(xlabel="Sweep", ylabel="1 - G / final G")
+    ax.set(xlabel="Sweep", ylabel="1 - explained / finally explained")
     ax.locator_params(axis="x", integer=True)
     ax.grid(alpha=0.3)
     if label is not None:

@@ -1,4 +1,4 @@
-"""The samples, drawn at their coordinates."""
+"""The samples, drawn at their scores."""
 
 from math import ceil
 from typing import Any
@@ -12,7 +12,7 @@ from ._groups import groups_of
 
 
 def plot_scores(model: Any, X: Any, groups: Any = None, *, axes: Any = None) -> Array:
-    """Draw the samples at their coordinates, two components to a panel.
+    """Draw the samples at their scores, two components to a panel.
 
     Parameters
     ----------
@@ -20,7 +20,7 @@ def plot_scores(model: Any, X: Any, groups: Any = None, *, axes: Any = None) -> 
     X : array-like of shape (n_samples, ...)
     groups : array-like of shape (n_samples,), or str, optional
         What to colour the samples by, or the name of such a coordinate of X. A
-        DataArray or Series is lined up with X by its labels.
+        DataArray or Series is aligned with X by its labels.
         More than 20 distinct numbers get a colour bar.
     axes : sequence of matplotlib Axes, optional
         One for each two components.

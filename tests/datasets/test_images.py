@@ -466,7 +466,7 @@ BLANK_ON_WHITE = {
 def test_a_picture_that_transparency_leaves_blank_gets_a_warning(tmp_path, kind):
     (tmp_path / "shape").write_bytes(BLANK_ON_WHITE[kind])
     Image.new("RGBA", (32, 24), "white").save(tmp_path / "truly white.png")
-    with pytest.warns(UserWarning, match="1 picture.*shape, are blank"):
+    with pytest.warns(UserWarning, match="1 image.*shape, are blank"):
         assert load_images(tmp_path).images.min() == 255
 
 
@@ -483,7 +483,7 @@ def test_a_list_of_files_keeps_its_order_and_its_names(tmp_path, monkeypatch):
         assert list(data.target_names) == ["cat", "dog"]
     assert list(load_images(names).filenames) == names
 
-    (tmp_path / "notes.txt").write_text("no picture")
+    (tmp_path / "notes.txt").write_text("no image")
     bad = ["notes.txt", "gone.png", "pets"]
     with pytest.raises(ValueError, match="(?s)notes.txt.*gone.png.*pets"):
         load_images(names + bad)

@@ -449,8 +449,9 @@ def test_long_ids_stay_apart_beside_an_empty_row():
 
 def test_a_true_or_false_column_with_a_blank_is_a_measurement():
     text = "who,at,iron,fever\nA,0,1,True\nA,1,2,False\nB,0,3,\nB,1,4,True\n"
-    for read in pd.read_csv, polars.read_csv:
-        X = from_table(read(io.StringIO(text)), sample="who", axes=["test", "at"])
+    forms = text, text.replace(",", ", ")
+    for read, form in itertools.product([pd.read_csv, polars.read_csv], forms):
+        X = from_table(read(io.StringIO(form)), sample="who", axes=["test", "at"])
         assert_array_equal(X.sel(test="fever"), [[1, 0], [np.nan, 1]])
 
 

@@ -19,14 +19,14 @@ def numbered(count, *shape):
 
 
 def pictures_in(image, width):
-    """Cut a row into its narrow pictures, which have a blank column between them."""
+    """Cut a row into its narrow images, which have a blank column between them."""
     strip = np.ma.filled(image.get_array(), 1)
     assert np.all(strip[:, width :: width + 1] == 1)
     return [strip[:, x : x + width] for x in range(0, strip.shape[1], width + 1)]
 
 
 def rows_of(ax, count, width):
-    """Map each caption to the numbers of the pictures on its right."""
+    """Map each caption to the numbers of the images on its right."""
     rows = {}
     for image in ax.images:
         left, _, bottom, top = image.get_extent()
@@ -67,7 +67,7 @@ def test_sheet_stays_readable(n_clusters):
     pictures = [image.get_window_extent() for image in ax.images]
     assert not any(a.overlaps(b) for a, b in combinations(captions, 2))
     assert not any(caption.count_overlaps(pictures) for caption in captions)
-    share = 4 / ax.images[0].get_array().shape[1]  # of a row, that one picture takes
+    share = 4 / ax.images[0].get_array().shape[1]  # of a row, that one image takes
     assert min(abs(row.width) * share for row in pictures) > 0.4 * ax.figure.dpi
     assert max(ax.figure.get_size_inches()) < 20
 

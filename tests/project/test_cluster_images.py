@@ -29,7 +29,7 @@ def command(tmp_path, monkeypatch, capsys):
 
 
 def save(path, colour, number):
-    """Save a noisy picture of one colour, whose size depends on its number."""
+    """Save a noisy image of one colour, whose size depends on its number."""
     noise = np.random.default_rng(number).integers(0, 40, (20 + number, 30, 3))
     path.parent.mkdir(parents=True, exist_ok=True)
     Image.fromarray((noise + colour).astype(np.uint8)).save(path, "PNG")
@@ -85,7 +85,7 @@ def test_coil_is_drawn_from_without_a_number_of_clusters(command, tmp_path):
     ("arguments", "cause"),
     [
         ("in", "add --clusters K"),
-        ("in --clusters 3", "at most 2, the number of pictures"),
+        ("in --clusters 3", "at most 2, the number of images"),
         ("in --clusters 2 --rank 9", "--rank can be at most 2"),
         ("in --clusters 2 --size 9999999 9999999", "smaller --size H W"),
         ("in --clusters 0", "at least 1"),

@@ -98,7 +98,7 @@ def test_dim_sixteen_bit_pictures_keep_their_signal_and_their_scale(orthocp):
         counts = np.random.default_rng(number).integers(140, 170, (16, 16), np.uint16)
         counts[:8] += np.uint16(200 * (number % 2))
         tifffile.imwrite(f"dim/{number}.tif", counts)
-    for _ in range(2):  # the second run passes over the first one's pictures
+    for _ in range(2):  # the second run passes over the first one's images
         assert "8 images of shape (128, 128)," in orthocp(
             "cluster dim --clusters 2 --out dim"
         )
@@ -111,7 +111,7 @@ def test_dim_sixteen_bit_pictures_keep_their_signal_and_their_scale(orthocp):
 def test_the_module_runs_on_the_digits(tmp_path):
     line = [sys.executable, "-m", "orthocp_sklearn", "cluster", "--out", tmp_path]
     printed = subprocess.check_output(line, text=True, cwd=Path(__file__).parents[2])
-    assert re.search(r"digit that each one shows: [7-9]\d% of the pictures", printed)
+    assert re.search(r"digit that each one shows: [7-9]\d% of the images", printed)
     assert re.search(
         r"1,797 images.*\n.*\nOrthogonalCP .* 0\.[6-9]\d\d +0\.[5-9]", printed
     )
@@ -163,7 +163,7 @@ def test_dim_pictures_beside_ordinary_ones_are_refused(orthocp, capsys):
     tifffile.imwrite("in/dim.tif", np.arange(140, 396, dtype="u2").reshape(16, 16))
     with pytest.raises(SystemExit):
         orthocp("cluster in --clusters 2")
-    assert "apart from pictures of 8 bits" in capsys.readouterr().err
+    assert "apart from images of 8 bits" in capsys.readouterr().err
 
 
 def test_the_figures_of_other_runs_are_passed_over(orthocp):
