@@ -14,18 +14,18 @@ from numpy.typing import NDArray
 from PIL import Image
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.cluster import KMeans
+from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
-from sklearn.model_selection import GridSearchCV, KFold, train_test_split
+from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import Normalizer
 
-from orthocp_sklearn import OrthogonalCP, TileAxes, _recipes
+from orthocp_sklearn import GraphClustering, OrthogonalCP, TileAxes, _recipes
 from orthocp_sklearn._cli.inputs import digits, size_for
 from orthocp_sklearn.metrics import (
     cluster_accuracy,
     cluster_error,
-    cluster_error_scorer,
 )
 
 from .harness import Experiment, Row, mean_and_error
@@ -128,23 +128,27 @@ def subset(images: Images, data: str, K: int, each: int, seed: int) -> Iterator[
     return compare(X, labels[rows], seed, turntable=False)
 
 
-def searched(images: Images, K: int) -> Iterator[Row]:
-    """The README's search over R and t."""
-    model = OrthogonalCP(center=True, orthogonal_modes="auto", whiten=0.5)
-    kmeans = KMeans(K, n_init=10, random_state=0)
-    grid = {
-        "orthogonalcp__n_components": [images.rank * n // 3 for n in (1, 3, 5)],
-        "orthogonalcp__n_orthogonal": [1, 2],
-    }
-    search = GridSearchCV(
-        make_pipeline(TileAxes(), model, Normalizer(), kmeans),
-        grid,
-        scoring=cluster_error_scorer,
-        cv=KFold(3, shuffle=True, random_state=0),
-    )
-    results = search.fit(*images.draw(K, 0, EVEN)).cv_results_
-    for row, score in zip(results["params"], results["mean_test_score"], strict=True):
-        yield dict(zip(["R", "t"], row.values(), strict=True), error=-score)
+def readme(images: Images, data: str, n_classes: int, n_seeds: int) -> Iterator[Row]:
+    """Run the README's Pipelines. PCA and KMeans get another seed each time."""
+    if data == "digits":
+        (X, y), rank, unit = (load_digits().images, load_digits().target), 20, []
+    else:
+        (X, y), rank, unit = images.library(), 30, [Normalizer()]
+        first = np.isin(y, np.unique(y)[:n_classes])
+        X, y = X[first], y[first]
+    model = OrthogonalCP(rank, center=True, orthogonal_modes="auto")
+    ours, K = make_pipeline(TileAxes(), model).fit_transform(X), len(set(y))
+    flat = X.reshape(len(X), -1).astype(np.float32)
+    for seed in range(n_seeds):
+        theirs = PCA(rank, random_state=seed).fit_transform(flat)
+        kmeans = KMeans(K, n_init=10, random_state=seed)
+        yield {
+            f"{type(clusterer).__name__} after {name}": cluster_accuracy(
+                y, make_pipeline(*unit, clusterer).fit_predict(Z)
+            )
+            for clusterer in (kmeans, GraphClustering(K))
+            for name, Z in {"ours": ours, "PCA": theirs}.items()
+        }
 
 
 def main() -> None:
@@ -179,8 +183,14 @@ def main() -> None:
     runs.columns = runs.columns.map(", ".join)
     experiment.table("Adjusted Rand index on small sets", runs)
 
-    runs = run(searched, [{"K": 3 if experiment.quick else 11}])
-    experiment.table("A search: cluster error", runs.pivot_table("error", "t", "R"))
+    cases = [{"data": "objects", "n_classes": n} for n in (10, 100)]
+    cases = [
+        {"data": "digits", "n_classes": 10},
+        *cases[: 0 if experiment.quick else 2],
+    ]
+    runs = run(partial(readme, n_seeds=1 if experiment.quick else 10), cases)
+    runs = runs.groupby(["data", "n_classes"]).agg(mean_and_error)
+    experiment.table("The README's examples: accuracy", runs)
     runs = run(
         objects, [{"K": K} for K in ([3] if experiment.quick else [5, 11, 20])], 40
     )

@@ -150,7 +150,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     reconstruction_err_ : float
         The Frobenius distance from ``X - mean_`` to ``(weights_, factors_)``, over
         the observed entries.
-    objective_history_ : ndarray of shape (n_iter_ + 1,)
+    objective_history_ : ndarray of shape (n_iter + 1,)
         The explained sum of squares, at the start and after each sweep. With missing
         values it is that of X as it was then imputed, and can fall.
     n_iter_ : int
@@ -160,7 +160,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         Whether the fit met `tol`, with components that the arithmetic could resolve.
     n_features_in_ : int
         The number of entries in one sample.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Set when X has column names that are all strings.
 
     Notes

@@ -59,7 +59,7 @@ class GraphClustering(
     labels_ : ndarray of shape (n_samples,)
         The clusters are numbered from the largest.
     n_clusters_ : int
-    cluster_centers_ : ndarray of shape (n_clusters_, n_features)
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
         The mean of each cluster. `predict` does not use them.
     perplexity_ : float
         The scale that was given or chosen.
@@ -69,7 +69,7 @@ class GraphClustering(
         of the graph last, the nearest first. Merges between clusters are raised above
         all the others, so that cutting the tree at `n_clusters_` gives `labels_`.
     n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Set when X has column names that are all strings.
 
     Examples
@@ -141,7 +141,7 @@ class GraphClustering(
 
         Returns
         -------
-        ndarray of shape (n_samples, n_clusters_)
+        ndarray of shape (n_samples, n_clusters)
         """
         X, standardise = self._like_training(X), _standardiser(self._samples)
         points = standardise(X)

@@ -1,4 +1,10 @@
-"""Choose R and t with GridSearchCV: without labels, then for clustering."""
+"""
+Choosing R and t
+================
+
+Two searches over the rank R and the number t of orthonormal axes. The first needs no
+labels, and finds how a tensor was made. The second tunes a clustering of the digits.
+"""
 
 from matplotlib import pyplot as plt
 from sklearn.cluster import KMeans

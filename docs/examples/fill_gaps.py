@@ -1,4 +1,10 @@
-"""Hide 30% of tensorly's kinetic fluorescence data, and fill it back in."""
+"""
+Imputing missing values
+=======================
+
+This hides 30% of tensorly's kinetic fluorescence data, and imputes it. The figure
+shows one of its curves.
+"""
 
 import numpy as np
 from matplotlib import pyplot as plt
@@ -6,16 +12,19 @@ from tensorly.datasets import load_kinetic
 
 from orthocp_sklearn import OrthogonalCP
 
-data = load_kinetic()  # (measurement, emission, excitation, time), with real gaps
+data = load_kinetic()  # (measurement, emission, excitation, time)
 truth = np.where(data.missing_values_position, np.nan, data.tensor)
 hidden = (np.random.default_rng(0).random(truth.shape) < 0.3) & ~np.isnan(truth)
 X = np.where(hidden, np.nan, truth)
 
 model = OrthogonalCP(4, center=True, orthogonal_modes="auto")
 fitted = model.inverse_transform(model.fit_transform(X))
-filled = np.where(np.isnan(X), fitted, X)  # keep what was measured
+imputed = np.where(np.isnan(X), fitted, X)  # keep what was measured
 
-for name, guess in [("OrthogonalCP", filled), ("Feature means", np.nanmean(X, axis=0))]:
+for name, guess in [
+    ("OrthogonalCP", imputed),
+    ("Feature means", np.nanmean(X, axis=0)),
+]:
     error = np.linalg.norm((guess - truth)[hidden]) / np.linalg.norm(truth[hidden])
     print(f"{name}: {error:.1%} error on the hidden entries")
 

@@ -1,4 +1,11 @@
-"""Recover the planted factors of a noisy tensor, and certify the fit."""
+"""
+Recovering known factors
+========================
+
+A noisy tensor is made from known factors, and fitted from three starting points. An
+upper bound shows that no other model could explain much more. Such a bound is tight
+only for data that has this structure, so on real data a large gap proves nothing.
+"""
 
 from matplotlib import pyplot as plt
 

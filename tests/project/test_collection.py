@@ -218,11 +218,9 @@ def test_the_pipeline_in_the_manual_gives_the_labels_of_the_command(run):
         tinted = digit[..., None] * [15, 9, 4 + number % 2]
         Image.fromarray(tinted.astype(np.uint8)).save(f"photos/{number}.png")
     run("cluster photos")
-    page = (ROOT / "docs/clustering.md").read_text("utf-8")
+    page = (ROOT / "docs/command.md").read_text("utf-8")
     code = re.search("## The command in Python.*?```python\n(.*?)```", page, re.S)[1]
-    exec(
-        code,
-        names := {"images": load_images("photos", size=(128, 128), color=True).images},
-    )
-    assert list(names["labels"]) == [k for k, _ in rows_in("labels.csv").values()]
-    assert len(set(names["labels"])) > 3
+    exec(code, names := {})
+    labels = names["cluster"]("photos")
+    assert list(labels) == [k for k, _ in rows_in("labels.csv").values()]
+    assert len(set(labels)) > 3

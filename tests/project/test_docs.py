@@ -8,18 +8,21 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot as plt
-from numpy.testing import assert_allclose
+from sklearn.cluster import KMeans
+from sklearn.decomposition import PCA
 from sklearn.utils import Bunch
 
 import orthocp_sklearn
 from orthocp_sklearn import datasets
+from orthocp_sklearn.metrics import cluster_accuracy
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.fixture
@@ -39,12 +42,17 @@ def made_up_coil(objects, color):
     return Bunch(images=images.astype(np.uint8), target=target)
 
 
+def samples_in(page):
+    """Return the language and the code of each sample."""
+    return re.findall(
+        r"^```(python|pycon)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
+    )
+
+
 def run_samples(page):
     """Run a page's code, and return its variables."""
-    text, names = page.read_text("utf-8"), {}
-    for language, code in re.findall(
-        r"^```(python|pycon)\n(.*?)^```", text, re.M | re.S
-    ):
+    names = {}
+    for language, code in samples_in(page):
         if language == "python":
             exec(code, names)
         else:
@@ -56,7 +64,7 @@ def run_samples(page):
     return names
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_samples_run_and_links_lead_somewhere(page, scratch, monkeypatch):
     monkeypatch.setattr(datasets, "fetch_coil100", made_up_coil)
     run_samples(page)
@@ -71,45 +79,72 @@ def test_samples_run_and_links_lead_somewhere(page, scratch, monkeypatch):
             ]
 
 
+def accuracy_after(Z, y, later_steps):
+    """Return the mean accuracy of the later steps, over ten seeds of KMeans."""
+    accuracies = []
+    for seed in range(10):
+        later_steps[-1].set_params(random_state=seed)
+        accuracies.append(cluster_accuracy(y, later_steps.fit_predict(Z)))
+    return np.mean(accuracies)
+
+
+def assert_no_worse_than_pca(pipeline, X, y):
+    pca = PCA(pipeline[1].n_components, random_state=0)
+    scores = pipeline[:2].fit_transform(X), pca.fit_transform(X.reshape(len(X), -1))
+    ours, theirs = (accuracy_after(Z, y, pipeline[2:]) for Z in scores)
+    assert ours >= theirs
+
+
+def test_the_readmes_first_example_is_no_worse_than_pca():
+    exec(samples_in(ROOT / "README.md")[0][1], names := {})
+    digits = names["digits"]
+    assert_no_worse_than_pca(names["pipeline"], digits.images, digits.target)
+
+
 def test_the_readme_clusters_coil_100(coil_dir, scratch, monkeypatch, capsys):
     monkeypatch.setattr(
         datasets, "fetch_coil100", partial(datasets.load_coil100, coil_dir)
     )
-    run_samples(ROOT / "README.md")
-    kmeans, best, graph = capsys.readouterr().out.splitlines()
+    names = run_samples(ROOT / "README.md")
+    _, kmeans, best, graph = capsys.readouterr().out.splitlines()
     assert "'cp__n_orthogonal': 1" in best
-    assert 0.6 < float(kmeans) <= float(graph)
+    assert (round(float(kmeans), 1), float(graph)) == (0.8, 1)
+    pipeline = names["pipeline"].set_params(cluster=KMeans(10, n_init=10))
+    assert_no_worse_than_pca(pipeline, names["X"], names["y"])
 
 
-def test_the_manual_fills_an_array_whose_labels_are_in_another_order(scratch):
-    code = re.search(
-        r"^```pycon\n(.*?)^```", (ROOT / "docs/data.md").read_text("utf-8"), re.M | re.S
-    )
-    (scratch / "page.md").write_text(code[0], "utf-8")
-    names = run_samples(scratch / "page.md")
-    new, filled, model = names["new"], names["filled"], names["model"]
-    in_order = new.sortby("lat").values
-    back = model.inverse_transform(model.transform(in_order))
-    assert new.isnull().any() and (new.lat != names["field"].lat.values).any()
-    assert_allclose(filled.sortby("lat"), np.where(np.isnan(in_order), back, in_order))
-
-
-def test_the_study_lines_up_its_classes_and_fills_an_absent_label(scratch):
-    names = run_samples(ROOT / "docs/study.md")
-    X, filled = names["X"], names["filled"]
-    assert list(names["y"].values) == list(names["table"].sort_values("serum").status)
-    assert filled.drop_sel(antigen="N").equals(names["new"])
-    true = X[:5].sel(antigen="N")
-    errors = [guess.sel(antigen="N") - true for guess in (filled, X.mean("serum"))]
+def test_the_manual_imputes_an_absent_label_among_others_out_of_order(scratch):
+    names = run_samples(ROOT / "docs/missing.md")
+    train, new, imputed = names["train"], names["new"], names["imputed"]
+    assert imputed.sel(antigen=new.antigen).equals(new)
+    true = train[:5].sel(antigen="N")
+    errors = [guess.sel(antigen="N") - true for guess in (imputed, train.mean("serum"))]
     assert np.linalg.norm(errors[0]) < np.linalg.norm(errors[1])
 
 
-def test_api_page_names_everything_public():
+def test_the_study_aligns_its_classes(scratch):
+    names = run_samples(ROOT / "docs/study.md")
+    assert list(names["y"].values) == list(names["table"].sort_values("serum").status)
+
+
+def test_the_studys_search_suits_logarithms_of_abundances(multiway_dir, scratch):
+    search = run_samples(ROOT / "docs/study.md")["search"]
+    table = pd.read_csv(multiway_dir / "suez2018.csv")
+    X = datasets.from_table(table, sample="Participant", axes=["species", "Day"])
+    model = search.fit(np.log(X)).best_estimator_
+    assert 1 < model.n_components_ < max(search.param_grid["n_components"])
+    assert model.explained_variance_ratio_.min() > 0.05
+    # No component is just one person, or just one species.
+    assert max(np.abs(U).max() for U in model.factors_[:2]) < 0.6
+
+
+def test_the_api_page_lists_exactly_the_public_names():
+    public = set()
+    for name in orthocp_sklearn.__all__:
+        inner = getattr(getattr(orthocp_sklearn, name), "__all__", None)
+        public |= {f"{name}.{member}" for member in inner} if inner else {name}
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    modules = [getattr(orthocp_sklearn, name) for name in orthocp_sklearn.__all__]
-    names = [name for module in modules for name in getattr(module, "__all__", [])]
-    names += [*orthocp_sklearn.__all__, *orthocp_sklearn.OrthogonalCP().get_params()]
-    assert [name for name in names if name not in text] == []
+    assert set(re.findall(r"^   ([\w.]+)$", text, re.M)) == public
 
 
 @pytest.mark.parametrize(
@@ -118,6 +153,7 @@ def test_api_page_names_everything_public():
         ("cluster_images", "components.png", r"OrthogonalCP \+ KMeans +0\.[01]"),
         ("choose_rank", "grid_search.png", "'n_components': 4, 'n_orthogonal': 2"),
         ("recover_factors", "recovery.png", r"svd .* and 0\.[01]\d+ after"),
+        ("classify_noisy_images", "noise.png", r"CP (1|0\.9).*PCA 0\.[0-8]"),
         ("fill_gaps", "gaps.png", r"OrthogonalCP: \d\.\d% error"),
     ],
 )
