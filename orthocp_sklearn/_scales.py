@@ -77,11 +77,11 @@ class Scales:
         ]
 
     def _steadiest(self, merit: Callable[[int], float]) -> int:
-        """Return the scale of highest merit, at most 1, less the steps' cost."""
+        """Return the scale whose merit is highest after the cost of its steps."""
         best, highest = 0, -np.inf
         for scale in range(len(self.perplexities) - 1):
             cost = _STEP_COST * scale
-            if 1 - cost <= highest:  # no wider scale can win, so its tree is spared
+            if 1 - cost <= highest:  # No merit exceeds 1, so no wider scale can win.
                 break
             if (value := merit(scale) - cost) > highest:
                 best, highest = scale, value
@@ -100,7 +100,7 @@ class Scales:
         return confirmed - _UNEVEN_COST * (1 - entropy(np.bincount(groups), base=count))
 
     def _unaided(self, scale: int) -> Array:
-        """Undo the merges that are loose, if they or a loose one below stand out."""
+        """Cut a tree wherever a weak merge spans a clear gap."""
         forest, fine = self._forest(scale), self.perplexities[scale] <= PERPLEXITIES[0]
         n, sizes = forest.n_points, forest.sizes
         firm = _OF_SIZE * sizes.min(axis=1) + _OF_CHANCE * sizes.prod(axis=1) / n

@@ -32,7 +32,7 @@ def size_for(n_pictures: int) -> Shape:
 def pictures(
     path: Path, skip_damaged: bool, ignored: Path | None = None, **options: Any
 ) -> Bunch:
-    """Load images with these options of `load_files`, but for earlier results."""
+    """Load images with these options of `load_files`. Leave out earlier results."""
     pillow()
     failures = Failures(
         skip_damaged,
@@ -63,9 +63,6 @@ def _without_results(root: Path, files: list[File], ignored: Path | None) -> lis
     """Leave out the figures and the copies that earlier runs put among the images."""
     holds_copies = cache(lambda *parts: copies.has_record(root.joinpath(*parts)))
 
-    def is_copy(parts: list[str]) -> bool:
-        return any(holds_copies(*parts[:depth]) for depth in range(1, len(parts)))
-
     def is_own(file: File) -> bool:
         parts, path = file.name.split("/"), root / file.name
         if (
@@ -74,7 +71,8 @@ def _without_results(root: Path, files: list[File], ignored: Path | None) -> lis
             and path.resolve() == ignored.resolve()
         ):
             return True
-        return (path.name in (SHEET, COMPONENTS) and is_result(path)) or is_copy(parts)
+        is_copy = any(holds_copies(*parts[:depth]) for depth in range(1, len(parts)))
+        return is_copy or (path.name in (SHEET, COMPONENTS) and is_result(path))
 
     return [file for file in files if not is_own(file)]
 

@@ -67,7 +67,7 @@ class Input:
     frame: Any = None  # where scikit-learn finds the column names, of any data frame
     title: Any = None  # the name that a Series or a DataArray has itself
     categories: Sequence[Any] = ()  # of a categorical Series, in their order
-    one_sample: str = "X[None]"  # the code that gives a lone sample its sample axis
+    one_sample: str = "X[None]"  # advice for errors: how to add a sample axis
 
     @cached_property
     def array(self) -> Any:
@@ -76,8 +76,8 @@ class Input:
         They are checked on first use. So labels can be aligned before any are copied,
         and an object that is only asked for its labels need not be numeric.
         """
-        is_vector = bool(self.dims) or self.index is not None
-        return as_array(self.data, self.name, self.one_sample if is_vector else None)
+        has_labels = self.dims or self.index is not None
+        return as_array(self.data, self.name, self.one_sample if has_labels else None)
 
     @property
     def storage(self) -> Storage:
@@ -93,7 +93,7 @@ class Input:
         return vars(scratch).get("feature_names_in_")
 
     def validate_names(self, estimator: BaseEstimator, reset: bool = False) -> None:
-        """Compare column names only: scikit-learn would count just those of axis 1."""
+        """Check the column names only. scikit-learn would miscount the features."""
         named = () if self.frame is None else self.frame
         options = {"skip_check_array": True, "ensure_2d": False}
         validate_data(estimator, named, reset=reset, **options)
@@ -109,7 +109,7 @@ class Input:
             return flat[rows].tocoo().reshape((len(rows), *data.shape[1:]))
         return getattr(data, "iloc", data)[rows]
 
-    # The next three need `dims`.
+    # The next three are for xarray objects, which are those that have `dims`.
 
     def transposed(self, order: Array) -> "Input":
         dims = [self.data.dims[axis] for axis in order]
@@ -125,7 +125,7 @@ class Input:
         return recognise(data, self.name)
 
     def with_values(self, array: Any) -> Any:
-        """Return the user's kind of object, with the same labels and other values."""
+        """Return an xarray object with the same labels, and other values."""
         return self.data.copy(deep=False, data=array)
 
 
@@ -158,7 +158,7 @@ def recognise(data: Any, name: str = "X") -> Input:
 
 
 def named_samples(dim: str | None, labels: Array | None) -> Input:
-    """Describe the samples of a fit, of which only the labels were kept."""
+    """Stand in for the X of a fit, which is gone but for the labels of its samples."""
     pandas = sys.modules.get("pandas")  # without it, nothing else has an index
     if labels is None or pandas is None:
         return Input(None, "X")
@@ -166,11 +166,15 @@ def named_samples(dim: str | None, labels: Array | None) -> Input:
 
 
 def in_utc(index: Any) -> Any:
-    """Give the times in a pandas Index one type: UTC, without a zone as in NumPy."""
+    """Give a pandas Index of dates or times NumPy's type: in UTC, without a zone."""
     pandas = sys.modules["pandas"]
     if index.nlevels > 1:
-        return index.set_levels([in_utc(level) for level in index.levels])
-    if index.dtype.kind != "M" and index.inferred_type not in ("date", "datetime"):
-        return index
-    times = pandas.DatetimeIndex(pandas.to_datetime(index, utc=True))
-    return times.tz_convert(None).rename(index.name)
+        levels = map(index.get_level_values, range(index.nlevels))
+        return pandas.MultiIndex.from_arrays(list(map(in_utc, levels)))
+    if index.dtype == object and index.inferred_type in ("date", "datetime"):
+        # Nanoseconds, which older pandas would choose, cannot hold the year 9999.
+        times = np.array([pandas.Timestamp(x).asm8 for x in index], "M8[us]")
+        return pandas.Index(times, name=index.name)
+    if index.dtype.kind == "M" and (index := pandas.DatetimeIndex(index)).tz:
+        return index.tz_convert(None)
+    return index

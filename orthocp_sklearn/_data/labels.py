@@ -72,8 +72,6 @@ def _labels_to_match(
     seen = {n: v for n, (dims, v) in others.items() if dims == (dim,) and _is_unique(v)}
     pairs = [(own[name], seen[name]) for name in sorted(own) if name in seen]
     pairs = pairs or [(own[name], known) for name in sorted(own)]
-    if len(pairs) == 1:
-        return pairs[0]
     return max(pairs, key=lambda pair: np.sum(_matches(*pair) >= 0))
 
 
@@ -88,7 +86,8 @@ def aligned(X: Input, labels: Labels | None, others: Mapping[str, Any]) -> Input
         return X
     dims, wanted = list(X.dims), [dim for dim, _ in labels[1:]]
     if set(wanted) <= set(dims):
-        X, dims[1:] = in_order_of(X, labels), wanted
+        X = in_order_of(X, labels)
+        dims = list(X.dims or ())
     else:
         message = f"X has dims {dims}, but fit saw the feature dims {wanted}."
         if any(dim in dims and dims[at] != dim for at, dim in enumerate(wanted, 1)):

@@ -63,8 +63,9 @@ def check_target(y: Any, X: Input) -> None:
 def _warn_if_unsorted_column(column: Input, X: Input) -> None:
     """Warn of a table's column that disagrees with the coordinate made from it.
 
-    The column keeps the order of the table, but `from_table` sorts the samples. If it
-    is in order, though recoded, each value of the coordinate meets just one of its own.
+    The column keeps the order of the table, but `from_table` sorts the samples. It may
+    be recoded, as "drug" to 1. So it is out of order if one value of the coordinate
+    meets two of the column, or if unique values are found in other rows.
     """
     title = column.title
     coordinate = X.coordinates.get(title) if isinstance(title, str) else None
@@ -78,7 +79,6 @@ def _warn_if_unsorted_column(column: Input, X: Input) -> None:
     )
     if len(known) != len(given):
         return
-    # Values that never repeat would pass that test in any order.
     shared = given.isin(known)
     moved = known.is_unique and shared.mean() > 1 / 2 and (known != given)[shared].any()
     if moved or len(set(zip(known, given, strict=True))) > known.nunique():
@@ -90,7 +90,7 @@ def _warn_if_unsorted_column(column: Input, X: Input) -> None:
 
 def _match(own: Any, index: Any) -> _Match | None:
     """Return None if nothing speaks against going by position."""
-    if own is None or index is None:
+    if own is None or index is None or own.equals(index):
         return None
     if (own := in_utc(own)).equals(index := in_utc(index)):
         return None

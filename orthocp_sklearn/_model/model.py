@@ -42,7 +42,7 @@ class Model(Basis):
     """A basis, and the moments of its training samples. Every fit makes it with `of`.
 
     Moments are per sample, over the observed entries, and in units of the scale. They
-    are taken about the origin, but for those that gaps are filled by.
+    are taken about the origin. Only those for imputing are taken about the means.
     """
 
     n_samples: float  # the sum of the weights

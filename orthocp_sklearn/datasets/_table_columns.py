@@ -130,11 +130,11 @@ def traits_of(others: Any, samples: Array, labels: Any) -> dict[str, Array]:
         rows[samples] = np.arange(len(samples))
         rows[samples[given]] = given
         if np.array_equal(codes[given], codes[rows][samples[given]]):
-            traits[name] = _in_numpy(column.iloc[rows])
+            traits[name] = _as_coordinate(column.iloc[rows])
     return traits
 
 
-def _in_numpy(column: Any) -> Array:
+def _as_coordinate(column: Any) -> Array:
     """Return the values, with NaN for nulls. Numbers too long for floats stay whole."""
     if column.dtype.kind in "mM":
         return column.to_numpy()
@@ -183,7 +183,7 @@ def _holds_numbers(column: Any) -> bool:
         return False
     cells = [str(cell) for cell in column.dropna().unique()]
     if cells and all(spelling_key(cell) in TRUTHS for cell in cells):
-        return True
+        return not column.cat.ordered  # The user's own categorical names groups.
     with_units = all(
         re.fullmatch(r"[-+]?\d*[.,]?\d+ ?[^\d\s]+", cell) for cell in cells
     )

@@ -3,9 +3,9 @@
 It is a pandas frame with one row of tidy headings. Each column is of one of these:
 
 - a NumPy or nullable pandas type of numbers or truth values, so nulls change no type;
-- times, in UTC and without a zone, or durations;
+- dates and times, in UTC and without a zone, or durations;
 - a categorical of tidy labels that all occur, in which blanks are null. It is ordered
-  if the user's column was a categorical. Otherwise it holds text or other objects.
+  if the user's column was any categorical, since that fixes the order of the labels.
 """
 
 import unicodedata
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from .._data.arrays import is_instance
+from .._data.inputs import in_utc
 from .._limits import require_module
 
 
@@ -45,7 +46,8 @@ def _is_blank(name: Any) -> bool:
 def typed_table(table: Any, wanted: Sequence[Any]) -> tuple[Any, list[Any]]:
     """Return the typed form without any empty rows, and the names of the header rows.
 
-    Levels of the index that are `wanted` become columns. Columns of lists are dropped.
+    `wanted` names the columns that the user asked for, the samples' first. Levels of
+    the index that it names become columns. Other columns of lists are dropped.
     """
     pd, index, levels = pandas(), None, [None]
     if is_instance(table, "polars", "DataFrame"):
@@ -74,7 +76,7 @@ def typed_table(table: Any, wanted: Sequence[Any]) -> tuple[Any, list[Any]]:
             columns[name] = column.array
     frame = pd.DataFrame(dict(enumerate(columns.values())), index, copy=False)
     frame.columns = pd.Index(list(columns), object, tupleize_cols=False)
-    if wanted[0] in frame and frame[wanted[0]].hasnans:  # Only those can be empty.
+    if wanted[0] in frame and frame[wanted[0]].hasnans:  # An empty row has no sample.
         frame = frame.dropna(how="all")
     if not len(frame):
         raise ValueError("The table has no rows.")
@@ -120,6 +122,8 @@ def _typed(column: Any) -> Any:
         return column.dt.tz_convert(None)
     if column.dtype.kind in "biufcmM":
         return column
+    if column.dtype == object and pd.api.types.infer_dtype(column) == "floating":
+        return pd.to_numeric(column)
     ordered = isinstance(column.dtype, pd.CategoricalDtype)
     try:
         codes, found = pd.factorize(column, sort=ordered)
@@ -127,11 +131,8 @@ def _typed(column: Any) -> Any:
         return None
     tidied = [None if label == "" else label for label in map(tidy, found.tolist())]
     merged, labels = pd.factorize(pd.Series([*tidied, None], dtype=object))
-    column = pd.Series(pd.Categorical.from_codes(merged[codes], labels, ordered))
-    if labels.inferred_type == "boolean" and not ordered:
-        return column.astype(object).astype("boolean")
-    return (
-        pd.to_datetime(column.astype(object))
-        if labels.inferred_type == "date"
-        else column
-    )
+    codes = merged[codes]
+    if labels.inferred_type in ("boolean", "date", "datetime") and not ordered:
+        values = pd.array(in_utc(labels).infer_objects().to_numpy())
+        return pd.Series(values.take(codes, allow_fill=True))
+    return pd.Series(pd.Categorical.from_codes(codes, labels, ordered))

@@ -170,11 +170,12 @@ def as_numbers(column: Any, name: str) -> Array:
 
 
 def _parsed_numbers(labels: Any, name: str, way_out: str = "") -> Array:
-    cells = labels.astype(object).map(lambda x: TRUTHS.get(spelling_key(x), x))
-    numbers = pandas().to_numeric(cells, errors="coerce")
+    cells = [TRUTHS.get(spelling_key(label), label) for label in labels]
+    numbers = pandas().to_numeric(pandas().Series(cells, dtype=object), errors="coerce")
     if numbers.hasnans:
+        first = cells[numbers.isna().argmax()]
         raise ValueError(
-            f"Column {name!r} holds text such as {labels[numbers.isna()][0]!r} where "
+            f"Column {name!r} holds text such as {first!r} where "
             "numbers should be. Read the file with decimal=, thousands= or na_values= "
             f"set to suit it, or convert or drop the column.{way_out}"
         )

@@ -203,9 +203,8 @@ def _draw_one(ax: Any, axis: _Axis, number: int, as_bars: bool) -> None:
         marker = "o" if len(x) <= _MOST_MARKERS else "none"
         ax.plot(x, y, color="0.15", linewidth=1.2, marker=marker, markersize=3)
     elif len(x) <= _MOST_BARS:
-        x = (
-            x.astype("M8[us]") if x.dtype.kind == "M" else x
-        )  # Days would round a width.
+        if x.dtype.kind == "M":  # In whole days, a narrow bar would have no width.
+            x = x.astype("M8[us]")
         width = 0.8 * np.diff(x).min() if len(x) > 1 else 0.8
         ax.bar(x, y, width, color=sign_colours(y))
     else:

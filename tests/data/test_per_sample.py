@@ -1,6 +1,7 @@
 """What is given for each sample goes by its labels, or there is a warning."""
 
 from contextlib import nullcontext
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -167,3 +168,11 @@ def test_the_names_of_the_samples_survive_the_cache_of_a_pipeline(
     for rank in 1, 2, 2:  # The later fits find the first step's output in the cache.
         scores = fitted(rank).fit_transform(study[0].copy())
         assert scores.index.equals(study[0].get_index("person"))
+
+
+@pytest.mark.parametrize("dtype", [object, "date32[pyarrow]"])
+def test_samples_that_are_named_by_dates_go_by_label(dtype):
+    days = pd.Index([date(1600, 1, n + 1) for n in range(30)], dtype)
+    for index in days, pd.MultiIndex.from_arrays([days, GROUPS]):
+        y = pd.Series(GROUPS, index)
+        assert cluster_accuracy(y, y.iloc[SHUFFLE]) == 1

@@ -1,7 +1,7 @@
 import io
 import itertools
 import re
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 
 import numpy as np
 import pandas as pd
@@ -518,3 +518,18 @@ def test_headings_with_the_separator_inside_get_one_line_that_renames_them(libra
     sep = re.search("pass sep='(.)'", message)[1]
     X = from_table(table, sample="person", axes=["species", "day"], sep=sep)
     assert (X.sel(species=name, day=10), X.diet_group) == (2, "x")
+
+
+@pytest.mark.parametrize("last", [date(9999, 12, 31), pd.Timestamp("2030", tz="CET")])
+def test_dates_of_any_kind_can_be_coordinates_of_the_samples(last):
+    ends = pd.Series([date(2020, 1, 1), last, None], dtype=object)
+    table = pd.DataFrame({"who": list("abc"), "end": ends, "v": [1, 2, 3]})
+    found = from_table(table, sample="who", axes=["test"]).end.values
+    assert found[0] == np.datetime64("2020-01-01") < found[1]
+    assert np.isnat(found[2])
+
+
+def test_a_categorical_of_true_and_false_names_groups_and_is_no_measurement():
+    table = pd.DataFrame({"who": [1, 2], "ill": pd.Categorical([True, False]), "v": 1})
+    X = from_table(table, sample="who", axes=["test"])
+    assert (list(X.test), list(X.ill)) == (["v"], [True, False])
