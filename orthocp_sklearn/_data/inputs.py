@@ -171,10 +171,10 @@ def in_utc(index: Any) -> Any:
     if index.nlevels > 1:
         levels = map(index.get_level_values, range(index.nlevels))
         return pandas.MultiIndex.from_arrays(list(map(in_utc, levels)))
-    if index.dtype == object and index.inferred_type in ("date", "datetime"):
-        # Nanoseconds, which older pandas would choose, cannot hold the year 9999.
-        times = np.array([pandas.Timestamp(x).asm8 for x in index], "M8[us]")
-        return pandas.Index(times, name=index.name)
-    if index.dtype.kind == "M" and (index := pandas.DatetimeIndex(index)).tz:
-        return index.tz_convert(None)
-    return index
+    if isinstance(index, pandas.DatetimeIndex):
+        return index.tz_convert(None) if index.tz else index
+    if index.dtype.kind != "M" and index.inferred_type not in ("date", "datetime"):
+        return index
+    # Nanoseconds, which older pandas would choose, cannot hold the year 9999.
+    times = [pandas.NaT if x is pandas.NA else pandas.Timestamp(x) for x in index]
+    return pandas.Index(np.array([t.asm8 for t in times], "M8[us]"), name=index.name)

@@ -134,8 +134,9 @@ def _parsed(labels: Any, name: str) -> Any:
     pd, texts = pandas(), labels.tolist()
     if all(map(_ISO_DATE.fullmatch, texts)):
         try:
-            all_zoned = all(map(_WITH_ZONE.search, texts))
-            return pd.to_datetime(labels, format="ISO8601", utc=all_zoned)
+            if len({bool(_WITH_ZONE.search(text)) for text in texts}) > 1:
+                raise ValueError("only some times have a zone. Give all one, or none.")
+            return pd.to_datetime(labels, format="ISO8601", utc=True)
         except ValueError as error:
             raise ValueError(
                 f"Column {name!r} has a date that cannot be read: {error}"
