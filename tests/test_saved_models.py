@@ -178,3 +178,9 @@ def test_a_later_format_is_refused_and_an_unfitted_step_has_none(step):
         ValueError, match=f"format {FORMAT_VERSION + 1}, by a later release.*Upgrade"
     ):
         pickle.loads(pickle.dumps(step))
+
+
+def test_a_steps_output_that_an_earlier_release_pickled_still_opens():
+    """A user's own step may have kept it. Its class was then in another module."""
+    name = b"corthocp_sklearn._data.labels\nIndexedArray\n."
+    assert issubclass(pickle.loads(name), np.ndarray)

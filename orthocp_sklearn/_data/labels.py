@@ -12,6 +12,7 @@ from .._linalg import Array, Shape
 from .._text import some
 from .._warnings import warn
 from .inputs import Coordinate, Input
+from .inputs import IndexedArray as IndexedArray  # Older pickles name it here.
 
 # One (dim, coordinates or None) pair per axis. Saved models hold this.
 Labels = tuple[tuple[str, Array | None], ...]
