@@ -131,7 +131,8 @@ def subset(images: Images, data: str, K: int, each: int, seed: int) -> Iterator[
 def readme(images: Images, data: str, n_classes: int, n_seeds: int) -> Iterator[Row]:
     """Run the README's Pipelines. PCA and KMeans get another seed each time."""
     if data == "digits":
-        (X, y), rank, unit = (load_digits().images, load_digits().target), 20, []
+        bundled = load_digits()
+        X, y, rank, unit = bundled.images, bundled.target, 20, []
     else:
         (X, y), rank, unit = images.library(), 30, [Normalizer()]
         first = np.isin(y, np.unique(y)[:n_classes])
@@ -183,11 +184,9 @@ def main() -> None:
     runs.columns = runs.columns.map(", ".join)
     experiment.table("Adjusted Rand index on small sets", runs)
 
-    cases = [{"data": "objects", "n_classes": n} for n in (10, 100)]
-    cases = [
-        {"data": "digits", "n_classes": 10},
-        *cases[: 0 if experiment.quick else 2],
-    ]
+    cases = [{"data": "digits", "n_classes": 10}]
+    if not experiment.quick:
+        cases += [{"data": "objects", "n_classes": n} for n in (10, 100)]
     runs = run(partial(readme, n_seeds=1 if experiment.quick else 10), cases)
     runs = runs.groupby(["data", "n_classes"]).agg(mean_and_error)
     experiment.table("The README's examples: accuracy", runs)

@@ -73,10 +73,8 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         A whole-number `sample_weight` counts as that many copies of its sample.
         """
         X, floor = recognise(X), check_number(self.floor, "floor")
-        array, weights = (
-            _floats(reshapable(X), X.storage),
-            weights_for(X, sample_weight),
-        )
+        array = _floats(reshapable(X), X.storage)
+        weights = weights_for(X, sample_weight)
         (axis,) = check_axes((self.axis,), "axis", array.ndim, X.dims)
         if axis == 0:
             raise ValueError(

@@ -64,15 +64,16 @@ def _without_results(root: Path, files: list[File], ignored: Path | None) -> lis
     holds_copies = cache(lambda *parts: copies.has_record(root.joinpath(*parts)))
 
     def is_own(file: File) -> bool:
-        parts, path = file.name.split("/"), root / file.name
+        *folders, name = file.name.split("/")
         if (
             ignored
-            and path.name == ignored.name
-            and path.resolve() == ignored.resolve()
+            and name == ignored.name
+            and (root / file.name).resolve() == ignored.resolve()
         ):
             return True
-        is_copy = any(holds_copies(*parts[:depth]) for depth in range(1, len(parts)))
-        return is_copy or (path.name in (SHEET, COMPONENTS) and is_result(path))
+        if name in (SHEET, COMPONENTS) and is_result(root / file.name):
+            return True
+        return any(holds_copies(*folders[: n + 1]) for n in range(len(folders)))
 
     return [file for file in files if not is_own(file)]
 

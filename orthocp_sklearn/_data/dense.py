@@ -100,9 +100,8 @@ class DenseSamples:
             tensor = MemoryTensor(whole, split, mean)
         else:
             tensor = BlockTensor(blocks, dtype, split, mean, scale)
-        if (
-            not large_mean
-        ):  # Otherwise the difference cancels, and the norm takes a pass.
+        # With a large mean this difference cancels, so the norm takes a pass.
+        if not large_mean:
             tensor.squared_norm = total - removed
         return tensor
 

@@ -83,9 +83,8 @@ class BlockTensor(Tensor):
         return Product(stack, product.modes)
 
     def pseudo_samples(self, basis: Array) -> Tensor:
-        return MemoryTensor(
-            np.ascontiguousarray(self._combine(self._centred(basis))), 1
-        )
+        rows = self._combine(self._centred(basis))
+        return MemoryTensor(np.ascontiguousarray(rows), 1)
 
     def power_step(
         self, directions: Array, dtype: np.dtype[Any]

@@ -38,6 +38,14 @@ def with_index(array: Array, index: Any) -> IndexedArray:
     return indexed
 
 
+def plain_values(labels: Any) -> Array:
+    """Copy a coordinate or a pandas Index into numbers, times or strings."""
+    values = np.array(labels.values)
+    if values.dtype.kind not in "OT":
+        return values
+    return np.array([*map(str, values.flat)]).reshape(values.shape)
+
+
 @dataclass(frozen=True, eq=False)
 class Coordinate:
     """Labels along some dims. They may be in a file, so they are read on first use."""
@@ -47,11 +55,7 @@ class Coordinate:
 
     @cached_property
     def values(self) -> Array:
-        """A copy, as numbers, times or strings."""
-        values = np.array(self.source.values)
-        if values.dtype.kind not in "OT":
-            return values
-        return np.array([*map(str, values.flat)]).reshape(values.shape)
+        return plain_values(self.source)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ import numpy as np
 from .._linalg import Array, Shape
 from .._text import some
 from .._warnings import warn
-from .inputs import Coordinate, Input
+from .inputs import Coordinate, Input, plain_values
 from .inputs import IndexedArray as IndexedArray  # Older pickles name it here.
 
 # One (dim, coordinates or None) pair per axis. Saved models hold this.
@@ -32,7 +32,7 @@ def attributes_for(X: Input) -> dict[str, Any]:
         if name not in dims and coordinate.dims and dims[0] not in coordinate.dims
     }
     if names is None and X.columns is not None:
-        others["columns"] = (), Coordinate((), X.columns).values
+        others["columns"] = (), plain_values(X.columns)
     kept = {"_labels": tuple(labels) or None, "_other_labels": others}
     return kept if names is None else kept | {"feature_names_in_": names}
 
@@ -73,6 +73,8 @@ def _labels_to_match(
     seen = {n: v for n, (dims, v) in others.items() if dims == (dim,) and _is_unique(v)}
     pairs = [(own[name], seen[name]) for name in sorted(own) if name in seen]
     pairs = pairs or [(own[name], known) for name in sorted(own)]
+    if len(pairs) == 1:  # The caller matches it, and need not wait for that twice.
+        return pairs[0]
     return max(pairs, key=lambda pair: np.sum(_matches(*pair) >= 0))
 
 
@@ -82,7 +84,7 @@ def aligned(X: Input, labels: Labels | None, others: Mapping[str, Any]) -> Input
     A label that X lacks becomes a slice of missing values.
     """
     if X.columns is not None and "columns" in others:
-        _check_columns(Coordinate((), X.columns).values, others["columns"][1])
+        _check_columns(plain_values(X.columns), others["columns"][1])
     if labels is None or X.dims is None or len(X.dims) != len(labels):
         return X
     dims, wanted = list(X.dims), [dim for dim, _ in labels[1:]]

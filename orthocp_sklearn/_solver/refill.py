@@ -165,9 +165,8 @@ class Gaps:
             left_out=min(left_out / n, self._residual),
             chance=chance_variance(covariance.variances, self._residual, *counts),
         )
-        return self._with_means(
-            updated, self._refitted_means(sketch), self._mean(Z)
-        ), swept
+        means = self._refitted_means(sketch)
+        return self._with_means(updated, means, self._mean(Z)), swept
 
     def _refitted_means(self, sketch: Tensor) -> Array | None:
         """Return the feature means that best fit the observed entries, given K s."""
