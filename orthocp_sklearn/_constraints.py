@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from ._linalg import Array, column_dots
+from ._threads import cached_property
 
 # Eigenvalues below this fraction of the largest are lost in rounding error.
 _GRAM_CONDITION = 1e-12

@@ -40,6 +40,7 @@ from ._orthogonal_modes import (
     check_constraints,
     check_streamable,
     warn_if_axes_are_poor,
+    warn_of_short_axis,
 )
 from ._saved import FORMAT_VERSION, migrated
 from ._solver.fit import Fit, check_convergence, decompose, projection_of
@@ -276,7 +277,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         result.factors[0] = batch_factor(model, fit).astype(dtype)
         error = sqrt(model.residual) * sqrt(model.n_samples) * model.scale
         seen["n_samples_seen_"] = getattr(self, "n_samples_seen_", 0) + _count(fit)
-        _doubt_axes(fit, error)
+        _warn_of_axes(fit, error)
         state = _attributes(result, model, error, fit.constraints)
         self.__dict__.update(state, **seen, _sketch=stream.sketch)
         return self
@@ -395,7 +396,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         result = to_result(fit, samples.dtype, unit)
         projection = model, _, squared_error = projection_of(fit, result.factors[1:])
         error = sqrt(max(squared_error, 0)) * sqrt(unit) * model.scale
-        _doubt_axes(fit, error / sqrt(unit))
+        _warn_of_axes(fit, error / sqrt(unit))
         state = _attributes(result, model, error, fit.constraints)
         # Only now, so that a fit that raises or is interrupted changes nothing.
         self.__dict__.pop("feature_names_in_", None)
@@ -460,8 +461,11 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             check_unchanged("center", self._model["center"], center)
         options = check_options(shape, constraints, settings)
         plain = self.n_orthogonal is None and self.orthogonal_modes is None
-        doubt = plain and options.converging and not resuming
-        return constraints, center, replace(options, doubt_axes=doubt)
+        one_chosen = (
+            isinstance(self.orthogonal_modes, str) and not constraints.orthogonal[1:]
+        )
+        compare = (plain or one_chosen) and options.converging and not resuming
+        return constraints, center, replace(options, compare_axes=compare)
 
     def _divisors(self) -> Array:
         return self._fitted().spreads() ** check_power(self.whiten, "whiten")
@@ -502,11 +506,14 @@ def _attributes(
     }
 
 
-def _doubt_axes(fit: Fit, error: float) -> None:
+def _warn_of_axes(fit: Fit, error: float) -> None:
     """A stream's fit knows only its sketch's error, and `error` has the rest too."""
-    root_of_gain, own_error = (sqrt(part) * fit.tensor.scale for part in fit.if_freed)
-    error = max(error, own_error)
-    warn_if_axes_are_poor(root_of_gain, error, fit.samples.shape, fit.constraints.rank)
+    gain, own_error, short_axis = fit.other_axes
+    shape, rank, scale = fit.samples.shape, fit.constraints.rank, fit.tensor.scale
+    error = max(error, sqrt(own_error) * scale)
+    warn_if_axes_are_poor(sqrt(gain) * scale, error, shape, rank)
+    if short_axis:
+        warn_of_short_axis(shape, rank, short_axis)
 
 
 def _count(fit: Fit) -> float:

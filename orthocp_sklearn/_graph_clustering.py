@@ -13,7 +13,7 @@ from sklearn.base import (
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import pairwise_distances_argmin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from ._linalg import Array
 from ._paris import as_linkage
@@ -98,7 +98,8 @@ class GraphClustering(
         The model keeps a copy of X, to label new samples by.
         """
         perplexities = self._check_parameters()
-        X = validate_data(self, X, dtype=_DTYPES)
+        # The features are noted last, so that a fit that raises changes nothing.
+        given, X = X, check_array(X, dtype=_DTYPES, input_name="X", estimator=self)
         if (self.n_clusters or 1) > len(X):
             raise ValueError(
                 f"n_clusters={self.n_clusters} is more than n_samples={len(X)}. Lower "
@@ -116,10 +117,11 @@ class GraphClustering(
             scale, groups = scales.cluster(n_clusters)
             pairs, heights = _clusters_first(*scales.tree(scale), groups)
         copies = _merges_of_copies(copy_of)
-        self.linkage_ = as_linkage(
+        linkage = as_linkage(
             np.vstack([copies, firsts[pairs]]), np.r_[np.zeros(len(copies)), heights]
         )
-        self.perplexity_ = perplexities[scale]
+        validate_data(self, given, skip_check_array=True)
+        self.linkage_, self.perplexity_ = linkage, perplexities[scale]
         self.labels_ = _numbered_by_size(groups[copy_of])
         self.n_clusters_ = self._n_features_out = int(self.labels_.max()) + 1
         sums = np.zeros((self.n_clusters_, X.shape[1]))

@@ -2,7 +2,6 @@
 
 import importlib
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -66,9 +65,10 @@ def _machine_memory() -> int:
 
 def _room_under_ulimit() -> Iterator[int]:
     """Yield what is left under `ulimit -v` and `ulimit -d`, where they are set."""
-    if sys.platform == "win32":
+    try:
+        import resource
+    except ImportError:  # as on Windows and Pyodide
         return
-    import resource
 
     for kind, field in (resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:

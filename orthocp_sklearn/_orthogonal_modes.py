@@ -9,7 +9,7 @@ import numpy as np
 
 from ._constraints import Constraints
 from ._linalg import Shape
-from ._tile_axes import TileAxes
+from ._tile_axes import MOST_CHANNELS, TileAxes
 from ._validation import check_axes, check_integer
 from ._warnings import DefaultAxesWarning, warn_once
 
@@ -79,8 +79,7 @@ def check_constraints(
         raise RankTooHighError(
             f"Data of shape {shape} cannot have rank {rank} with axis {shortest} "
             f"orthonormal: axis {shortest} has length {shape[shortest]}. Lower "
-            f"{name} to {shape[shortest]} or less, or name only longer axes in "
-            "orthogonal_modes."
+            f"{name} to {shape[shortest]} or less."
         )
     return Constraints(rank, ndim, tuple(modes))
 
@@ -123,10 +122,12 @@ def _too_few_axes(shape: Shape, rank: int, count: int, axes: range) -> ValueErro
     axis = sorted(axes, key=lambda mode: -shape[mode])[count - 1]
     kind, name = ("feature ax", "n_components") if axes.start else ("ax", "rank")
     needed = f"one {kind}is" if count == 1 else f"{count} {kind}es"
+    # For samples, the highest rank that works may fit poorly: see `call_for_samples`.
+    limit = "" if axes.start else f" to {shape[axis]} or less"
     return RankTooHighError(
         f"Data of shape {shape} cannot have rank {rank}. That needs {needed} of length "
-        f"{rank} or more, and axis {axis} has length {shape[axis]}. Lower {name} to "
-        f"{shape[axis]} or less."
+        f"{rank} or more, and axis {axis} has length {shape[axis]}. "
+        f"Lower {name}{limit}."
     )
 
 
@@ -142,14 +143,16 @@ def call_for_samples(shape: Shape, rank: int, flat: bool) -> str:
         X = f"np.reshape(X, {(-1, *lengths)})" if flat else "X"
         return f"`make_pipeline({step}, {model(rank)}).fit({X})`"
 
-    most = min(rank, max(lengths))
+    # A rank that is too high for one axis can explain far less than a lower one does.
+    long = [length for length in lengths if length > MOST_CHANNELS]
+    most = min(rank, min(long, default=max(lengths)))
     alone = f"`{model(most, *[f'sample_shape={lengths}'] if flat else [])}.fit(X)`"
     if most == rank:
         return f"For just one orthonormal axis that is long enough, use {alone}."
     advice = f"A call that works is {alone}."
     if len(lengths) > 1 and rank <= max(TileAxes()._new_shape(lengths)):
         tiles = after("TileAxes()")
-        return f"Or cut images into tiles, or into smaller ones: {tiles}. {advice}"
+        return f"Or cut the samples into tiles, or into smaller ones: {tiles}. {advice}"
     if rank <= prod(lengths):
         merge = f"MergeAxes({tuple(range(1, len(shape)))})"
         return f"{advice} Joining the axes allows more, and is PCA: {after(merge)}."
@@ -175,6 +178,19 @@ def warn_if_axes_are_poor(
     chance = _CHANCE * rank**2 / prod(shape)
     if root_of_gain > sqrt(_CLEAR_GAIN + chance) * error:
         warn_once(_POOR_AXES, DefaultAxesWarning)
+
+
+def warn_of_short_axis(shape: Shape, rank: int, axis: int) -> None:
+    """Warn that a lower rank would explain more, with this axis orthonormal."""
+    warn_once(
+        f"With n_components={rank}, axis {axis} of X is too short to be orthonormal, "
+        f"and the model explains less than it would with n_components={shape[axis]}. "
+        "Use that rank. For more components, cut the samples into tiles, or into "
+        f"smaller ones: make_pipeline(TileAxes(), OrthogonalCP({rank}, center=True, "
+        'orthogonal_modes="auto")). To keep this model without the warning, name its '
+        "axis in orthogonal_modes.",
+        DefaultAxesWarning,
+    )
 
 
 def check_streamable(constraints: Constraints) -> None:

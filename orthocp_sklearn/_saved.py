@@ -9,7 +9,7 @@ from ._linalg import khatri_rao
 from ._model.gaps import mean_coordinates
 from ._model.model import Model, correlations_of
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 def check_format(state: dict[str, Any], kind: str) -> int | None:
@@ -30,7 +30,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     state = {"whiten": False} | state  # older releases lacked this parameter
     if version is None:  # The estimator was never fitted.
         return state
-    # Format 5 changed only `TileAxes` and `GraphClustering`.
+    # Formats 5 and 6 changed only `TileAxes` and `GraphClustering`.
     for upgrade in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
         state = upgrade(dict(state))
     return state | {"_format_version": FORMAT_VERSION}

@@ -1,7 +1,7 @@
 """Cutting the trees of several scales into clusters, and choosing among them."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property, partial
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,7 @@ from sklearn.metrics import normalized_mutual_info_score as agreement
 from ._linalg import Array
 from ._neighbours import Neighbours, n_neighbours_for
 from ._paris import Forest, Link, joining, links_between, paris
+from ._threads import cached_property
 
 PERPLEXITIES = 4.0, 8.0, 16.0, 32.0, 64.0  # the last only judges the one before it
 # Two halves are one cluster if the weight between them exceeds the sum of two amounts.

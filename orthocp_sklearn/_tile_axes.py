@@ -14,7 +14,7 @@ from ._step import Reshaping, rearranged, transposed_back
 from ._validation import check_shape
 
 _N_TILES = 256  # chosen on COIL-100's odd-numbered objects and on half of the digits
-_MOST_CHANNELS = 4  # an axis that is no longer holds colours, and not pixels
+MOST_CHANNELS = 4  # an axis that is no longer holds colours, and not pixels
 
 
 class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -32,7 +32,8 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         is padded with zeros at its end. Later axes, such as colour, go with the tile.
         By default an image is cut into at most 16 tiles a side, of at least two pixels,
         and each colour channel gets tiles of its own. An axis of up to 4 entries counts
-        as colour. Samples with one long axis, or three, get about 256 tiles too.
+        as colour. Samples with one long axis, or three, get about 256 tiles too. These
+        tiles are padded by repeating the edge, since a model would fit zeros as data.
 
     Attributes
     ----------
@@ -48,6 +49,8 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     (10, 64, 48)
     """
 
+    _repeats_edge = True  # where the tiles are the step's own choice
+
     def __init__(self, tile_shape: Sequence[int] | None = None) -> None:
         self.tile_shape = tile_shape
 
@@ -56,12 +59,15 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         super().fit(X, y)
         assert self._sample_shape
         self.tile_shape_ = self._given() or _default_tile(self._sample_shape)
+        self.__dict__.pop("_repeats_edge", None)
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Formats before 5 lack `tile_shape_`.
         if "_sample_shape" in state and state["tile_shape"] is not None:
             state = {"tile_shape_": tuple(state["tile_shape"])} | state
+        if "_sample_shape" in state and state.get("_format_version", 0) < 6:
+            state = state | {"_repeats_edge": False}
         super().__setstate__(state)
 
     def _given(self) -> Shape | None:
@@ -74,7 +80,8 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
 
     def _forward(self, array: Any, storage: Storage) -> Any:
         n_samples, (counts, tile) = array.shape[0], self._grid(array.shape[1:])
-        padded = _padded(array, storage, (n_samples, *_covered(counts, tile)))
+        edge = self._repeats_edge and self.tile_shape is None
+        padded = _padded(array, storage, (n_samples, *_covered(counts, tile)), edge)
         order = _tiles_first(len(tile))
         split = padded.reshape((n_samples, *_interleaved(counts, tile)))
         return rearranged(split, order, (n_samples, prod(counts), prod(tile)))
@@ -103,7 +110,7 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
 
 def _default_tile(sample_shape: Shape) -> Shape:
     """Cut the long axes into about `_N_TILES` tiles, for each channel."""
-    long = [axis for axis, n in enumerate(sample_shape) if n > _MOST_CHANNELS]
+    long = [axis for axis, n in enumerate(sample_shape) if n > MOST_CHANNELS]
     cut = long if len(long) > 1 else range(len(sample_shape))[:2]
     a_side = round(_N_TILES ** (1 / len(cut)))
     tile = [
@@ -127,13 +134,24 @@ def _tiles_first(n_axes: int) -> tuple[int, ...]:
     return 0, *range(1, 2 * n_axes + 1, 2), *range(2, 2 * n_axes + 1, 2)
 
 
-def _padded(array: Any, storage: Storage, shape: Shape) -> Any:
+def _padded(array: Any, storage: Storage, shape: Shape, edge: bool) -> Any:
+    """Lengthen the axes to `shape`, with copies of their last slices or with zeros."""
+    lengths = [*enumerate(array.shape)] if edge else []
     if storage == "sparse":
-        return sparse.coo_array((array.data, array.coords), shape=shape)
+        values, places = array.data, np.array(array.coords, np.int64)
+        for axis, length in lengths:
+            copies = np.where(places[axis] == length - 1, 1 + shape[axis] - length, 1)
+            values, places = (
+                np.repeat(values, copies),
+                np.repeat(places, copies, axis=1),
+            )
+            firsts = np.repeat(np.cumsum(copies) - copies, copies)
+            places[axis] += np.arange(len(values)) - firsts
+        return sparse.coo_array((values, tuple(places)), shape=shape)
     if storage == "dask":  # A chunk that ends inside a tile cannot be reshaped.
         array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
         return array.map_blocks(
-            lambda block: _padded(block, "dense", (len(block), *shape[1:])),
+            lambda block: _padded(block, "dense", (len(block), *shape[1:]), edge),
             chunks=(array.chunks[0], *shape[1:]),
             meta=np.empty((0,) * array.ndim, array.dtype),
         )
@@ -146,6 +164,9 @@ def _padded(array: Any, storage: Storage, shape: Shape) -> Any:
     )
     padded = (np.ma if np.ma.isMaskedArray(array) else np).zeros(shape, array.dtype)
     padded[tuple(map(slice, array.shape))] = array
+    for axis, length in lengths:
+        before = (slice(None),) * axis
+        padded[*before, length:] = padded[*before, length - 1 : length]
     return padded
 
 

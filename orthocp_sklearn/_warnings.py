@@ -11,7 +11,7 @@ _SHOWN: set[object] = set()
 
 
 class DefaultAxesWarning(UserWarning):
-    """`OrthogonalCP` got no axes, and its default ones fit the data poorly."""
+    """`OrthogonalCP` was given no axes, and those that it took fit the data poorly."""
 
 
 class FewLevelsWarning(UserWarning):

@@ -53,7 +53,7 @@ def upper_bound(
             "upper_bound needs a tensor without missing entries. Fill them first, "
             "for example with inverse_transform(transform(X))."
         )
-    data = samples.tensor(constraints, summary, center, double=True)
+    data = samples.tensor(constraints, summary, center)
     sums = (
         leading_energy(data.unfoldings(mode, {}), constraints.rank)
         for mode in constraints.orthogonal

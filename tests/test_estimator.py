@@ -19,7 +19,7 @@ from orthocp_sklearn.datasets import load_coil100, make_orthogonal_cp
 from orthocp_sklearn.metrics import cluster_error
 
 from . import literal
-from .helpers import assert_feasible, assert_same_model, normal, peak_bytes
+from .helpers import assert_feasible, assert_same_model, normal, peak_bytes, pictures
 
 
 @estimator_checks.parametrize_with_checks(
@@ -196,8 +196,8 @@ def test_components_are_not_stored_or_shared():
 
 @pytest.mark.parametrize("options", [{}, {"orthogonal_modes": (1,), "center": True}])
 def test_fit_makes_no_copy_of_the_data(options):
-    X = np.random.default_rng(0).random((1000, 128, 128))
-    model = OrthogonalCP(30, tol=0, max_iter=2, **options)
+    X = np.tile(pictures(250, 128, 128), (8, 1, 1))
+    model = OrthogonalCP(30, **options)
     assert peak_bytes(lambda: model.fit_transform(X)) < 0.25 * X.nbytes
 
 

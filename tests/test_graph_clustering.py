@@ -305,6 +305,14 @@ def test_a_search_finds_the_number_of_clusters(scorer):
     assert search.fit(X.reshape(90, 4, 3), y).best_estimator_[-1].n_clusters_ == 3
 
 
+def test_a_refit_that_raises_leaves_the_first_fit_standing():
+    X = make_blobs(60, 4, random_state=0)[0]
+    model = GraphClustering(3).fit(X)
+    with pytest.raises(ValueError, match="more than n_samples"):
+        model.fit(X[:2, :3])
+    np.testing.assert_array_equal(model.predict(X), model.labels_)
+
+
 def accuracies(images, target, tile, rank):
     model = OrthogonalCP(rank, orthogonal_modes=(1,), center=True, whiten=0.5)
     Z = make_pipeline(TileAxes(tile), model, Normalizer()).fit_transform(images)
@@ -313,10 +321,13 @@ def accuracies(images, target, tile, rank):
     return [cluster_accuracy(target, c.fit_predict(Z)) for c in clusterers]
 
 
-def test_it_is_level_with_kmeans_on_the_digits():
+def test_it_beats_kmeans_on_the_digits():
     digits = load_digits()
-    graph, kmeans = accuracies(digits.images, digits.target, (1, 2), 16)
-    assert graph == pytest.approx(kmeans, abs=0.05)
+    each = [accuracies(digits.images, digits.target, (1, 2), R) for R in (12, 16, 20)]
+    graph, kmeans = np.mean(
+        each, axis=0
+    )  # one rank's result swings with the last digit
+    assert graph > kmeans
 
 
 def test_it_beats_kmeans_on_turning_objects(coil_dir):

@@ -117,8 +117,40 @@ def test_ties_go_to_the_later_axis_and_short_axes_are_passed_over():
     X = planted((50, 9, 9), (1,))
     assert auto(3).fit(X + X.mT).orthogonal_modes_ == (2,)
     assert auto(1).fit(normal(20, 9, 5)).orthogonal_modes_ == (2,)
-    assert auto(5).fit(planted((50, 9, 4), (2,))).orthogonal_modes_ == (1,)
+    with pytest.warns(DefaultAxesWarning, match="axis 2 of X is too short"):
+        assert auto(5).fit(planted((50, 9, 4), (2,))).orthogonal_modes_ == (1,)
     assert auto(3).fit(normal(20, 6)).orthogonal_modes_ == (1,)
+
+
+def channels_by_times(n_samples):
+    """Twelve independent channels that all follow one course in time."""
+    X = normal(n_samples, 12, 1) * (1 + 0.2 * normal(25))
+    return X + 0.2 * normal(n_samples, 12, 25, seed=1)
+
+
+@pytest.mark.parametrize("modes", ["auto", None])
+@pytest.mark.parametrize("n_samples", [60, 400, 4000])
+def test_a_rank_that_rules_out_the_best_axis_warns_and_tiles_help(n_samples, modes):
+    X = channels_by_times(n_samples)
+    best = auto(12, center=True).fit(X).explained_variance_ratio_.sum()
+    with pytest.warns(DefaultAxesWarning, match=r"n_components=12.*TileAxes\(\)"):
+        OrthogonalCP(13, center=True, orthogonal_modes=modes).fit(X)
+    OrthogonalCP(13, center=True, orthogonal_modes=(2,)).fit(X)  # named, so no warning
+    tiled = make_pipeline(TileAxes(), auto(13, center=True)).fit(X)[-1]
+    assert tiled.explained_variance_ratio_.sum() > 0.9 * best
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"n_components": 13, "orthogonal_modes": (1,)}, {"n_components": 30}],
+)
+def test_no_advice_leads_to_a_model_that_has_lost_the_best_axis(options):
+    X = channels_by_times(100)
+    with pytest.raises(ValueError, match="cannot have rank") as raised:
+        OrthogonalCP(**options).fit(X)
+    assert "25 or less" not in str(raised.value)
+    models = [getattr(m, "_final_estimator", m) for m in follow_advice(raised.value, X)]
+    assert min(model.explained_variance_ratio_.sum() for model in models) > 0.85
 
 
 def test_orthogonal_cp_may_choose_the_first_axis():

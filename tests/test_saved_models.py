@@ -68,7 +68,7 @@ def test_format_1_gains_what_later_formats_added():
     assert model.partial_fit(merged).n_samples_seen_ == 20
 
 
-@pytest.mark.parametrize("version", [2, 3, 4, 5])
+@pytest.mark.parametrize("version", [2, 3, 4, 5, 6])
 def test_a_saved_stream_goes_on_and_keeps_its_labels(version):
     saved = load(version)
     merged, stream = saved["merge"].transform(saved["X"]), saved["stream"]
@@ -155,8 +155,33 @@ def test_format_4_gains_the_perplexity_and_the_tiles_that_it_had():
     assert load(4)["result"].orthogonal_modes is None
 
 
-def test_the_recipe_of_format_5_gives_what_it_gave():
-    saved = load(5)
+def test_what_version_0_5_0_saved_gives_what_it_gave():
+    saved = pickle.loads(FILES[0].with_stem("kinds_5").read_bytes())
+    for model, then in saved["fits"]:
+        assert_allclose(model.transform(saved["gappy"]), then["gappy Z"])
+        assert_allclose(model.transform(saved["X"]), then["Z"])
+        assert_allclose(model.score_samples(saved["gappy"]), then["scores"])
+        assert_allclose(model.partial_fit(saved["X"]).weights_, then["next weights"])
+    study = xarray.DataArray(
+        saved["gappy"], {"day": [0, 3, 7, 9]}, ("who", "test", "day")
+    )
+    assert_allclose(saved["study"].transform(study), saved["study Z"])
+    assert list(saved["indexed"].index) == list("abc")
+    model = saved_model(FILES[0].with_name("command_5.joblib"))
+    found = model.transform(saved["command images"])
+    assert_allclose(found, saved["command distances"], atol=1e-6)
+
+
+def test_tiles_that_were_saved_with_zeros_keep_them_until_they_are_refitted():
+    saved = pickle.loads(FILES[0].with_stem("kinds_5").read_bytes())
+    step, images = pickle.loads(pickle.dumps(saved["tiles"])), saved["images"]
+    assert_allclose(step.transform(images), saved["tiled"])
+    assert step.fit_transform(images).all()
+
+
+@pytest.mark.parametrize("version", [5, 6])
+def test_the_saved_recipe_gives_what_it_gave(version):
+    saved = load(version)
     assert_allclose(saved["pipeline"].predict(saved["new"]), saved["new labels"])
     assert_allclose(saved["pipeline"].transform(saved["new"]), saved["new distances"])
 

@@ -184,8 +184,31 @@ def test_with_no_shape_it_chooses_tiles_and_keeps_channels_apart(shape, tile):
     X, step = normal(3, *shape), TileAxes()
     tiled = step.transform(X)
     assert (step.fit(X).tile_shape_, step.tile_shape) == (tile, None)
-    np.testing.assert_array_equal(tiled, TileAxes(tile).transform(X))
+    padding = [(0, 0), *((0, -n % side) for n, side in zip(shape, tile, strict=True))]
+    assert_array_equal(tiled, TileAxes(tile).transform(np.pad(X, padding, "edge")))
     np.testing.assert_array_equal(step.inverse_transform(step.transform(X)), X)
+
+
+@pytest.mark.parametrize("kind", ["sparse", "dask", "masked"])
+def test_chosen_tiles_repeat_the_edge_of_every_kind_of_array(kind):
+    X = normal(3, 35, 37) * (normal(3, 35, 37, seed=1) > 0)
+    convert, back = {
+        "sparse": (sparse.coo_array, lambda A: A.toarray()),
+        "dask": (lambda A: da.from_array(A, 9), np.asarray),
+        "masked": (
+            lambda A: np.ma.array(A + (A == 0), mask=A == 0),
+            lambda A: A.filled(0),
+        ),
+    }[kind]
+    assert_array_equal(back(TileAxes().transform(convert(X))), TileAxes().transform(X))
+
+
+def test_the_padding_of_chosen_tiles_is_not_fitted_as_data():
+    X = 100 + 30 * normal(60, 1, 1) + normal(60, 100, 100, seed=1)
+    model = OrthogonalCP(1, center=True, orthogonal_modes="auto")
+    pipeline = make_pipeline(TileAxes(), model)
+    errors = pipeline.inverse_transform(pipeline.fit_transform(X)) - X
+    assert errors[:, -1].std() < 1.1
 
 
 def test_each_fit_chooses_afresh_and_a_given_shape_is_recorded():

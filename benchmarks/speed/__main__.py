@@ -41,6 +41,7 @@ def main() -> None:
     experiment.table("With gaps", run(default_fit.with_gaps, each("coil")))
     cases = [case | {"center": c} for case in each(*images) for c in (False, True)]
     experiment.table("In batches", run(streaming.in_batches, cases))
+    experiment.table("Small batches", run(streaming.large_samples, [{}]))
     experiment.table("Ten times the batches", run(streaming.longer, [{}]))
 
     others = {"digits": 1, "kinetic": 1, "indian-pines": 1, "noise": 10, "tall": 1}

@@ -72,19 +72,19 @@ def compare(bench: Bench, study: Any, data: str, R: int) -> Iterator[Row]:
 
 def plain_call(X: NDArray, R: int) -> Row:
     """Time the check inside the fit, where the noise of the whole cannot hide it."""
-    check, spent = fit.gain_if_freed, []
+    check, spent = fit.compare_axes, []
 
     def timing(*arguments: Any) -> Any:
         gained, seconds = timed(check, *arguments)
         spent.append(seconds)
         return gained
 
-    fit.gain_if_freed = timing
+    fit.compare_axes = timing
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
             totals = [timed(OrthogonalCP(R).fit, X)[1] for _ in range(3)]
     finally:
-        fit.gain_if_freed = check
+        fit.compare_axes = check
     return {
         "warns": any(w.category is DefaultAxesWarning for w in caught),
         "check's part": np.median(np.divide(spent, totals)),

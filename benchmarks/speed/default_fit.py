@@ -26,7 +26,7 @@ def uncompressed(bench: Bench, workload: str, seed: int) -> Iterator[Row]:
     model, ordinary = work.model(), work.model()
 
     def fit_ordinary() -> None:
-        with mock.patch("orthocp_sklearn._solver.solvers.FEWEST_ENTRIES", np.inf):
+        with mock.patch("orthocp_sklearn._solver.plan.FEWEST_ENTRIES", np.inf):
             ordinary.fit(work.X)
 
     calls = {"ours": partial(model.fit, work.X), "ordinary": fit_ordinary}

@@ -9,15 +9,18 @@ from numpy.typing import NDArray
 from sklearn.base import clone
 from sklearn.decomposition import IncrementalPCA
 
+from orthocp_sklearn import OrthogonalCP
+
 from ..harness import Row, spread, timed, traced
+from ..images import to_grey
 from .workloads import Bench
 
 N_BATCHES = 10
 
 
-def _feed(model: Any, X: NDArray) -> Any:
+def _feed(model: Any, X: NDArray, n_batches: int = N_BATCHES) -> Any:
     model = clone(model)
-    for batch in np.array_split(X, N_BATCHES):
+    for batch in np.array_split(X, n_batches):
         model.partial_fit(batch)
     return model
 
@@ -35,6 +38,22 @@ def in_batches(bench: Bench, workload: str, center: bool) -> Iterator[Row]:
     G, whole = (np.sum(m.transform(work.X) ** 2) for m in (streamed, model.fit(work.X)))
     yield {
         "G below the batch fit's": 1 - G / whole,
+        "seconds": seconds.ours.median(),
+        "IncrementalPCA's time over ours": spread(seconds.theirs / seconds.ours),
+    }
+
+
+def large_samples(bench: Bench) -> Iterator[Row]:
+    """400 float64 images of 112 x 92 in batches of 50, with the height orthonormal."""
+    X = to_grey(bench.images.pick(400)[0])[:, :112, :92].copy()
+    rank = 2 if bench.quick else 20
+    model = OrthogonalCP(rank, center=True, orthogonal_modes=(1,))
+    calls = {
+        "ours": partial(_feed, model, X, 8),
+        "theirs": partial(_feed, IncrementalPCA(rank), X.reshape(len(X), -1), 8),
+    }
+    seconds = bench.race(calls, 7)
+    yield {
         "seconds": seconds.ours.median(),
         "IncrementalPCA's time over ours": spread(seconds.theirs / seconds.ours),
     }

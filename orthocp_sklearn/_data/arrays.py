@@ -63,6 +63,10 @@ def _unwrap(data: Any, name: str) -> Any:
             return entries
         if is_instance(data, "netCDF4", "Variable"):
             return Decoded.of_netcdf(data)
+        if is_instance(data, "zarr", "Array"):  # Uneven chunks have no `chunks`.
+            sizes = getattr(data, "read_chunk_sizes", None) or data.chunks
+            if len(data.shape) > 1 and data.shape[0]:
+                return Decoded(data.__getitem__, data.shape, sizes[0], data.dtype)
         if hasattr(data, "columns"):
             data = _from_frame(data)
         # Dask, HDF5, Zarr and their like are read a part at a time.
@@ -171,11 +175,15 @@ def _in_numpy(data: Any, name: str) -> Any:
 
 
 class Decoded:
-    """An array in a file, whose values are masked and scaled as they are read."""
+    """An array in a file, whose library may mask and scale values as they are read."""
 
-    def __init__(self, read: Callable[[Any], Any], shape: Shape, chunk: int) -> None:
-        self._read, self.shape, self.chunks = read, tuple(shape), (chunk,)
-        self.dtype = self[:1].dtype  # not always that of the stored values
+    def __init__(
+        self, read: Callable[[Any], Any], shape: Shape, chunk: Any, dtype: Any = None
+    ) -> None:
+        """`chunk` is the number of samples in a chunk, or in each if they differ."""
+        self._read, self.shape, self.chunks = read, tuple(shape), (int(np.max(chunk)),)
+        # It is not always that of the stored values.
+        self.dtype = self[:1].dtype if dtype is None else dtype
 
     def __getitem__(self, rows: slice) -> Array:
         return with_numpy_mask(self._read(rows))

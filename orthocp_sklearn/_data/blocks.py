@@ -4,18 +4,29 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from math import prod
+from math import ceil, prod
+from operator import iadd
 from typing import Any, Self
 
 import numpy as np
 
-from .._limits import BLOCK_ENTRIES, DOUBLE, KEPT_BYTES, SINGLE, total_memory
+from .._limits import (
+    BLOCK_ENTRIES,
+    DOUBLE,
+    KEPT_BYTES,
+    SINGLE,
+    THREAD_ENTRIES,
+    total_memory,
+)
 from .._linalg import Array, Matricised, Shape, memory_order
-from .._threads import blas_threads_as_workers, in_order
+from .._threads import blas_threads_as_workers, in_order, on_one_blas_thread
 from .._validation import Weights
 from .arrays import with_numpy_mask
 
 _READ_BYTES = 2**26  # the most to read at once for the sake of whole storage chunks
+# Handing a task to a thread costs as much as a small block does. So a task has several
+# blocks, up to so many entries, if that still leaves tasks enough to share out.
+_TASK_ENTRIES, _FEWEST_TASKS = 2**23, 8
 _MEMORY_PARTS = 8  # a kept array may take one, so that fits can run side by side
 
 # Takes a block of samples, and the matching rows of any per-sample arrays.
@@ -61,7 +72,8 @@ class Blocks:
 
         That pays where the products are too thin for BLAS's own threads.
         """
-        return replace(self, entries=entries, threaded=True)
+        threaded = self.shape[0] * prod(self.layout) > THREAD_ENTRIES
+        return replace(self, entries=entries, threaded=threaded)
 
     def changed(self, change: Kernel, *per_sample: Array, **result: Any) -> Self:
         """Add a change. `result` gives the new `shape` or `dtype`, if there is one."""
@@ -82,13 +94,12 @@ class Blocks:
         self, kernel: Kernel, *per_sample: Array, combine: Kernel = np.add
     ) -> Any:
         """Combine the results of all blocks, in order."""
-        with self._results(kernel, per_sample) as results:
+        with self._results(kernel, per_sample, combine) as results:
             return reduce(combine, results)
 
     def join(self, kernel: Kernel, *per_sample: Array, axis: int = 0) -> Array:
         """Concatenate the results of all blocks."""
-        with self._results(kernel, per_sample) as results:
-            parts = list(results)
+        parts = self.total(partial(_listed, kernel), *per_sample, combine=iadd)
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=axis)
 
     def map(self, kernel: Kernel, row_shape: Shape, dtype: np.dtype[Any]) -> Any:
@@ -104,6 +115,12 @@ class Blocks:
     def wrap(self, rows: Array) -> Any:
         """Put a row per sample in the kind of array that `map` returns."""
         return rows
+
+    @property
+    def task_entries(self) -> int:
+        """The most entries for a worker at a time. Those that are read take memory."""
+        is_view = isinstance(self.array, np.ndarray)
+        return _TASK_ENTRIES // (1 if is_view else self.array.dtype.itemsize)
 
     @property
     def room(self) -> int:
@@ -124,23 +141,34 @@ class Blocks:
 
     @contextmanager
     def _results(
-        self, kernel: Kernel, per_sample: tuple[Array, ...]
+        self, kernel: Kernel, per_sample: tuple[Array, ...], combine: Kernel
     ) -> Iterator[Iterator[Any]]:
-        """Provide the result of each block in turn, whichever thread computed it."""
-        step = max(1, self.entries // prod(self.layout))
-        tasks = (
-            partial(self._apply, kernel, per_sample, rows, raw)
-            for rows, raw in self._read(step)
-        )
-        shared_out = self.threaded and self.shape[0] > step
-        with (
-            blas_threads_as_workers() if shared_out else nullcontext(1) as n_workers,
-            closing(in_order(tasks, n_workers)) as results,
-        ):
-            yield results
+        """Provide the results in order, whichever thread computed them."""
+        step = length = max(1, self.entries // prod(self.layout))
+        if shared_out := self.threaded and self.shape[0] > step:
+            length = self._task_length(step)
+        with blas_threads_as_workers() if shared_out else nullcontext(1) as n_workers:
+            tasks: Iterator[Callable[[], Any]] = (
+                partial(self._run, kernel, per_sample, combine, step, first, raw)
+                for first, raw in self._read(length)
+            )
+            if n_workers > 1:
+                tasks = (partial(on_one_blas_thread, task) for task in tasks)
+            with closing(in_order(tasks, n_workers)) as results:
+                yield results
 
-    def _read(self, step: int) -> Iterator[tuple[slice, Array]]:
-        """Yield the places of up to `step` samples at a time, and their raw values."""
+    def _task_length(self, step: int) -> int:
+        """Return how many samples a worker takes at a time: about `step`, or more.
+
+        The number of workers has no say in it, so that it cannot change any sum.
+        """
+        n_samples, size = self.shape[0], prod(self.layout)
+        most = max(step, min(self.task_entries // size, n_samples // _FEWEST_TASKS))
+        # An even number of equal tasks leaves neither of two workers idle at the end.
+        return ceil(n_samples / (2 * ceil(n_samples / most / 2)))
+
+    def _read(self, step: int) -> Iterator[tuple[int, Array]]:
+        """Yield up to `step` raw samples at a time, with the place of the first."""
         # A read that ends inside a storage chunk makes the next one decode it again.
         chunk = (getattr(self.array, "chunks", None) or (1,))[0]
         sample_bytes = prod(self.layout) * self.array.dtype.itemsize
@@ -150,18 +178,38 @@ class Blocks:
             raw = with_numpy_mask(self.array[first : first + length])
             for offset in range(0, len(raw), step):
                 block = raw[offset : offset + step]
-                rows = slice(first + offset, first + offset + len(block))
                 # A view that waits for a worker would keep two long reads in memory.
-                yield rows, block.copy() if length > step else block
+                yield first + offset, block.copy() if length > step else block
             del raw, block
 
-    def _apply(
-        self, kernel: Kernel, per_sample: tuple[Array, ...], rows: slice, raw: Array
+    def _run(
+        self,
+        kernel: Kernel,
+        per_sample: tuple[Array, ...],
+        combine: Kernel,
+        step: int,
+        first: int,
+        raw: Array,
     ) -> Any:
-        block = raw.reshape(-1, *self.layout)
+        """Combine the results for some samples, in equal blocks of up to `step`."""
+        step = ceil(len(raw) / ceil(len(raw) / step))
+        results = (
+            self._apply(kernel, per_sample, first + offset, raw[offset : offset + step])
+            for offset in range(0, len(raw), step)
+        )
+        return reduce(combine, results)
+
+    def _apply(
+        self, kernel: Kernel, per_sample: tuple[Array, ...], first: int, raw: Array
+    ) -> Any:
+        block, rows = raw.reshape(-1, *self.layout), slice(first, first + len(raw))
         for change, own in self._changes_of(rows):
             block = change(block, *own)
         return kernel(block, *(array[rows] for array in per_sample))
+
+
+def _listed(kernel: Kernel, *arguments: Array) -> list[Any]:
+    return [kernel(*arguments)]
 
 
 def as_floats(

@@ -1,6 +1,6 @@
 """Dense samples: preparing them for a fit, and measuring them against a model."""
 
-from functools import cached_property, partial
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -10,6 +10,7 @@ from .._constraints import Constraints
 from .._limits import (
     CACHE_ENTRIES,
     DOUBLE,
+    SINGLE,
     cancels,
     require_finite,
     require_memory,
@@ -25,6 +26,7 @@ from .._linalg import (
     squared_norm,
     squarest_split,
 )
+from .._threads import cached_property
 from .._validation import Weights
 from .blocks import Blocks, Kernel, as_floats, without_gaps
 from .dense_summary import summarize
@@ -43,10 +45,13 @@ from .protocol import (
 class DenseSamples:
     """Samples in any kind of dense array."""
 
+    is_dense = True
+
     def __init__(self, blocks: Blocks, weights: Weights | None = None) -> None:
         self.shape, self.weights = blocks.shape, weights
         self._blocks = blocks
-        self.dtype = working_dtype(blocks.dtype)
+        self.dtype, self.n_entries = working_dtype(blocks.dtype), prod(blocks.shape)
+        self.exact_dtype = SINGLE if blocks.dtype.itemsize == 1 else self.dtype
 
     def reshaped(self, sample_shape: Shape) -> "DenseSamples":
         return DenseSamples(
@@ -57,14 +62,19 @@ class DenseSamples:
         return DenseSamples(self._blocks, weights)
 
     def summarize(
-        self, constraints: Constraints, center: bool, gram_mode: int | None = None
+        self,
+        constraints: Constraints,
+        center: bool,
+        gram_mode: int | None = None,
+        dtype: np.dtype[Any] = DOUBLE,
     ) -> Summary:
         shape, split = self.shape, squarest_split(self.shape, constraints.order)
         whole = self._blocks.in_memory(split)
         tree = 3 * constraints.rank * (prod(shape[:split]) + prod(shape[split:]))
         converted = 0 if whole is not None else 4 * prod(shape[1:])
         require_room_to_fit(shape, constraints.rank, tree + converted)
-        return summarize(self._blocks, weights_of(self).copies, center, gram_mode)
+        copies = weights_of(self).copies
+        return summarize(self._blocks, copies, center, gram_mode, dtype)
 
     def tensor(
         self,
@@ -72,27 +82,21 @@ class DenseSamples:
         summary: Summary,
         center: bool,
         fills: Array | None = None,
-        double: bool = False,
+        dtype: np.dtype[Any] = DOUBLE,
     ) -> Tensor:
-        assert summary.sums is not None
-        n_samples = weights_of(self).copies.sum()
-        blocks, dtype = self._blocks, DOUBLE if double else self.dtype
-        sums, total, scale = summary.sums, summary.squared_norm, summary.scale
+        blocks, total, scale = self._blocks, summary.squared_norm, summary.scale
+        mean = summary.means if center else None
         if fills is not None:
-            in_gaps = (n_samples - summary.counts) * (fills / scale)
-            sums, total = sums + in_gaps, total + in_gaps @ (fills / scale)
             fill = partial(_with_fills, fills.reshape(self.shape[1:]))
-            blocks, dtype = (
-                blocks.as_floats(DOUBLE).changed(fill, summary.n_gaps),
-                DOUBLE,
-            )
-        mean = sums / n_samples * scale if center else None
-        removed = squared_norm(sums / n_samples) * n_samples if center else 0.0
-        large_mean = cancels(removed, total - removed)
+            blocks = blocks.as_floats(DOUBLE).changed(fill, summary.n_gaps)
+            mean, dtype = fills if center else None, DOUBLE
+            if not center:
+                n_gaps = weights_of(self).copies.sum() - summary.counts
+                total += float(np.sum(n_gaps * (fills / scale) ** 2))
 
         split = squarest_split(self.shape, constraints.order)
         whole = blocks.in_memory(split)
-        if self.weights or large_mean:  # the entries must be centred first
+        if self.weights or summary.large_mean:  # the entries must be centred first
             blocks = blocks.as_floats(dtype, mean, scale).weighted(self.weights)
             tensor = BlockTensor(blocks, dtype, split)
             tensor.mean, tensor.scale = mean, scale
@@ -100,9 +104,7 @@ class DenseSamples:
             tensor = MemoryTensor(whole, split, mean)
         else:
             tensor = BlockTensor(blocks, dtype, split, mean, scale)
-        # With a large mean this difference cancels, so the norm takes a pass.
-        if not large_mean:
-            tensor.squared_norm = total - removed
+        tensor.squared_norm = total
         return tensor
 
     def filled(self, basis: Basis, latent: Array | None) -> Tensor:

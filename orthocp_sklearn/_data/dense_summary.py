@@ -1,5 +1,6 @@
-"""The first pass over dense samples: their sums, their gaps and a Gram matrix."""
+"""The first pass over dense samples: their means, their gaps and a Gram matrix."""
 
+from dataclasses import replace
 from functools import partial
 from math import inf, prod, sqrt
 from typing import Any
@@ -15,7 +16,7 @@ from .._limits import (
     safe_scale,
     working_dtype,
 )
-from .._linalg import Array, Matricised, mode_gram, squared_norm
+from .._linalg import Array, Matricised, mode_gram, observed_mean, squared_norm
 from .blocks import Blocks, as_floats, weighted, without_gaps, without_unweighted
 from .protocol import Summary
 
@@ -23,34 +24,72 @@ _FEWEST_SAMPLES = 16  # in a block, if they fit
 
 
 def summarize(
-    blocks: Blocks, copies: Array, center: bool, gram_mode: int | None
+    blocks: Blocks,
+    copies: Array,
+    center: bool,
+    gram_mode: int | None,
+    dtype: np.dtype[Any],
 ) -> Summary:
-    """Make one pass, or three if the squares of the data are out of range."""
+    """Make one pass, or more if the data is out of range or has a large mean."""
     # Adding up the blocks' sums costs a sample's worth each, so large ones go in bulk.
     bulk = min(_FEWEST_SAMPLES * prod(blocks.shape[1:]), BLOCK_ENTRIES)
     blocks = blocks.on_threads(max(CACHE_ENTRIES, bulk))
-    dtype, scale = working_dtype(blocks.dtype), 1.0
+    of = partial(_summary, copies, center, gram_mode, working_dtype(blocks.dtype))
+    summary = of(blocks, dtype)
+    # The samples less a large mean give its rounding error. That error can itself dwarf
+    # the data, if one feature is a huge constant, and then it takes a second round.
+    for _ in range(2 if summary.large_mean else 0):
+        closer = of(blocks.as_floats(DOUBLE, summary.means), DOUBLE)
+        assert summary.means is not None and closer.means is not None
+        summary = replace(closer, means=summary.means + closer.means, large_mean=True)
+        if not closer.large_mean:
+            break
+    return summary
 
-    def add_up(scale: float, mode: int | None) -> tuple[Any, ...]:
-        return blocks.total(partial(_sums, scale, mode), copies, combine=_add)
 
-    total, sums, counts, n_gaps, gram = add_up(scale, gram_mode)
+def _summary(
+    copies: Array,
+    center: bool,
+    mode: int | None,
+    working: np.dtype[Any],
+    blocks: Blocks,
+    dtype: np.dtype[Any],
+) -> Summary:
+    """Add up in `dtype`. The scale keeps squares within the range of `working`."""
+    scale = 1.0
+
+    def add_up(*settings: Any) -> tuple[Any, ...]:
+        return blocks.total(partial(_sums, *settings), copies, combine=_add)
+
+    total, sums, counts, n_gaps, gram = add_up(scale, mode, dtype)
     typical = sqrt(total / prod(blocks.shape))
-    if not (0 < typical < inf and safe_scale(typical, dtype) == 1):
+    if not (0 < typical < inf and safe_scale(typical, working) == 1):
         counted = blocks.as_floats(DOUBLE).changed(without_unweighted, copies)
-        scale = safe_scale(counted.total(_peak, combine=max), dtype)
-        total, sums, counts, n_gaps, gram = add_up(scale, None)
+        scale = safe_scale(counted.total(_peak, combine=max), working)
+        total, sums, counts, n_gaps, gram = add_up(scale, None, DOUBLE)
+    means = observed_mean(sums, counts)
+    removed = float(means @ sums) if center else 0.0
     if not (np.isfinite(gram).all() and safe_scale(typical, SINGLE) == 1):
         gram = None
-    elif center and gram_mode:
-        root = sums.reshape(1, *blocks.shape[1:]) / sqrt(copies.sum())
-        gram, removed = gram - mode_gram(root, gram_mode), squared_norm(root)
-        gram = None if cancels(removed, total - removed) else gram
-    return Summary(scale, total, sums, counts, np.concatenate(n_gaps), gram)
+    elif center and mode:
+        gram = gram - copies.sum() * mode_gram(
+            means.reshape(1, *blocks.shape[1:]), mode
+        )
+    return Summary(
+        scale,
+        max(total - removed, 0.0),
+        means * scale,
+        counts,
+        np.concatenate(n_gaps),
+        gram,
+        large_mean=cancels(removed, total - removed),
+    )
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _sums(scale: float, mode: int | None, raw: Array, copies: Array) -> tuple[Any, ...]:
+def _sums(
+    scale: float, mode: int | None, dtype: np.dtype[Any], raw: Array, copies: Array
+) -> tuple[Any, ...]:
     """The counts of gaps come in a list, so that adding them up joins them.
 
     The Gram matrix is NaN if there are gaps, or if there is no `mode`.
@@ -59,18 +98,18 @@ def _sums(scale: float, mode: int | None, raw: Array, copies: Array) -> tuple[An
     def counted(block: Array) -> Array:
         return block if np.all(copies == 1) else weighted(block, copies)
 
-    block = without_unweighted(as_floats(raw, DOUBLE, None, scale), copies)
+    block = without_unweighted(as_floats(raw, dtype, None, scale), copies)
     counts, n_gaps = copies.sum(), np.zeros(len(block), int)
     gram: Array | float = np.nan
     if np.isnan(total := squared_norm(counted(block))):
         missing = np.isnan(block).reshape(len(block), -1)
         counts, n_gaps = copies @ ~missing, np.count_nonzero(missing, axis=1)
-        block = without_gaps(block)
+        block = without_gaps(block.astype(DOUBLE, copy=False))
         total = squared_norm(counted(block))
     elif mode:
-        gram = mode_gram(counted(as_floats(raw, SINGLE)), mode)
+        gram = mode_gram(counted(as_floats(block, SINGLE)), mode)
     sums = Matricised.of(block, 1).combine_rows(copies[None]).ravel()
-    return total, sums, counts, [n_gaps], gram
+    return total, sums.astype(DOUBLE, copy=False), counts, [n_gaps], gram
 
 
 @np.errstate(over="ignore", invalid="ignore")

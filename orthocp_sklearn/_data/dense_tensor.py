@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from math import prod
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
-from .._limits import BLOCK_ENTRIES, CACHE_ENTRIES, SINGLE, THREAD_ENTRIES
+from .._limits import BLOCK_ENTRIES, CACHE_ENTRIES, THREAD_ENTRIES
 from .._linalg import (
     Array,
     Matricised,
@@ -24,11 +24,12 @@ from .._linalg import (
     squarest_split,
     unfold_stack,
 )
+from .._threads import cached_property
 from .blocks import Blocks, Kernel, as_floats
 from .protocol import Tensor, Unfoldings, unfoldings_shape
 
 _STRIP_WIDTH = 256  # narrower strips make poor matrix products
-_PIECE_ENTRIES = CACHE_ENTRIES // 4  # in float64, what one core keeps to itself
+_SAMPLES_PER_DIRECTION = 6
 _Stepped = tuple[list[Array], Array]  # the blocks of Z, and Z'X
 
 
@@ -49,30 +50,27 @@ class BlockTensor(Tensor):
         scale: float = 1.0,
     ) -> None:
         self.shape, self.dtype, self.mean, self.scale = blocks.shape, dtype, mean, scale
-        self.n_entries = prod(self.shape)
         self._source, self._split, self._mean, self._scale = blocks, split, mean, scale
         self._blocks = blocks.as_floats(dtype, mean, scale)
         self._uncentred = blocks.as_floats(dtype, None, scale)
 
     @cached_property
-    def squared_norm(self) -> float:  # type: ignore[override]
+    def squared_norm(self) -> float:
         return self._blocks.sized(CACHE_ENTRIES).total(squared_norm)
 
     def approximate(self, dtype: np.dtype[Any]) -> "BlockTensor":
-        if dtype.itemsize >= self.dtype.itemsize or self.n_entries <= THREAD_ENTRIES:
+        if dtype.itemsize >= self.dtype.itemsize or prod(self.shape) <= THREAD_ENTRIES:
             return self
-        return self._in_precision(dtype)
+        return BlockTensor(self._source, dtype, self._split, self._mean, self._scale)
 
     def in_bases(self, bases: Mapping[int, Array], order: Sequence[int]) -> Tensor:
         shrunk = _Shrunk(self, bases, order)
-        spare = self._source.room - shrunk.n_entries * self.dtype.itemsize
-        if spare < 0:
+        if prod(shrunk.shape) * self.dtype.itemsize > self._source.room:
             return shrunk
-        kind = _Copyable if spare > shrunk.n_entries * SINGLE.itemsize else MemoryTensor
-        return kind(shrunk.dense(self.dtype), shrunk._split)
+        return MemoryTensor(shrunk.dense(self.dtype), shrunk._split)
 
     def dense(self, dtype: np.dtype[Any]) -> Array:
-        blocks = self._blocks.on_threads(THREAD_ENTRIES)
+        blocks = self._blocks.on_threads(CACHE_ENTRIES)
         return np.asarray(blocks.map(np.asarray, self.shape[1:], dtype), dtype)
 
     def product(self, mode: int, factors: Mapping[int, Array]) -> Product:
@@ -118,9 +116,6 @@ class BlockTensor(Tensor):
         whole = Blocks.of(_unfold_contracted(stack, mode, factors)[None])
         return DenseUnfoldings(whole.changed(itemgetter(0)), shape, n > m)
 
-    def _in_precision(self, dtype: np.dtype[Any]) -> "BlockTensor":
-        return BlockTensor(self._source, dtype, self._split, self._mean, self._scale)
-
     def _centred(self, array: Array, axis: int = 0) -> Array:
         """Centre along the axis of the samples, if the tensor has a mean."""
         if self._mean is None:
@@ -139,12 +134,23 @@ class BlockTensor(Tensor):
         self, directions: Array, offset: Array, dtype: np.dtype[Any]
     ) -> tuple[Array, Array]:
         """The centred scores add up to zero, so Z'X needs no centring."""
-        # Each worker holds a converted block, so float64 gets half as many entries.
-        least = THREAD_ENTRIES * SINGLE.itemsize // self.dtype.itemsize
-        # With fewer samples than directions, a block's sums would outweigh the block.
-        entries = max(len(directions) * prod(self._source.layout), least)
-        kernel = partial(_power_step, directions, offset, dtype)
-        blocks = self._uncentred.on_threads(entries)
+        blocks, strips = self._in_strips(prod(self.shape[1:]))
+        # A block's sums are as large as one sample for each direction, and take as long
+        # to write. So it has several times as many samples, if that leaves two blocks.
+        n_features = prod(self._source.layout)
+        least, half = len(directions) * n_features, -(-self.shape[0] // 2) * n_features
+        entries = max(
+            min(
+                _SAMPLES_PER_DIRECTION * least,
+                blocks.entries,
+                blocks.task_entries,
+                half,
+            ),
+            least,
+            CACHE_ENTRIES,
+        )
+        kernel = partial(_power_step, strips, directions, offset, dtype)
+        blocks = blocks.on_threads(entries)
         scores, sums = blocks.total(kernel, combine=_joined_and_added)
         return np.concatenate(scores), sums
 
@@ -181,13 +187,12 @@ class BlockTensor(Tensor):
         Entries that need converting are taken in tall strips of a large block. Those
         stay in the cache, and BLAS meets each part of the other operand once.
         """
+        strips = partial(_strips, width, self.dtype)
         if self._source.dtype == self.dtype or self._scale != 1:
-            return self._uncentred, lambda block: [
-                (slice(None), block.reshape(-1, width))
-            ]
+            return self._uncentred, strips
         most = min(4 * BLOCK_ENTRIES, 8 * BLOCK_ENTRIES // self._source.dtype.itemsize)
         blocks = self._source.sized(min(BLOCK_ENTRIES // _STRIP_WIDTH * width, most))
-        return blocks, partial(_strips, width, self.dtype)
+        return blocks, strips
 
 
 class _Shrunk(BlockTensor):
@@ -196,7 +201,6 @@ class _Shrunk(BlockTensor):
     def __init__(
         self, whole: BlockTensor, bases: Mapping[int, Array], order: Sequence[int]
     ) -> None:
-        self._whole, self._bases, self._order = whole, bases, order
         shape = tuple(
             bases[mode].shape[1] if mode in bases else length
             for mode, length in enumerate(whole.shape)
@@ -209,9 +213,6 @@ class _Shrunk(BlockTensor):
         blocks = whole._source.changed(change, shape=shape, dtype=whole.dtype)
         super().__init__(blocks, whole.dtype, squarest_split(shape, order))
 
-    def _in_precision(self, dtype: np.dtype[Any]) -> BlockTensor:
-        return _Shrunk(self._whole._in_precision(dtype), self._bases, self._order)
-
 
 def _shrink(
     bases: Mapping[int, Array],
@@ -223,7 +224,7 @@ def _shrink(
 ) -> Array:
     """Change the bases of as much of a block at a time as stays in the cache."""
     shrunk = np.empty((len(raw), *sample_shape), dtype)
-    step = max(1, _PIECE_ENTRIES // raw[0].size)
+    step = max(1, CACHE_ENTRIES // raw[0].size)
     for first in range(0, len(raw), step):
         piece = as_floats(raw[first : first + step], dtype, None, scale)
         np.subtract(change_bases(piece, bases), mean, out=shrunk[first : first + step])
@@ -231,16 +232,20 @@ def _shrink(
 
 
 def _power_step(
-    directions: Array, offset: Array, dtype: np.dtype[Any], block: Array
+    strips: Kernel, directions: Array, offset: Array, dtype: np.dtype[Any], raw: Array
 ) -> _Stepped:
-    flat = block.reshape(len(block), -1)
-    scores = np.subtract(mode_stack(flat, directions, 1).T, offset, dtype=np.float64)
-    sums = mode_stack(flat.astype(dtype, copy=False), scores.T.astype(dtype), 0)
+    if raw.size <= CACHE_ENTRIES:  # one conversion serves both products
+        raw = as_floats(raw, directions.dtype)
+    parts = (mode_stack(strip, directions[:, at], 1) for at, strip in strips(raw))
+    scores = np.subtract(reduce(np.add, parts).T, offset, dtype=np.float64)
+    weights, sums = scores.T.astype(dtype), np.empty(directions.shape, dtype)
+    for at, strip in strips(raw, dtype):
+        np.matmul(weights, strip, out=sums[:, at])
     return [scores], sums
 
 
 def _joined_and_added(earlier: _Stepped, later: _Stepped) -> _Stepped:
-    return earlier[0] + later[0], earlier[1] + later[1]
+    return earlier[0] + later[0], np.add(earlier[1], later[1], out=later[1])
 
 
 class MemoryTensor(BlockTensor):
@@ -277,7 +282,7 @@ class MemoryTensor(BlockTensor):
     def _power_step(
         self, directions: Array, offset: Array, dtype: np.dtype[Any]
     ) -> tuple[Array, Array]:
-        if not Matricised.can_view(self._array, 1):
+        if self._array.flags.c_contiguous or not Matricised.can_view(self._array, 1):
             return super()._power_step(directions, offset, dtype)
         view = Matricised.of(self._array, 1)
         laid_out = directions.reshape(-1, *self.shape[1:]).transpose(0, *view.columns)
@@ -291,17 +296,13 @@ class MemoryTensor(BlockTensor):
         return Matricised.of(self._array, 1).combine_rows(columns.T)
 
 
-class _Copyable(MemoryTensor):
-    """A shrunk array, with room beside it for a copy in float32."""
-
-    def _in_precision(self, dtype: np.dtype[Any]) -> BlockTensor:
-        return MemoryTensor(self._array.astype(dtype), self._split)
-
-
 def _strips(
-    width: int, dtype: np.dtype[Any], raw: Array
+    width: int, default: np.dtype[Any], raw: Array, dtype: np.dtype[Any] | None = None
 ) -> Iterator[tuple[slice, Array]]:
-    matrix = raw.reshape(-1, width)
+    matrix, dtype = raw.reshape(-1, width), default if dtype is None else dtype
+    if type(matrix) is np.ndarray and matrix.dtype == dtype:
+        yield slice(None), matrix
+        return
     step = max(CACHE_ENTRIES // len(matrix), _STRIP_WIDTH)
     for first in range(0, width, step):
         columns = slice(first, first + step)

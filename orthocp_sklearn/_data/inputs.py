@@ -7,7 +7,6 @@
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -16,6 +15,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
 from .._linalg import Array
+from .._threads import cached_property
 from .arrays import as_array, is_dask, is_instance, is_labelled
 
 Storage = Literal["dense", "sparse", "dask"]  # "dense" is in memory or on disk

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from .._constraints import Constraints
-from .._limits import BLOCK_ENTRIES, cancels
+from .._limits import BLOCK_ENTRIES, DOUBLE, cancels
 from .._linalg import Array, Components, Shape
 from .._validation import Weights
 
@@ -65,10 +65,8 @@ class Tensor(ABC):
     shape: Shape
     dtype: np.dtype[Any]  # whose rounding the products carry
     squared_norm: float
-    n_entries: int  # the cost of a pass, as a number of dense entries
     mean: Array | None  # flat
     scale: float  # a power of two that keeps squares within range
-    is_dense: bool = True
 
     def in_bases(self, bases: Mapping[int, Array], order: Sequence[int]) -> "Tensor":
         """Express some feature modes of a dense tensor in orthonormal bases.
@@ -123,16 +121,17 @@ class Tensor(ABC):
 
 @dataclass(frozen=True)
 class Summary:
-    """Sums over the observed entries of X / scale, by the weights of the samples."""
+    """The observed entries of X, by the weights of the samples."""
 
     scale: float
-    squared_norm: float
-    sums: Array | None  # of each feature, flat; None if sparse samples are too large
+    squared_norm: float  # of X / scale, and about the means if it is to be centred
+    means: Array | None  # of each feature, flat; None if sparse samples are too large
     counts: Array | float  # of each feature, or one number if it is the same for all
     n_gaps: Array  # of each sample; 0 if it has no weight
     # Of the unfolding of the tensor to be fitted, along the mode that was asked for.
     # None where that takes a pass of its own, as it does with gaps.
     gram: Array | None = None
+    large_mean: bool = False  # whether the entries must be centred before any product
 
 
 @dataclass(frozen=True)
@@ -241,6 +240,9 @@ class Samples(Protocol):
     shape: Shape
     dtype: np.dtype[Any]  # of the results
     weights: Weights | None  # of the samples in `summarize`, `tensor` and `filled`
+    is_dense: bool
+    n_entries: int  # the cost of a pass, as a number of dense entries
+    exact_dtype: np.dtype[Any]  # the narrowest float that holds every entry
 
     def reshaped(self, sample_shape: Shape) -> "Samples":
         """Give each sample another shape, without touching the data."""
@@ -249,9 +251,13 @@ class Samples(Protocol):
         """Give the samples weights, without touching the data."""
 
     def summarize(
-        self, constraints: Constraints, center: bool, gram_mode: int | None = None
+        self,
+        constraints: Constraints,
+        center: bool,
+        gram_mode: int | None = None,
+        dtype: np.dtype[Any] = DOUBLE,
     ) -> Summary:
-        """Check that a fit has room, and look the data over.
+        """Check that a fit has room, and look the data over, converted to `dtype`.
 
         The Gram matrix of `gram_mode` is added up on the way, with float32 products.
         """
@@ -262,11 +268,12 @@ class Samples(Protocol):
         summary: Summary,
         center: bool,
         fills: Array | None = None,
-        double: bool = False,
+        dtype: np.dtype[Any] = DOUBLE,
     ) -> Tensor:
         """Prepare the data for a fit, with each gap at its feature's entry of `fills`.
 
-        Without `fills`, gaps are zero. With `double`, float32 is read as float64.
+        With `center`, the fills are the mean too. Without `fills`, gaps are zero.
+        Complete dense data is multiplied in `dtype`, and all other in float64.
         """
 
     def filled(self, basis: Basis, latent: Array | None) -> Tensor:

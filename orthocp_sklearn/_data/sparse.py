@@ -1,7 +1,7 @@
 """Sparse samples: summarising them for a fit, and measuring them against a model."""
 
 from copy import copy
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
 from math import prod
 from typing import Any
@@ -18,7 +18,8 @@ from .._limits import (
     safe_scale,
     working_dtype,
 )
-from .._linalg import Array, Shape, khatri_rao_rows
+from .._linalg import Array, Shape, khatri_rao_rows, observed_mean
+from .._threads import cached_property
 from .._validation import Weights
 from .protocol import (
     Basis,
@@ -33,10 +34,13 @@ from .sparse_tensor import SparseTensor, Table
 
 # Without centring, larger samples than this get no array with an entry per feature.
 _MOST_FEATURES = 2**24
+_ROUNDED_WEIGHT = 1e-13  # sums of the same weights can differ by this fraction
 
 
 class SparseSamples:
     """Samples in a sparse array. Absent entries are zeros; stored NaN are missing."""
+
+    is_dense, exact_dtype = False, DOUBLE
 
     def __init__(self, array: Any) -> None:
         self.shape: Shape = tuple(map(int, array.shape))
@@ -54,7 +58,6 @@ class SparseSamples:
         flat.sum_duplicates()
         self._flat = flat.astype(np.float64, copy=False)
         self._weigh(None)
-        require_finite(self._peak)
 
     def reshaped(self, sample_shape: Shape) -> "SparseSamples":
         samples = copy(self)
@@ -78,9 +81,16 @@ class SparseSamples:
         self._counted = flat  # the entries that a fit sees
         self._gaps = np.flatnonzero(np.isnan(flat.data))
         self._peak = float(np.fmax.reduce(np.abs(flat.data), initial=0))
+        # A stored entry, or a feature that occurs, costs about ten dense entries.
+        occurring = min(flat.nnz, flat.shape[1])
+        self.n_entries = min(10 * (flat.nnz + occurring), prod(self.shape))
 
     def summarize(
-        self, constraints: Constraints, center: bool, gram_mode: int | None = None
+        self,
+        constraints: Constraints,
+        center: bool,
+        gram_mode: int | None = None,
+        dtype: np.dtype[Any] = DOUBLE,
     ) -> Summary:
         flat, n_features = self._counted, self._counted.shape[1]
         entries = 4 * flat.nnz * constraints.rank + 4 * center * n_features
@@ -88,15 +98,17 @@ class SparseSamples:
         copies = weights_of(self).copies
         scale, gaps, own = safe_scale(self._peak, DOUBLE), self._gaps, copies[flat.row]
         values = np.nan_to_num(flat.data / scale)
-        sums, counts = None, copies.sum()
+        means, counts, total = None, copies.sum(), float(own @ values**2)
         if center or (len(gaps) and n_features <= _MOST_FEATURES):
-            sums = np.bincount(flat.col, values * own, n_features)
-        if sums is not None and len(gaps):
-            counts = counts - np.bincount(flat.col[gaps], own[gaps], n_features)
-            never = np.bincount(flat.col[gaps], None, n_features) == np.sum(copies > 0)
-            counts[never] = 0  # whatever the rounding of the weights
+            if len(gaps):
+                counts = counts - np.bincount(flat.col[gaps], own[gaps], n_features)
+                n_missing = np.bincount(flat.col[gaps], None, n_features)
+                counts[n_missing == np.sum(copies > 0)] = 0  # despite any rounding
+                own[gaps] = 0
+            means, squares = _means(values, own, flat.col, counts, n_features)
+            means, total = means * scale, squares if center else total
         n_gaps = np.bincount(flat.row[gaps], minlength=self.shape[0])
-        return Summary(scale, float(own @ values**2), sums, counts, n_gaps)
+        return Summary(scale, total, means, counts, n_gaps)
 
     def tensor(
         self,
@@ -104,15 +116,10 @@ class SparseSamples:
         summary: Summary,
         center: bool,
         fills: Array | None = None,
-        double: bool = False,
+        dtype: np.dtype[Any] = DOUBLE,
     ) -> Tensor:
-        features, mean = self._counted.col[self._gaps], None
-        if center:
-            assert summary.sums is not None
-            n_samples = weights_of(self).copies.sum()
-            mean = summary.sums / n_samples * summary.scale
-            if fills is not None:
-                mean += (1 - summary.counts / n_samples) * fills
+        features = self._counted.col[self._gaps]
+        mean = (summary.means if fills is None else fills) if center else None
         return self._tensor(
             0 if fills is None else fills[features], mean, summary.scale
         )
@@ -145,6 +152,7 @@ class SparseSamples:
             f"Projecting {self.shape[0]} samples",
             "Pass them in batches.",
         )
+        require_finite(float(np.fmax.reduce(np.abs(self._flat.data), initial=0)))
         table = Table.build(self._flat, self.shape[1:], basis.mean, basis.scale)
         components = table.khatri_rao(dict(enumerate(basis.factors, 1)), basis.rank)
         observe = partial(
@@ -155,6 +163,22 @@ class SparseSamples:
 
     def flattened(self) -> Any:
         return self._flat.tocsr(copy=True)
+
+
+def _means(
+    values: Array, copies: Array, features: Array, counts: Any, n_features: int
+) -> tuple[Array, float]:
+    """Return the features' means, and the sum of squares about them.
+
+    There is a value, a weight and a feature for each stored entry.
+    """
+    means = observed_mean(np.bincount(features, values * copies, n_features), counts)
+    zeros = counts - np.bincount(features, copies, n_features)
+    zeros[zeros < _ROUNDED_WEIGHT * counts] = 0
+    # The deviations give a mean's rounding error, which can dwarf the other features.
+    deviations = np.bincount(features, (values - means[features]) * copies, n_features)
+    means += observed_mean(deviations - zeros * means, counts)
+    return means, float(copies @ (values - means[features]) ** 2 + zeros @ means**2)
 
 
 class SparseObserved(Observed):

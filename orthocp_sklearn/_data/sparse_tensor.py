@@ -5,7 +5,6 @@ Time and memory follow the stored entries and the factors.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -14,6 +13,7 @@ from scipy import sparse
 
 from .._limits import DOUBLE, MOST_CANCELLED
 from .._linalg import Array, Product, Shape
+from .._threads import cached_property
 from .._validation import Weights
 from .protocol import Partial, Tensor, Unfoldings, unfoldings_shape
 
@@ -104,15 +104,13 @@ class Table:
 class SparseTensor(Tensor):
     """The dimension tree of a `Table`: the samples against all the feature modes."""
 
-    dtype, is_dense = DOUBLE, False
+    dtype = DOUBLE
 
     def __init__(
         self, table: Table, shape: Shape, mean: Array | None, scale: float
     ) -> None:
         self.shape, self.mean, self.scale = shape, mean, scale
         self.squared_norm = float(table.squared_norms.sum())
-        # A stored entry, or a feature that occurs, costs about ten dense entries.
-        self.n_entries = min(10 * (table.matrix.nnz + len(table.offset)), prod(shape))
         self._table = table
 
     def product(self, mode: int, factors: Mapping[int, Array]) -> Partial:

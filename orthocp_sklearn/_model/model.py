@@ -110,9 +110,14 @@ class Model(Basis):
 
     def spreads(self) -> Array:
         """Return each score's root mean square, or 1 if that is rounding error."""
-        offset = 0 if self.origin is None else norm(self.origin / self.scale)
-        eps = np.finfo(self.factors[0].dtype).eps
-        rounding = _ROUNDINGS * eps * np.sqrt(self.total_variance) + eps * offset
+        eps, deviation = (
+            np.finfo(self.factors[0].dtype).eps,
+            np.sqrt(self.total_variance),
+        )
+        errors = eps * np.abs(np.zeros(1) if self.origin is None else self.origin)
+        # A feature whose rounding would exceed all the variation is exactly constant.
+        errors = errors[errors <= _ROUNDINGS * deviation * self.scale]
+        rounding = _ROUNDINGS * eps * deviation + norm(errors / self.scale)
         spreads = np.sqrt(self.explained)
         return np.where(spreads > rounding, spreads * self.scale, 1)
 

@@ -1,8 +1,7 @@
 """Epsilon-ALS, plain or with momentum. History and stopping are the caller's."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import starmap
 from math import prod, sqrt
 
@@ -13,6 +12,7 @@ from scipy.optimize import linear_sum_assignment
 from .._constraints import Constraints
 from .._data.protocol import Partial, Tensor
 from .._linalg import Array, column_dots
+from .._threads import cached_property
 from .start import STARTS
 
 # The default solver scales the proximal term down for components with less than this
@@ -50,6 +50,11 @@ class Problem:
     squared_norm: float  # of X, even if the tensor is a smaller one that stands for it
     spare_weak: bool = False  # scale that term down for components it would freeze
 
+    @property
+    def rounding(self) -> float:
+        """The rounding error of G."""
+        return 8 * float(np.finfo(self.tensor.dtype).eps) * self.squared_norm
+
     def evaluate(self, factors: list[Array], product: Partial | None = None) -> Point:
         """Give feasible factors their weights and objective."""
         first, U = self.constraints.order[0], dict(enumerate(factors))
@@ -72,9 +77,15 @@ class Problem:
         )
         return Point(column_dots(Z, first), [first, *point.factors[1:]], product)
 
-    def sweep(self, factors: list[Array], product: Partial | None = None) -> Point:
-        """Update every factor once."""
-        order, U = self.constraints.order, dict(enumerate(factors))
+    def sweep(
+        self,
+        factors: list[Array],
+        product: Partial | None = None,
+        modes: Container[int] | None = None,
+    ) -> Point:
+        """Update every factor once, or only those of `modes`."""
+        order = [j for j in self.constraints.order if modes is None or j in modes]
+        U = dict(enumerate(factors))
         for mode in order:
             if product is None or mode not in product.modes:
                 product = self.tensor.product(mode, U)
@@ -105,18 +116,26 @@ def extrapolate(new: Array, old: Array, streak: int) -> Array:
 def with_momentum(problem: Problem, point: Point) -> Iterator[Point]:
     """Sweep from an extrapolated point, and drop the momentum if G would fall.
 
-    A discarded sweep is made again without momentum, and the two count as one.
+    On a float32 core most sweeps go to turning an orthonormal factor within its own
+    span, so there the extrapolation also repeats the last sweep's turn. A discarded
+    sweep is made again without momentum, and the two count as one.
     """
-    previous, streak = point, 0
+    constraints, previous, ahead, streak = problem.constraints, point, point.factors, 0
+    turning = constraints.orthogonal if constraints.rough else ()
+    # There, rounding must not decide, or the order of the samples would.
+    slack = problem.rounding if constraints.rough else 0.0
     while True:
         if streak:
+            turns = {j: ahead[j].T @ point.factors[j] for j in turning}
             pairs = zip(point.factors, previous.factors, strict=True)
-            ahead = (extrapolate(new, old, streak) for new, old in pairs)
-            trial = problem.sweep(
-                [*starmap(problem.constraints.approach, enumerate(ahead))]
-            )
-        if not streak or trial.objective < point.objective:
-            trial, streak = problem.sweep(point.factors, point.product), 0
+            ahead = [extrapolate(new, old, streak) for new, old in pairs]
+            for j, turn in turns.items():
+                ahead[j] += point.factors[j] @ ((turn - turn.T) / 2)
+            ahead = [*starmap(constraints.approach, enumerate(ahead))]
+            trial = problem.sweep(ahead)
+        if not streak or trial.objective < point.objective - slack:
+            ahead, streak = point.factors, 0
+            trial = problem.sweep(ahead, point.product)
         previous, point, streak = point, trial, streak + 1
         yield point
 

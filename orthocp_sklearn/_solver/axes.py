@@ -2,47 +2,103 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from .._constraints import Constraints
 from .._linalg import column_dots, squared_norm
 from .als import Point, Problem, with_momentum
-from .stopping import rounding
+from .compression import Compression, InBases
 
 _TIE = 1e-4  # of G
-# After so many more sweeps, a choice is dropped if it trails the best by this fraction
-# of G. On real data none came back from further behind.
-_HEATS = (0, 0.3), (3, 0.06), (9, _TIE)
+# Each pair is a number of further sweeps, and the fraction of G by which a candidate
+# may then trail the best. On real data none came back from further behind.
+_SWEEPS_AND_MARGINS = (0, 0.3), (3, 0.06), (9, _TIE)
 _ROUNDINGS = 1000  # the least that an error counts as, since an exact fit has none
 
 
-def most_explaining(problems: Sequence[Problem], slack: float) -> list[int]:
-    """Return the place of the problem with the highest G; of tied ones, the first.
+class OtherAxes(NamedTuple):
+    """What a fit would gain with orthonormal axes other than its own."""
 
-    If G may be off by the fraction `slack`, return all that are so near the highest.
+    gain_if_freed: float = 0.0  # at least this much of G, with fewer of them
+    squared_error: float = 0.0  # to compare that with
+    short_axis: int | None = None  # one that is shorter than R, and explains more
+
+
+def best_choices(
+    problem: Problem, compression: Compression | None, slack: float
+) -> list[tuple[Constraints, Compression | None]]:
+    """Compare the choices of axes on one sketch, and return the best with its core.
+
+    If G may be off by the fraction `slack`, return all that are so near the best.
+    """
+    choices = [*map(problem.constraints.chosen, problem.constraints.choices)]
+    each = [compression and compression.under(choice) for choice in choices]
+    problems = [
+        own.core.problem if own else replace(problem, constraints=choice)
+        for choice, own in zip(choices, each, strict=True)
+    ]
+    places = _most_explaining(problems, slack)
+    return [(choices[j], each[j]) for j in (places if slack > _TIE else places[:1])]
+
+
+def compare_axes(
+    problem: Problem, compression: Compression | None, point: Point, slack: float
+) -> OtherAxes:
+    """Try other axes against a fit whose axes the user did not name."""
+    shape, constraints = problem.tensor.shape, problem.constraints
+    small = compression.sketched if compression else InBases(problem, {})
+    if len(constraints.orthogonal) > 1:
+        return OtherAxes(*_gain_if_freed(small.problem, small.restricted(point)))
+    least = (1 + _TIE + slack) * point.objective + _ROUNDINGS * small.problem.rounding
+    for mode, length in enumerate(shape[1:], 1):
+        # No model explains more than as many principal components do.
+        if length >= constraints.rank or (
+            compression and compression.squares[:length].sum() <= least
+        ):
+            continue
+        whole_axis = Constraints(length, len(shape), (mode,))
+        rival = (
+            compression.under(whole_axis).core.problem
+            if compression
+            else replace(problem, constraints=whole_axis)
+        )
+        if _most_explaining([rival], 0, least):
+            return OtherAxes(short_axis=mode)
+    return OtherAxes()
+
+
+def _most_explaining(
+    problems: Sequence[Problem], slack: float, to_beat: float = 0.0
+) -> list[int]:
+    """Return the places of the problems whose G is within `slack` of the highest.
+
+    That may be `to_beat`, and then there are none.
     """
     unused = np.random.default_rng(0)
     points = {place: p.start("svd", unused) for place, p in enumerate(problems)}
     sweeps = {place: with_momentum(problems[place], p) for place, p in points.items()}
-    for n_sweeps, margin in _HEATS:
+    for n_sweeps, margin in _SWEEPS_AND_MARGINS:
         for place in points:
             for _ in range(n_sweeps):
                 points[place] = next(sweeps[place])
-        least = (1 - margin - slack) * max(point.objective for point in points.values())
+        highest = max(to_beat, *(point.objective for point in points.values()))
+        least = (1 - margin - slack) * highest
         points = {place: p for place, p in points.items() if p.objective >= least}
-        if len(points) == 1:
+        if len(points) + bool(to_beat) == 1:
             break
-    return list(points) if slack > _TIE else [min(points)]
+    return list(points)
 
 
-def gain_if_freed(problem: Problem, point: Point) -> tuple[float, float]:
+def _gain_if_freed(problem: Problem, point: Point) -> tuple[float, float]:
     """Return what G would gain at least with fewer constraints, and the squared error.
 
     Two cheap moves are tried for each orthonormal axis. One frees it and updates it.
     The other keeps it, and lets each component swap its other feature vectors for the
     strongest component's. Sweeps take long to get there, above all without centring.
     """
-    tensor, point = problem.tensor, problem.refit_samples(replace(point, product=None))
+    tensor, point = problem.tensor, problem.refit_samples(point)
     U, product, squares = (
         dict(enumerate(point.factors)),
         point.product,
@@ -57,5 +113,5 @@ def gain_if_freed(problem: Problem, point: Point) -> tuple[float, float]:
         others = {j: column for j, column in strongest.items() if j != mode}
         images = tensor.unfoldings(mode, others).outer_dot(U[mode][None])[0]
         best = max(best, np.maximum(column_dots(images, U[mode]), squares).sum())
-    error = max(problem.squared_norm - point.objective, _ROUNDINGS * rounding(problem))
+    error = max(problem.squared_norm - point.objective, _ROUNDINGS * problem.rounding)
     return float(best - point.objective), error

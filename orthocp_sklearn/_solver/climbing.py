@@ -17,7 +17,6 @@ from .stopping import (
     gain,
     plain_steps,
     reference_error,
-    rounding,
 )
 
 _AT_REST = DEFAULT_TOL / 5  # a measure this small is no mere plateau
@@ -62,7 +61,7 @@ def _leave_saddle(problem: Problem, point: Point, tol: float) -> Point | None:
     exact symmetry leads to one, but sparse, binary and mirrored data do.
     """
     error = problem.squared_norm - point.objective
-    least = max(tol * min(error, point.objective), 2 * rounding(problem))
+    least = max(tol * min(error, point.objective), 2 * problem.rounding)
     if error <= least:  # nothing is left to gain
         return None
     for last, _ in islice(plain_steps(problem, _nudged(problem, point)), _TRIAL_SWEEPS):

@@ -7,19 +7,19 @@ lifted back, is a model of X with the same G.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from .._constraints import Constraints, orthogonal_complement
 from .._data import as_tensor
 from .._limits import SINGLE
-from .._linalg import Array, Product, Shape, khatri_rao
+from .._linalg import Array
 from .als import Point, Problem
-from .shrinking import SPARE_DIRECTIONS
-from .sketch import FEWEST_ENTRIES, Sketch, n_rows, step_width
+from .plan import Plan
+from .shrinking import SPARE_DIRECTIONS, Spectrum
+from .sketch import FEWEST_ENTRIES, Sketch, n_rows, sketch_of, step_width
 from .spectral import leading_subspace
 
 _NEARLY_WHOLE = 0.9  # of an axis of the sketch: a basis that long saves nothing
@@ -31,14 +31,6 @@ _WEAKEST_FRACTION = 0.5
 _SINGLE_EPSILON = 4e-6
 # X'X squares the weights, and with them the rounding of any below this fraction of G.
 _GRAM_RESOLUTION = 1e-8
-# Up to so many features for each direction of a step, X'X takes fewer operations.
-_FEW_FEATURES = 10
-
-
-def has_few_features(shape: Shape, rank: int) -> bool:
-    """Return whether X'X costs less than the passes that would make a sketch."""
-    most = _FEW_FEATURES * step_width(rank)
-    return rank <= prod(shape[1:]) <= min(most, shape[0] / 4)
 
 
 def on_gram_root(problem: Problem) -> Problem:
@@ -68,7 +60,7 @@ class InBases:
         return cls(replace(problem, tensor=tensor), bases)
 
     def restricted(self, point: Point) -> Point:
-        """Express a point's feature factors in the bases."""
+        """Express a point's feature factors in the bases. Any product is dropped."""
         return _mapped(point, {mode: basis.T for mode, basis in self.bases.items()})
 
     def lifted(self, point: Point) -> Point:
@@ -79,84 +71,120 @@ class InBases:
 def _mapped(point: Point, matrices: dict[int, Array]) -> Point:
     pairs = enumerate(point.factors)
     factors = [matrices[j] @ U if j in matrices else U for j, U in pairs]
-    # The samples' scores are the same in any basis, but other products are not.
-    scores = point.product if point.product and point.product.modes == (0,) else None
-    return Point(point.weights, factors, scores)
-
-
-class Check(NamedTuple):
-    """What one pass over the shrunk array says of some feature factors."""
-
-    projected: Point  # with the sample factor that is best for them
-    # One sweep on from there. It has the sketch's precision and no sample factor of
-    # any use, so it can only guide the next round.
-    swept: Point
-    step: tuple[Array, Array]  # the scores Z, and Z'X
+    return Point(point.weights, factors)
 
 
 @dataclass(frozen=True)
 class Compression:
-    """The shrunk array, its sketch, and the sketch's core."""
+    """A sketch of X, and the sketch's core."""
 
-    shrunk: InBases
+    problem: Problem  # on X
+    spectrum: Spectrum | None  # of the axis that may be shrunk
     sketch: Sketch
-    core: InBases
-    principal: dict[int, Array]  # the bases that the core had at first
     squares: Array  # the squared norms that the sketch's rows had at first, descending
+    sketched: InBases  # the problem on the sketch, in the basis of any shrunk axis
+    core: InBases  # the bases are those of the core within the sketch
+    principal: dict[int, Array]  # the bases that the core had at first
 
     @classmethod
-    def of(cls, shrunk: InBases, sketch: Sketch, squares: Array) -> "Compression":
-        """Make the core."""
-        rank = shrunk.problem.constraints.rank
+    def of(
+        cls,
+        problem: Problem,
+        spectrum: Spectrum | None,
+        bases: dict[int, Array],
+        sketch: Sketch,
+        squares: Array,
+    ) -> "Compression":
+        """Make the core of a sketch, whose rows are expressed in `bases`."""
+        rank, sketched = (
+            problem.constraints.rank,
+            InBases(_on(problem, sketch.rows), bases),
+        )
         least = _WEAKEST_FRACTION * squares[rank - 1] if rank <= len(squares) else 0.0
-        core = _principal_core(_on(shrunk.problem, sketch.rows), least)
-        return cls(shrunk, sketch, _rough(core), core.bases, squares)
+        core = _principal_core(sketched.problem, least)
+        return cls(
+            problem, spectrum, sketch, squares, sketched, _rough(core), core.bases
+        )
 
     def under(self, constraints: Constraints) -> "Compression":
         """Return the same sketch, with the core that other constraints need."""
-        problem = self.shrunk.problem
-        shrunk = replace(self.shrunk, problem=replace(problem, constraints=constraints))
-        if constraints.orthogonal != problem.constraints.orthogonal:
-            return Compression.of(shrunk, self.sketch, self.squares)
-        core = replace(
-            self.core, problem=replace(self.core.problem, constraints=constraints)
+        if constraints == self.problem.constraints.chosen(
+            self.problem.constraints.orthogonal
+        ):
+            return self
+        problem = replace(self.problem, constraints=constraints)
+        return self.of(
+            problem, self.spectrum, self.sketched.bases, self.sketch, self.squares
         )
-        return replace(self, shrunk=shrunk, core=_rough(core))
 
-    @cached_property
-    def on_sketch(self) -> Problem:
-        return _on(self.shrunk.problem, self.sketch.rows)
+    def start(self, init: str, generator: Generator) -> Point:
+        """Return a start on the core, with feature factors for X."""
+        point = self.core.problem.start(init, generator)
+        return self.sketched.lifted(self.core.lifted(point))
 
-    def check(self, point: Point) -> Check:
-        """Sweep the sketch once. Then project and sweep all samples, in one pass."""
-        point = self.on_sketch.sweep(point.factors)
-        problem, dtype = self.shrunk.problem, self.sketch.rows.dtype
-        components = khatri_rao(point.factors[1:], problem.tensor.dtype)
-        Z, sums = problem.tensor.power_step(components, dtype)
-        del components
-        projected = problem.refit_samples(replace(point, product=Product(Z.T, (0,))))
-        # These pseudo-samples span the sample factor, so they sweep as all would.
-        spanning = _on(problem, Sketch.spanning(Z, sums).rows)
-        before = spanning.refit_samples(replace(projected, product=None))
-        swept = spanning.sweep(before.factors, before.product)
-        return Check(projected, swept, (Z, sums))
+    def needed_width(self, point: Point, slack: float) -> int:
+        """Return a new width for the shrunk axis, or 0 if its basis will do.
 
-    def extended(self, step: tuple[Array, Array]) -> "Compression":
-        """Add a check's step to the sketch. The core is then out of date."""
-        problem, sketch = self.shrunk.problem, self.sketch
+        No component outside the basis holds more than the largest eigenvalue left out.
+        That may exceed the weakest component of the point only by `slack`.
+        """
+        if not (self.spectrum and (bases := self.sketched.bases)):
+            return 0
+        needed = self.spectrum.n_above(np.min(point.weights**2) + slack)
+        too_narrow = needed > bases[self.spectrum.mode].shape[1]
+        return needed + SPARE_DIRECTIONS if too_narrow else 0
+
+    def extended(self, scores: Array, sums: Array) -> "Compression":
+        """Add Z'X to the sketch. The core is then out of date, so call `around`.
+
+        A sketch of the shrunk array cannot hold Z'X, and gives way to it.
+        """
+        problem, sketch = self.problem, self.sketch
+        if self.sketched.bases:
+            sketch = Sketch.spanning(scores, sums)
+            return self.of(problem, None, {}, sketch, sketch.spectrum[0])
         count = n_rows(problem.tensor.shape, problem.constraints.rank)
         sketch = sketch.strongest(count) if len(sketch.rows) > count else sketch
-        return replace(self, sketch=sketch.extended(*step))
+        sketch = sketch.extended(scores, sums)
+        return replace(
+            self, sketch=sketch, sketched=InBases(_on(problem, sketch.rows), {})
+        )
 
     def around(self, *points: Point) -> "Compression":
         """Make a core of the principal directions and these points' feature factors."""
-        bases = {}
+        bases, inside = {}, [self.sketched.restricted(point) for point in points]
         for mode, basis in self.principal.items():
-            for point in points:
+            for point in inside:
                 fresh = orthogonal_complement(basis, point.factors[mode])
                 basis = np.hstack([basis, fresh])
             bases[mode] = basis
-        return replace(self, core=_rough(InBases.of(self.on_sketch, bases)))
+        return replace(self, core=_rough(InBases.of(self.sketched.problem, bases)))
+
+
+def compress(
+    problem: Problem, plan: Plan, spectrum: Spectrum | None, width: int | None = None
+) -> Compression | None:
+    """Shrink the spectrum's axis to `width`, or to its first width, and then the rest.
+
+    Return None if the sketch would have no room.
+    """
+    tensor, constraints = problem.tensor, problem.constraints
+    bases = (
+        spectrum.bases(width or spectrum.first_width(constraints)) if spectrum else {}
+    )
+    shape = tuple(
+        bases[j].shape[1] if j in bases else n for j, n in enumerate(tensor.shape)
+    )
+    if not plan.can_sketch(shape, constraints.rank):
+        return None
+    if bases:
+        tensor = tensor.approximate(plan.sketch_dtype).in_bases(
+            bases, constraints.order
+        )
+    tol = plan.tol or plan.default_tol
+    sketch, squares = sketch_of(tensor, constraints.rank, plan.sketch_dtype, tol)
+    del tensor
+    return Compression.of(problem, spectrum, bases, sketch, squares)
 
 
 def _on(problem: Problem, rows: Array) -> Problem:
@@ -184,7 +212,7 @@ def _principal_core(problem: Problem, least: float) -> InBases:
         count = int(np.count_nonzero(squares > least))
         if mode in problem.constraints.orthogonal:
             count = max(count, rank)
-        at_no_cost = FEWEST_ENTRIES * length // tensor.n_entries
+        at_no_cost = FEWEST_ENTRIES * length // prod(tensor.shape)
         count = min(max(count + SPARE_DIRECTIONS, at_no_cost), most)
         if count < _NEARLY_WHOLE * length:
             bases[mode] = np.ascontiguousarray(directions[:, :count])

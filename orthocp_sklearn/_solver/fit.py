@@ -1,7 +1,7 @@
 """A whole fit: summarise the data, start, refine, keep the best start, and report."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,19 +12,17 @@ from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
 from .._constraints import Constraints
-from .._data.protocol import Observed, Samples, Summary, Tensor, weights_of
-from .._limits import SINGLE
+from .._data.protocol import Observed, Samples, Tensor, weights_of
 from .._linalg import Array, Product, is_matrix, squared_norm
 from .._model.gaps import transform
 from .._model.model import Projection, complete_model
-from .._threads import blas_threads_as_workers
 from .._warnings import warn
 from .als import Point, Problem
-from .axes import gain_if_freed
+from .axes import OtherAxes, best_choices, compare_axes
 from .options import Options
-from .refill import Gaps, require_observed
-from .solvers import AcceleratedSolver, PlainSolver, gram_mode
-from .stopping import Run, needs_double, unresolved
+from .plan import Plan, plan_of
+from .prepared import Prepared, prepare
+from .stopping import Run, single_resolves, unresolved
 
 
 @dataclass(frozen=True)
@@ -36,80 +34,66 @@ class Fit:
     constraints: Constraints  # with the orthonormal axes settled
     run: Run
     refilled: Projection | None  # None if there were no gaps
-    # What `gain_if_freed` gives for `tensor`, if `Options.doubt_axes` asks; or zeros.
-    if_freed: tuple[float, float]
+    other_axes: OtherAxes = OtherAxes()  # noqa: RUF009
 
 
 def decompose(
     samples: Samples, constraints: Constraints, center: bool, options: Options
 ) -> Fit:
     """Solve from every start, and return the best, sorted and with its signs fixed."""
-    mode = None
-    if (options.solver != "als" and options.max_iter) or constraints.choices:
-        mode = gram_mode(samples.shape, constraints, options.tol)
-    # BLAS's threads spin for a while after any call, and would slow the workers down.
-    with blas_threads_as_workers() if mode else nullcontext():
-        summary = samples.summarize(constraints, center, mode)
-        samples, summary = require_observed(samples, summary)
-        gaps = Gaps(samples, summary) if summary.n_gaps.any() else None
-        fills = gaps.first_fills(center) if gaps else None
-        tensor = samples.tensor(constraints, summary, center, fills)
-    # A second try in float64 must make the same random draws.
-    again = deepcopy(options) if tensor.dtype == SINGLE else options
-    fit = _best_start(samples, summary, tensor, gaps, constraints, options)
-    if needs_double(tensor, fit.run.point):
-        tensor = samples.tensor(constraints, summary, center, double=True)
-        fit = _best_start(samples, summary, tensor, gaps, constraints, again)
+
+    def attempt(plan: Plan, options: Options) -> Fit | None:
+        with plan.threads():
+            prepared = prepare(samples, constraints, center, options, plan)
+        return _best_axes(prepared, options) if prepared else None
+
+    plan = plan_of(samples, constraints, options)
+    if plan != plan.in_double():
+        again = deepcopy(options)  # A second try must make the same random draws.
+        fit = attempt(plan, options)
+        if fit and (
+            fit.refilled or single_resolves(fit.tensor, fit.run.point.objective)
+        ):
+            return _canonical(fit)
+        options = again
+    fit = attempt(plan.in_double(), options)
+    assert fit
     return _canonical(fit)
 
 
-def _best_start(
-    samples: Samples,
-    summary: Summary,
-    tensor: Tensor,
-    gaps: Gaps | None,
-    constraints: Constraints,
-    options: Options,
-) -> Fit:
-    spare_weak = options.solver != "als"
-    problem = Problem(
-        tensor, constraints, options.epsilon, tensor.squared_norm, spare_weak
-    )
-    # With gaps, the first fills get half of the sweeps, and must leave the rest.
-    max_iter, tol = options.max_iter, options.tol
-    if gaps:
-        max_iter, tol = max_iter // 2, tol or None
-    accelerated = options.solver != "als" and max_iter > 0
-    solver = PlainSolver(problem, tol)
-    if constraints.choices:
-        solver = AcceleratedSolver(problem, tol, summary.gram)
-        # Means in the gaps favour the axis that they lie along, so whole fits decide.
-        rivals = solver.choose_axes(slack=gaps.share if gaps else 0)
-        if rivals[1:] or not accelerated:  # each is then fitted as if it were named
-            del solver
-            fit_under = partial(_best_start, samples, summary, tensor, gaps)
-            return min((fit_under(c, options.under(c)) for c in rivals), key=_shortfall)
-        problem, options = (
-            replace(problem, constraints=rivals[0]),
-            options.under(rivals[0]),
-        )
-    elif accelerated:
-        solver = AcceleratedSolver(problem, tol, summary.gram)
-    check_axes = options.doubt_axes and len(problem.constraints.orthogonal) > 1
+def _best_axes(prepared: Prepared, options: Options) -> Fit:
+    if not prepared.problem.constraints.choices:
+        return _best_start(prepared, options)
+    # Means in the gaps favour the axis that they lie along, so whole fits decide.
+    slack = prepared.gaps.share if prepared.gaps else 0
+    with prepared.plan.threads():
+        rivals = best_choices(prepared.problem, prepared.compression, slack)
+    fits = (_best_start(prepared.under(c, own), options.under(c)) for c, own in rivals)
+    return min(fits, key=_shortfall)
 
-    def solve(number: int) -> Fit:
-        start = solver.start(_init(problem, options, number), options.generator)
+
+def _best_start(prepared: Prepared, options: Options) -> Fit:
+    on_x, gaps = prepared.on_x, prepared.gaps
+
+    def solve(number: int) -> tuple[Fit, Point]:
+        """Also return the point from before any gaps were refilled."""
+        start = prepared.start(_init(on_x, options, number), options.generator)
         with _progress(options, number) as tick:
-            run = Run(start, max_iter, tick)
-            solver.refine(run)
-            if_freed = (
-                gain_if_freed(*solver.in_small(run.point)) if check_axes else (0, 0)
-            )
-            run.max_iter = options.max_iter
-            refilled = gaps.refill(problem, run, options.tol) if gaps else None
-        return Fit(samples, tensor, problem.constraints, run, refilled, if_freed)
+            # With gaps, the first fills get half of the sweeps.
+            run = Run(start, options.max_iter // 2 if gaps else options.max_iter, tick)
+            prepared.sweep(run)
+            run.max_iter, point = options.max_iter, run.point
+            refilled = gaps.refill(on_x, run, options.tol) if gaps else None
+        return Fit(
+            prepared.samples, on_x.tensor, on_x.constraints, run, refilled
+        ), point
 
-    return min(map(solve, range(options.n_init)), key=_shortfall)
+    fit, point = min(map(solve, range(options.n_init)), key=lambda x: _shortfall(x[0]))
+    if not options.compare_axes:
+        return fit
+    slack = gaps.share if gaps else 0
+    others = compare_axes(prepared.problem, prepared.compression, point, slack)
+    return replace(fit, other_axes=others)
 
 
 def _shortfall(fit: Fit) -> float:

@@ -27,7 +27,7 @@ class Options:
     max_iter: int
     generator: Generator
     verbose: bool
-    doubt_axes: bool = False  # whether to see what fewer orthonormal axes would gain
+    compare_axes: bool = False  # whether to see if other axes would have fitted better
 
     @property
     def converging(self) -> bool:

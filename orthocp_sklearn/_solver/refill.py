@@ -64,10 +64,9 @@ class Gaps:
         self.n_entries = self.n_samples * n_features - n_gaps
         self.observed = summary.counts / self.n_samples
         self.means, self.n_means = None, 0  # sparse samples may be too large for them
-        if summary.sums is not None:
+        if summary.means is not None:
             known = np.asarray(summary.counts) > 0
-            means = observed_mean(summary.sums, summary.counts) * summary.scale
-            self.means = with_neighbours(means, known, samples.shape[1:])
+            self.means = with_neighbours(summary.means, known, samples.shape[1:])
             self.n_means = int(np.count_nonzero(known))
         self._roots = np.sqrt(self.weights.copies)[:, None]
         self.n_free = self.n_entries - self.n_means

@@ -12,8 +12,6 @@ import numpy as np
 from .._constraints import Constraints
 from .._data.protocol import Tensor
 from .._linalg import Array, Shape, descending_eigh
-from .._threads import blas_threads_as_workers
-from .als import Point
 from .spectral import leading_subspace
 
 SPARE_DIRECTIONS = 4  # beyond those that an axis is known to need
@@ -58,7 +56,7 @@ class Spectrum:
     """The leading eigenpairs of one axis's Gram matrix; all, if the axis is short."""
 
     mode: int
-    signal: Array  # each eigenvalue less the smallest, which noise adds to them all
+    values: Array
     vectors: Array
 
     @classmethod
@@ -69,29 +67,38 @@ class Spectrum:
             most = tensor.shape[mode] if whole else 2 * (rank + 2 * SPARE_DIRECTIONS)
             squares, vectors = leading_subspace(tensor.unfoldings(mode, {}), most)
         else:
-            with blas_threads_as_workers():  # the next pass is on worker threads
-                squares, vectors = descending_eigh(gram)
-        return cls(mode, squares - squares[-1], vectors)
+            squares, vectors = descending_eigh(gram)
+        return cls(mode, squares, vectors)
 
     def first_width(self, constraints: Constraints) -> int:
-        """Return the number of directions to try first."""
-        most = constraints.rank + 2 * SPARE_DIRECTIONS
+        """Return the number of directions to try first.
+
+        Noise raises every eigenvalue, so noisy data keeps most of them or all.
+        """
+        values, rank = self.values, constraints.rank
+        # On an orthonormal axis, the weakest component holds at most the R-th
+        # eigenvalue, less what noise adds to that.
+        at_most = values[min(rank, len(values)) - 1] - values[-1]
+        if_orthonormal = max(self.n_above(at_most), rank + 2 * SPARE_DIRECTIONS)
         if self.mode in constraints.orthogonal:
-            return most
-        rest = self.signal[1:].sum()
-        total = rest + min(self.signal[0], _MOST_IN_FIRST * rest)
-        least = _WEAKEST_DIRECTION * total / constraints.rank
-        width = int(np.clip(np.sum(self.signal > least), SPARE_DIRECTIONS, most))
+            return if_orthonormal
+        rest = values[1:].sum()
+        total = rest + min(values[0], _MOST_IN_FIRST * rest)
+        width = max(self.n_above(_WEAKEST_DIRECTION * total / rank), SPARE_DIRECTIONS)
         # If the axis may yet be chosen, twice the width costs less than a new pass.
         may_be_chosen = any(self.mode in modes for modes in constraints.choices)
-        return most if may_be_chosen and most <= 2 * width else width
+        return (
+            if_orthonormal
+            if may_be_chosen and width < if_orthonormal <= 2 * width
+            else width
+        )
 
-    def needed_width(self, point: Point, slack: float) -> int:
-        """Count the directions that could beat the weakest component by `slack`."""
-        return int(np.sum(self.signal > np.min(point.weights**2) + slack))
+    def n_above(self, least: float) -> int:
+        """Count the directions that hold a sum of squares above `least`."""
+        return int(np.count_nonzero(self.values > least))
 
     def bases(self, width: int) -> dict[int, Array]:
         """Return the basis by its mode, or none if it would cut too little."""
-        if width >= len(self.signal) or width >= (1 - _LEAST_CUT) * len(self.vectors):
+        if width >= min(len(self.values), (1 - _LEAST_CUT) * len(self.vectors)):
             return {}
         return {self.mode: np.ascontiguousarray(self.vectors[:, :width])}

@@ -5,41 +5,41 @@ So the order of the samples cannot matter.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from math import prod, sqrt
 from typing import Any
 
 import numpy as np
 
 from .._data.protocol import Tensor
-from .._limits import CACHE_ENTRIES, DOUBLE, KEPT_BYTES
+from .._limits import CACHE_ENTRIES, DOUBLE
 from .._linalg import Array, Shape, column_dots, descending_eigh, khatri_rao
-from .shrinking import has_cheap_gram
+from .._threads import cached_property
+from .shrinking import SPARE_DIRECTIONS
 
 # Up to so many samples for each pseudo-sample, their Gram matrix is less work than the
-# passes of an iteration: always, and if it is quick to decompose.
-_FEW_SAMPLES, _FAIRLY_FEW_SAMPLES = 3, 8
-_MOST_DENSE = 2**27  # entries that a sketch may hold while it is made: 512 MiB
+# passes of an iteration.
+_FEW_SAMPLES = 4
 _FEWEST_ROWS = 24  # a pass with fewer is no faster
-_SPARE_ROWS = 8
 _ROWS_PER_COMPONENT = 1.5  # with fewer, images fail the check more often
 FEWEST_ENTRIES = 2**15  # below this, a sweep's time goes to calls and not to products
-# The steps of the iteration. Where the eigenvalues of an axis have ranked the
-# components, two will do. Elsewhere, what has not settled after six is noise.
-FEW_STEPS, MOST_STEPS = 2, 6
-_SETTLED = 0.01  # a step that adds less than this fraction to R rows is the last
+# A step of the iteration gains about the square of the fraction that the last one did,
+# divided by this.
+_SLOWING = 8
+_MOST_STEPS = 6  # What has not settled after so many is noise.
 
 
 def n_rows(shape: Shape, rank: int) -> int:
     """Return the number of pseudo-samples in a sketch."""
     n_features = prod(shape[1:])
     at_no_cost = min(FEWEST_ENTRIES // n_features, n_features)
-    return max(int(_ROWS_PER_COMPONENT * rank) + _SPARE_ROWS, _FEWEST_ROWS, at_no_cost)
+    return max(
+        int(_ROWS_PER_COMPONENT * rank) + 2 * SPARE_DIRECTIONS, _FEWEST_ROWS, at_no_cost
+    )
 
 
 def step_width(rank: int) -> int:
     """Return the number of directions that a step of the iteration multiplies by."""
-    return max(rank + _SPARE_ROWS, _FEWEST_ROWS)
+    return max(rank + 2 * SPARE_DIRECTIONS, _FEWEST_ROWS)
 
 
 @dataclass(frozen=True)
@@ -96,23 +96,17 @@ def strongest_rows(rows: Array, count: int) -> Array:
     return _combined(rotation[:, :count], rows)
 
 
-def can_sketch(tensor: Tensor, rank: int) -> bool:
-    """Return whether the dense pseudo-samples, and as many again, have room."""
-    count = min(tensor.shape[0], 2 * n_rows(tensor.shape, rank))
-    most = _MOST_DENSE if tensor.is_dense else max(KEPT_BYTES / 4, tensor.n_entries / 2)
-    return count * prod(tensor.shape[1:]) <= most
-
-
 def sketch_of(
-    tensor: Tensor, rank: int, dtype: np.dtype[Any], most_steps: int
+    tensor: Tensor, rank: int, dtype: np.dtype[Any], tol: float
 ) -> tuple[Sketch, Array]:
     """Return about the strongest pseudo-samples, and their squared norms, descending.
 
     Each step of the subspace iteration makes one pass. It keeps the best of the old
-    rows and the new, which converges faster than the new alone.
+    rows and the new, which converges faster than the new alone. The last step is
+    one after which the strongest R rows should gain less than the fraction `tol`.
     """
     count, width = n_rows(tensor.shape, rank), step_width(rank)
-    if _has_few_samples(tensor.shape, count):
+    if tensor.shape[0] <= _FEW_SAMPLES * count:
         sketch = Sketch(tensor.dense(dtype), np.eye(tensor.shape[0]))
         return sketch.strongest(count), sketch.spectrum[0][:count]
     tensor, generator = tensor.approximate(dtype), np.random.default_rng(0)
@@ -122,21 +116,19 @@ def sketch_of(
 
     draws = [generator.standard_normal((n, width)) for n in tensor.shape[1:]]
     sketch = Sketch.spanning(*step(khatri_rao(draws, tensor.dtype)))
-    for _ in range(most_steps - 1):
+    for _ in range(_MOST_STEPS - 1):
         squares, sketch = sketch.spectrum[0], sketch.strongest(count)
         if not squares.any():
             break
         norm = sqrt(squares[0])  # Unscaled, the products grow as the cube of X.
         sketch = sketch.extended(*step(_flat(sketch.rows)[:width] / norm))
-        if squares[:rank].sum() >= (1 - _SETTLED) * sketch.spectrum[0][:rank].sum():
+        if (
+            squares[:rank].sum()
+            >= (1 - sqrt(_SLOWING * tol)) * sketch.spectrum[0][:rank].sum()
+        ):
             break
     squares, sketch = sketch.spectrum[0][:count], sketch.strongest(count)
     return Sketch(sketch.rows.astype(dtype, copy=False), sketch.basis), squares
-
-
-def _has_few_samples(shape: Shape, count: int) -> bool:
-    small = DOUBLE.itemsize * prod(shape) <= KEPT_BYTES and has_cheap_gram(shape, 0)
-    return shape[0] <= (_FAIRLY_FEW_SAMPLES if small else _FEW_SAMPLES) * count
 
 
 def _flat(rows: Array) -> Array:

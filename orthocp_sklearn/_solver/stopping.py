@@ -68,7 +68,7 @@ class RemainingGain:
             return 0.0
         if latest >= earlier:
             return inf
-        return latest / (1 - latest / earlier) / max(error, rounding(self._problem))
+        return latest / (1 - latest / earlier) / max(error, self._problem.rounding)
 
 
 def plain_steps(problem: Problem, point: Point) -> Steps:
@@ -86,18 +86,13 @@ def reference_error(problem: Problem, point: Point) -> float:
     )
 
 
-def rounding(problem: Problem) -> float:
-    """Return the rounding error of G."""
-    return 8 * float(np.finfo(problem.tensor.dtype).eps) * problem.squared_norm
-
-
 def gain(problem: Problem, old: Point, new: Point) -> float:
     """Return how far G moved, by the weights that moved by more than their rounding.
 
     G itself would lose the gains of weak components in the rounding of strong ones.
     """
     before, after = np.abs(old.weights), np.abs(new.weights)
-    moved = np.abs(after - before) * sqrt(problem.squared_norm) > rounding(problem)
+    moved = np.abs(after - before) * sqrt(problem.squared_norm) > problem.rounding
     return abs(float((after - before) @ ((after + before) * moved)))
 
 
@@ -141,24 +136,14 @@ class Run:
     def _stalled(self, problem: Problem, first: int) -> bool:
         since = len(self.history) - 1 - _STALLED_SWEEPS
         change = self.history[-1] - self.history[max(since, 0)]
-        return since >= first and abs(change) <= rounding(problem)
+        return since >= first and abs(change) <= problem.rounding
 
 
-def resolves(error: float, total: float) -> bool:
-    """Return whether float32 resolves a squared error, out of a sum of squares."""
-    return bool(error > _SINGLE_ERROR * total)
-
-
-def fits_single(tensor: Tensor) -> bool:
-    """Return whether the entries of a tensor are in the range of float32."""
-    typical = sqrt(tensor.squared_norm / prod(tensor.shape))
-    return typical > 0 and safe_scale(typical, SINGLE) == 1
-
-
-def needs_double(tensor: Tensor, point: Point) -> bool:
-    """Return whether float32's rounding is too near to what the stopping rule reads."""
-    norm = tensor.squared_norm
-    return tensor.dtype == SINGLE and norm - point.objective < _SINGLE_ERROR * norm
+def single_resolves(tensor: Tensor, explained: float) -> bool:
+    """Return whether float32 has the range for a tensor, and resolves a fit's error."""
+    total = tensor.squared_norm
+    in_range = safe_scale(sqrt(total / prod(tensor.shape)), SINGLE) == 1
+    return in_range and bool(total - explained > _SINGLE_ERROR * total)
 
 
 def unresolved(

@@ -29,12 +29,12 @@ from .._model.model import Covariance, Model, complete_model, n_parameters
 from .._validation import Weights
 from .fit import Fit, decompose
 from .options import Options
+from .plan import LARGE
 from .refill import require_observed, without_empty
-from .sketch import FEW_STEPS, sketch_of, strongest_rows
-from .stopping import STREAM_TOL
+from .sketch import sketch_of, strongest_rows
+from .stopping import COARSE_TOL, STREAM_TOL
 
 _ROWS_PER_COMPONENT = 3  # with fewer, sorted batches of images lose over 0.1% of G
-_FEW_SAMPLES = 6  # for each row: a batch this small is trimmed faster than sketched
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def advance(
         own = decompose(samples, constraints, center, options)
         filler = own.refilled.model if own.refilled else filler
         constraints = own.constraints
-    moments, sketch = _with_batch(past, samples, summary, filler)
+    moments, sketch = _with_batch(past, samples, summary, filler, center)
 
     rows = sketch
     if not center:
@@ -94,8 +94,14 @@ def advance(
     doubled = frexp(moments.n_samples)[1] > frexp(past.model.n_samples)[1]
     if resuming:
         init = _resumed(rows, past.model.factors, doubled, constraints, options)
-        tol = STREAM_TOL if options.tol is None else options.tol
-        options = replace(options, init=init, n_init=1, tol=tol)
+        large = moments.n_samples / weights.unit * len(moments.means) > LARGE
+        tol = COARSE_TOL if large else STREAM_TOL
+        options = replace(
+            options,
+            init=init,
+            n_init=1,
+            tol=tol if options.tol is None else options.tol,
+        )
     elif not isinstance(options.init, str):
         if constraints.choices:  # the given factors are to be fitted to the choice
             constraints = _start_alone(rows, constraints, options).constraints
@@ -163,7 +169,7 @@ def stream_of(model: Model, coordinates: Array) -> Stream:
 
 
 def _with_batch(
-    past: Stream, samples: Samples, summary: Summary, filler: Model
+    past: Stream, samples: Samples, summary: Summary, filler: Model, center: bool
 ) -> tuple[_Moments, Array]:
     """Return the moments and the sketch, with the batch in them.
 
@@ -175,8 +181,10 @@ def _with_batch(
     before = n_old / n_samples * old.observed
     added = summary.counts * weights.unit / n_samples
     known = np.asarray(before + added) > 0
-    sums = summary.sums * (weights.unit / n_samples * summary.scale)
-    means = old_means + observed_mean(sums - added * old_means, before + added)
+    assert summary.means is not None
+    means = old_means + observed_mean(added, before + added) * (
+        summary.means - old_means
+    )
     means = with_neighbours(means, known, shape)
     shift = np.sqrt(before) * (old_means - means)
 
@@ -185,7 +193,9 @@ def _with_batch(
         old_squares = np.maximum(
             old_squares - _squares_of_means(old, old_means, old.observed), 0
         )
-    peak = max(sqrt(old_squares[1]) * old.scale, linalg.norm(means))
+    peak = max(
+        sqrt(old_squares[1]) * old.scale, linalg.norm(shift if center else means)
+    )
     peak = max(peak, sqrt(summary.squared_norm / weights.copies.sum()) * summary.scale)
     scale = safe_scale(peak, DOUBLE)
 
@@ -215,11 +225,11 @@ def _with_batch(
     left_out = rescaled(old.left_out, old.scale) * n_old / n_samples
 
     n_rows = _ROWS_PER_COMPONENT * old.rank
-    if batch.shape[0] <= _FEW_SAMPLES * n_rows:
+    if batch.shape[0] <= 2 * n_rows:
         rows = batch.dense(DOUBLE)
     else:  # with rows to spare, since they are trimmed below
-        rows = sketch_of(batch, n_rows + old.rank, DOUBLE, FEW_STEPS)[0].rows
-    rows = rows * (scale * sqrt(weights.unit))
+        rows = sketch_of(batch, n_rows + old.rank, DOUBLE, COARSE_TOL)[0].rows
+    rows *= scale * sqrt(weights.unit)
     shift_row = sqrt(n_samples) * shift.reshape(1, *shape)
     return (
         _Moments(n_samples, before + added, means, scale, total, to_explain, left_out),

@@ -152,6 +152,7 @@ def convert(tmp_path):
 def small_blocks(monkeypatch):
     """Cut even the tensors of these tests into several blocks."""
     monkeypatch.setattr(blocks, "BLOCK_ENTRIES", 100)
+    monkeypatch.setattr(blocks, "THREAD_ENTRIES", 100)
     monkeypatch.setattr(dense_tensor, "BLOCK_ENTRIES", 12)
     monkeypatch.setattr(dense_tensor, "_STRIP_WIDTH", 2)
     monkeypatch.setattr(dense_tensor, "THREAD_ENTRIES", 100)
@@ -234,6 +235,21 @@ def test_sparse_data_of_any_make_is_never_made_dense(kind):
         "list": [sample.to_scipy_sparse() for sample in X],
     }[kind]
     assert OrthogonalCP(1).fit(data).weights_ == pytest.approx([3])
+
+
+@pytest.mark.parametrize("through_xarray", [False, True])
+def test_zarr_chunks_may_differ_in_length(through_xarray, tmp_path):
+    if not hasattr(zarr.Array, "read_chunk_sizes"):
+        pytest.skip("this Zarr has only regular chunks")
+    X = counts(23, 6, 5)
+    with zarr.config.set({"array.rectilinear_chunks": True}):
+        options = {"shape": X.shape, "dtype": X.dtype, "dimension_names": list("abc")}
+        group, chunks = zarr.open_group(tmp_path, mode="w"), [[3, 12, 8], [2, 4], [5]]
+        data = group.create_array("X", chunks=chunks, **options)
+        data[:] = X
+        if through_xarray:
+            data = xarray.open_zarr(tmp_path, chunks=None, consolidated=False).X
+        assert_same_model(OrthogonalCP().fit(data), OrthogonalCP().fit(X))
 
 
 def test_polars_booleans_with_nulls_have_gaps():

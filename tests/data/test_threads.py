@@ -1,7 +1,5 @@
 """Worker threads, and the limit on BLAS that they need."""
 
-import multiprocessing
-import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,7 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from orthocp_sklearn import OrthogonalCP
 from orthocp_sklearn._data.blocks import Blocks
-from orthocp_sklearn._threads import blas_threads_as_workers, in_order
+from orthocp_sklearn._threads import in_order
 
 from ..helpers import normal, pictures
 
@@ -37,13 +35,15 @@ def test_a_pass_has_as_many_threads_as_the_user_allows_blas(limit, two_threads):
         return {(threading.get_ident(), *blas_limits())}
 
     with threadpool_limits(limit):
-        seen = Blocks.of(normal(8, 5)).on_threads(5).total(kernel, combine=set.union)
+        blocks = Blocks.of(np.zeros((8, 2**18))).on_threads(2**18)
+        seen = blocks.total(kernel, combine=set.union)
         assert blas_limits() == {limit}
     assert [limits for _, *limits in seen] == [[1]] * limit
 
 
 def test_the_number_of_workers_changes_no_bit_of_a_sum(two_threads):
-    blocks = Blocks.of(normal(500, 7) * np.logspace(0, 9, 500)[:, None]).on_threads(7)
+    X = normal(500, 3000) * np.logspace(0, 9, 500)[:, None]
+    blocks = Blocks.of(X).on_threads(3000)
     with threadpool_limits(1):
         alone = blocks.total(np.sum)
     assert blocks.total(np.sum) == alone
@@ -78,11 +78,3 @@ def test_few_tasks_are_drawn_ahead_of_their_results():
     assert [next(results), next(results)] == [0, 1]
     assert len(drawn) < 10
     assert list(results) == list(range(2, 100))
-
-
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_a_process_forked_during_a_pass_gets_the_users_limit(two_threads):
-    context = multiprocessing.get_context("fork")
-    with blas_threads_as_workers(), context.Pool(1) as pool:
-        assert pool.apply(blas_limits) == {2}

@@ -13,7 +13,7 @@ from tensorly.datasets import load_indian_pines, load_kinetic
 from orthocp_sklearn import OrthogonalCP, orthogonal_cp
 from orthocp_sklearn._constraints import rough_polar
 from orthocp_sklearn._data.blocks import Blocks
-from orthocp_sklearn._solver import compression, sketch, solvers
+from orthocp_sklearn._solver import compression, plan
 from orthocp_sklearn._solver.start import STARTS
 from orthocp_sklearn.bounds import guaranteed_ratio
 from orthocp_sklearn.datasets import load_coil100, make_orthogonal_cp
@@ -33,7 +33,7 @@ from ..helpers import (
 
 def without_cores(model, X, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(solvers, "FEWEST_ENTRIES", np.inf)
+        patch.setattr(plan, "FEWEST_ENTRIES", np.inf)
         return OrthogonalCP(**model.get_params() | {"tol": 1e-5}).fit(X)
 
 
@@ -50,8 +50,8 @@ class Stored:
 
 
 @pytest.mark.parametrize("center", [False, True])
-@pytest.mark.parametrize(("modes", "passes"), [((1,), 2), ((1, 2), 3)])
-def test_real_images_on_disk_are_read_twice_and_once_to_widen(modes, passes, center):
+@pytest.mark.parametrize(("modes", "passes"), [((1,), 3), ((1, 2), 4)])
+def test_real_images_on_disk_are_read_3_times_and_once_to_widen(modes, passes, center):
     data = Stored(load_indian_pines().tensor.astype(np.uint16)[:, :, ::2])
     model = OrthogonalCP(10, orthogonal_modes=modes, center=center)
     model.fit_transform(data)
@@ -59,14 +59,14 @@ def test_real_images_on_disk_are_read_twice_and_once_to_widen(modes, passes, cen
     assert data.passes == pytest.approx(passes)
 
 
-@pytest.mark.parametrize(("n_objects", "passes"), [(14, 2), (50, 4)])
+@pytest.mark.parametrize(("n_objects", "passes"), [(14, {3}), (90, {4, 5})])
 @pytest.mark.parametrize("modes", [(1,), (1, 2)])
-def test_coil_on_disk_is_read_twice_or_if_large_4_times(
+def test_coil_on_disk_is_read_3_times_or_if_large_up_to_5(
     modes, n_objects, passes, coil_dir
 ):
     data = Stored(load_coil100(coil_dir, objects=range(1, 1 + n_objects)).images)
     OrthogonalCP(30, orthogonal_modes=modes).fit_transform(data)
-    assert data.passes == pytest.approx(passes)
+    assert round(data.passes, 6) in passes
 
 
 @pytest.mark.parametrize(
@@ -147,10 +147,10 @@ def test_any_fit_on_cores_is_feasible_monotone_and_exact(shape, rank, data):
         center=data.draw(st.booleans()),
         init=data.draw(st.sampled_from(["svd", "random"])),
         n_init=data.draw(st.integers(1, 2)),
-        tol=0,
-        max_iter=data.draw(st.integers(1, 6)),
         random_state=0,
     )
+    if data.draw(st.booleans()):  # or else the default route
+        model.set_params(tol=0, max_iter=data.draw(st.integers(1, 6)))
     Z, history = model.fit_transform(X), model.objective_history_
     centred = X - model.center * X.mean(axis=0, dtype=float)
     tol = 1e-5 if X.dtype == "f4" else 1e-12
@@ -158,7 +158,7 @@ def test_any_fit_on_cores_is_feasible_monotone_and_exact(shape, rank, data):
     assert_feasible(factors, model.orthogonal_modes_, tol)
     assert_allclose(model.weights_, literal.weights_of(centred, factors), atol=atol)
     assert_allclose(Z, literal.gradient(centred, factors, 0), atol=atol)
-    assert len(history) == model.max_iter + 1
+    assert model.converged_ if model.tol is None else len(history) == model.max_iter + 1
     assert np.all(np.diff(history) >= -tol * history[-1])
     assert history[-1] == pytest.approx(np.sum(model.weights_**2), rel=tol)
 
@@ -198,7 +198,7 @@ def test_vast_sparse_samples_are_not_made_dense():
 def test_no_size_or_rank_falls_back_on_sweeping_x(modes, n_samples, rank):
     data = Stored(load_indian_pines().tensor.T[:n_samples].astype(np.uint16))
     OrthogonalCP(rank, orthogonal_modes=modes, center=True).fit_transform(data)
-    assert round(data.passes) <= 4
+    assert round(data.passes) <= 5
 
 
 @pytest.mark.parametrize("kind", [np.asarray, Stored, KINDS["dask"]])
@@ -208,7 +208,7 @@ def test_samples_too_vast_to_sketch_have_their_features_shrunk_first(
 ):
     X, options = pictures(150, 60, 50), {"orthogonal_modes": modes, "center": True}
     sketched = OrthogonalCP(3, **options).fit(X)
-    monkeypatch.setattr(sketch, "_MOST_DENSE", 48 * 60 * 20)
+    monkeypatch.setattr(plan, "_MOST_DENSE", 48 * 60 * 20)
     kept = OrthogonalCP(3, **options).fit(X)
     assert kept.weights_ == pytest.approx(sketched.weights_, rel=0.01)
     # Computing the smaller arrays again and again changes nothing.
@@ -298,9 +298,10 @@ def starts(monkeypatch):
     """The shapes of the tensors that Algorithm 1 ran on."""
     shapes, start = [], STARTS["svd"]
 
-    def recording(tensor, *arguments):
-        shapes.append(tensor.shape)
-        return start(tensor, *arguments)
+    def recording(tensor, constraints, generator):
+        if constraints.rank > 1:  # and not the search for one better component
+            shapes.append(tensor.shape)
+        return start(tensor, constraints, generator)
 
     monkeypatch.setitem(STARTS, "svd", recording)
     return shapes

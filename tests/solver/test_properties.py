@@ -29,10 +29,10 @@ def problems(draw):
         center=draw(st.booleans()),
         init=draw(st.sampled_from(INITS)),
         solver=draw(st.sampled_from(["als", "accelerated"])),
-        tol=0,
-        max_iter=draw(st.integers(0, 6)),
         random_state=0,
     )
+    if model.solver == "als" or draw(st.booleans()):  # or else the default route
+        model.set_params(tol=0, max_iter=draw(st.integers(0, 6)))
     return model, np.random.default_rng(draw(st.integers(0, 99))).normal(size=shape)
 
 

@@ -1,10 +1,15 @@
+from itertools import islice
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
 
-from orthocp_sklearn import OrthogonalCP, _linalg, orthogonal_cp
+from orthocp_sklearn import OrthogonalCP, TileAxes, _linalg, orthogonal_cp
+from orthocp_sklearn._constraints import Constraints
+from orthocp_sklearn._data import as_tensor
+from orthocp_sklearn._solver.als import Problem, with_momentum
 from orthocp_sklearn.datasets import make_orthogonal_cp
 from orthocp_sklearn.metrics import factor_error
 
@@ -118,16 +123,16 @@ def test_warning_says_how_far_the_fit_got(solver):
     assert log[0].filename == __file__
 
 
-def test_momentum_saves_sweeps_on_real_images():
-    images = load_digits().images[:600]
-    plain, fast = (
-        OrthogonalCP(6, orthogonal_modes=(1,), solver=solver, max_iter=10**4).fit(
-            images
-        )
-        for solver in SOLVERS
-    )
-    assert fast.n_iter_ < plain.n_iter_ / 5
-    assert fast.objective_history_[-1] > (1 - 1e-4) * plain.objective_history_[-1]
+@pytest.mark.parametrize("rough", [False, True])
+def test_momentum_saves_sweeps_on_real_images(rough):
+    tiles = TileAxes((2, 2)).transform(load_digits().images[:600])
+    X = (tiles - tiles.mean(axis=0)).astype("f4" if rough else "f8")
+    problem = Problem(as_tensor(X), Constraints(8, 3, (1,), rough), 4e-6, np.sum(X**2))
+    plain = start = problem.start("svd", None)
+    for _ in range(120):
+        plain = problem.sweep(plain.factors)
+    *_, fast = islice(with_momentum(problem, start), 22 if rough else 40)
+    assert fast.objective > plain.objective
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,104 @@
+"""The route of a fit. It is chosen once, before any value of X is read."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from .._constraints import Constraints
+from .._data.protocol import Samples
+from .._limits import DOUBLE, KEPT_BYTES, SINGLE
+from .._linalg import Shape, is_matrix
+from .._threads import blas_threads_as_workers
+from .options import Options
+from .shrinking import axes_that_can_shrink, has_cheap_gram
+from .sketch import FEWEST_ENTRIES, n_rows, step_width
+from .stopping import COARSE_TOL, DEFAULT_TOL, PAPER_TOL
+
+LARGE = 2**20  # entries, from which a pass is dear
+_HIGH_RANK = 64  # Above this, the sweeps of a core gain from the threads of BLAS.
+_MOST_DENSE = 2**27  # entries that a sketch may hold while it is made: 512 MiB
+# Up to so many features for each direction of a step, X'X takes fewer operations.
+_FEW_FEATURES = 10
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a fit will do. `plan_of` makes it."""
+
+    accelerated: bool  # whether the sweeps are the default solver's, or the paper's
+    tol: float  # the user's, or else the default
+    default_tol: float
+    gram_root: bool  # whether a square root of X'X stands for X
+    compress: bool
+    shrunk_mode: int | None  # the feature axis that is cut before the sketch is made
+    # Whether BLAS's threads stay traded for workers between the passes too. They spin
+    # for a while after any call, which would slow the next pass down.
+    hold_blas: bool
+    room: int  # the entries that a sketch may hold
+    dtype: np.dtype[Any]  # of the products with X
+    sketch_dtype: np.dtype[Any]  # of all that the compression holds
+
+    def in_double(self) -> "Plan":
+        return replace(self, dtype=DOUBLE, sketch_dtype=DOUBLE)
+
+    def threads(self) -> AbstractContextManager[Any]:
+        """Return the context for making a compression, and for one round with it."""
+        return blas_threads_as_workers() if self.hold_blas else nullcontext()
+
+    def can_sketch(self, shape: Shape, rank: int) -> bool:
+        """Return whether dense pseudo-samples of this shape have room."""
+        return _sketch_entries(shape, rank) <= self.room
+
+
+def plan_of(samples: Samples, constraints: Constraints, options: Options) -> Plan:
+    """Choose the route from the shape, the kind of array and the settings."""
+    shape, rank, large = samples.shape, constraints.rank, samples.n_entries > LARGE
+    default = (
+        PAPER_TOL if options.solver == "als" else COARSE_TOL if large else DEFAULT_TOL
+    )
+    tol = default if options.tol is None else options.tol
+    accelerated = options.solver != "als" and options.max_iter > 0
+    room = (
+        _MOST_DENSE
+        if samples.is_dense
+        else max(KEPT_BYTES // 4, samples.n_entries // 2)
+    )
+
+    # Axes are compared on a compression too. A matrix's start is its best model.
+    wanted = accelerated or bool(constraints.choices)
+    compress = wanted and samples.n_entries >= FEWEST_ENTRIES and not is_matrix(shape)
+    most_features = min(_FEW_FEATURES * step_width(rank), shape[0] / 4)
+    gram_root = compress and rank <= prod(shape[1:]) <= most_features
+    modes = []
+    if compress and samples.is_dense and not gram_root:
+        modes = axes_that_can_shrink(shape, constraints)
+        if _sketch_entries(shape, rank) <= room:  # If not, shrink whatever it costs.
+            modes = [mode for mode in modes if large and has_cheap_gram(shape, mode)]
+
+    return Plan(
+        accelerated,
+        tol,
+        default,
+        gram_root,
+        compress,
+        shrunk_mode=next(iter(modes), None),
+        hold_blas=accelerated
+        and large
+        and compress
+        and samples.is_dense
+        and not gram_root
+        and rank <= _HIGH_RANK,
+        room=room,
+        dtype=samples.exact_dtype
+        if accelerated and tol >= COARSE_TOL
+        else samples.dtype,
+        sketch_dtype=SINGLE if compress and tol >= DEFAULT_TOL else DOUBLE,
+    )
+
+
+def _sketch_entries(shape: Shape, rank: int) -> int:
+    """A step of the iteration holds the old rows and about as many new ones."""
+    return min(shape[0], 2 * n_rows(shape, rank)) * prod(shape[1:])

@@ -1,0 +1,111 @@
+"""X as all the starts of a fit share it: summarised, centred and compressed."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from .._constraints import Constraints
+from .._data.protocol import Samples
+from .._limits import SINGLE
+from .._linalg import Array, is_matrix
+from .als import Point, Problem, principal_axes
+from .compression import Compression, compress, on_gram_root
+from .options import Options
+from .plan import Plan
+from .refill import Gaps, require_observed
+from .rounds import refine
+from .shrinking import Spectrum
+from .start import proven_ratio
+from .stopping import Run, plain_steps, single_resolves
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A plan, and the problems and the compression that it asks for."""
+
+    plan: Plan
+    samples: Samples  # in which those that are all gaps have no weight
+    gaps: Gaps | None
+    on_x: Problem  # with the first fills in any gaps
+    problem: Problem  # the one that is solved: `on_x`, or that on a root of X'X
+    compression: Compression | None
+
+    def under(self, choice: Constraints, compression: Compression | None) -> "Prepared":
+        """Settle the orthonormal axes, given the compression that was made for them."""
+        on_x = replace(self.on_x, constraints=choice)
+        if not self.plan.accelerated:
+            return replace(self, on_x=on_x, problem=on_x, compression=None)
+        problem, guess = (
+            replace(self.problem, constraints=choice),
+            self.problem.constraints,
+        )
+        spectrum = compression.spectrum if compression else None
+        if spectrum and spectrum.first_width(choice) > spectrum.first_width(guess):
+            compression = compress(
+                problem, self.plan, spectrum
+            )  # It was cut as a free axis.
+        return replace(self, on_x=on_x, problem=problem, compression=compression)
+
+    def start(self, init: str | list[Array], generator: Generator) -> Point:
+        """Return the start of that name, or the point with those feasible factors."""
+        problem = self.problem
+        if not isinstance(init, str):
+            if problem.tensor is self.on_x.tensor:
+                return problem.evaluate(list(init))
+            # The given sample factor does not fit a root of X'X.
+            return problem.refit_samples(Point(np.ones(init[0].shape[1]), list(init)))
+        if self.compression and init != "random":
+            with self.plan.threads():
+                point = self.compression.start(init, generator)
+            # No G exceeds the squared norm of X. So a start that explains the paper's
+            # fraction of that norm has at least that fraction of the best G.
+            ratio = proven_ratio(problem.tensor.shape, problem.constraints, "svd")
+            if point.objective >= ratio * problem.squared_norm:
+                return point
+        return problem.start(init, generator)
+
+    def sweep(self, run: Run) -> None:
+        """Carry a run on until it converges or uses up its sweeps."""
+        problem, plan = self.problem, self.plan
+        if plan.accelerated:
+            refine(problem, self.compression, plan, run)
+        else:
+            run.follow(problem, plain_steps(problem, run.point), plan.tol)
+            if run.converged and is_matrix(problem.tensor.shape):
+                run.amend(principal_axes(problem, run.point))
+        still_on_core = self.compression and len(run.history) == 1
+        if still_on_core or problem.tensor is not self.on_x.tensor:
+            run.amend(self.on_x.refit_samples(replace(run.point, product=None)))
+
+
+def prepare(
+    samples: Samples,
+    constraints: Constraints,
+    center: bool,
+    options: Options,
+    plan: Plan,
+) -> Prepared | None:
+    """Read X and compress it. Return None as soon as float32 is seen not to do."""
+    single, mode, rank = plan.sketch_dtype == SINGLE, plan.shrunk_mode, constraints.rank
+    summary = samples.summarize(
+        constraints, center, mode if single else None, plan.dtype
+    )
+    samples, summary = require_observed(samples, summary)
+    gaps = Gaps(samples, summary) if summary.n_gaps.any() else None
+    fills = gaps.first_fills(center) if gaps else None
+    tensor = samples.tensor(constraints, summary, center, fills, plan.dtype)
+    if single and not single_resolves(tensor, 0):
+        return None
+    if gaps:  # The fit of the first fills must end, and leave sweeps for the rest.
+        plan = replace(plan, tol=plan.tol or plan.default_tol)
+    on_x = Problem(
+        tensor, constraints, options.epsilon, tensor.squared_norm, plan.accelerated
+    )
+    problem = on_gram_root(on_x) if plan.gram_root else on_x
+    spectrum = Spectrum.of(tensor, mode, rank, summary.gram) if mode else None
+    compression = compress(problem, plan, spectrum) if plan.compress else None
+    most = compression.squares[:rank].sum() if compression else 0.0
+    if single and not single_resolves(tensor, most):
+        return None
+    return Prepared(plan, samples, gaps, on_x, problem, compression)

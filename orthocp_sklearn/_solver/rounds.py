@@ -1,0 +1,148 @@
+"""The default solver: the compression proposes a fit, and a pass over X decides."""
+
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from .._linalg import Array, Product, column_dots, khatri_rao
+from .als import Point, Problem
+from .climbing import climb, looks_symmetric
+from .compression import Compression, InBases, compress
+from .plan import Plan
+from .stopping import COARSE_TOL, Run, Steps, gain, reference_error
+
+_CORE_FRACTION = 1 / 5  # of tol, which leaves the rest for what the bases leave out
+_MAX_CORE_SWEEPS = 300  # After so many, the fit is checked on X again.
+# Images in tiles gain little in their first sweeps, and then more. Momentum takes so
+# many sweeps to get past that plateau.
+_PLATEAU_SWEEPS = 15
+# A large gain in the check is a step out of the bases, and all later sweeps gain about
+# as much again. A small one can be a component that creeps through noise, and gains as
+# much in each of so many sweeps.
+_SLOW_SWEEPS = 10
+
+
+def refine(
+    problem: Problem, compression: Compression | None, plan: Plan, run: Run
+) -> None:
+    """Carry a run on until it converges on X, or uses up its sweeps."""
+    if compression:
+        run.follow(problem, _rounds(problem, compression, plan, run.point), plan.tol)
+    if not run.converged or looks_symmetric(run):
+        climb(problem, run, plan.tol)
+
+
+def _rounds(
+    problem: Problem, compression: Compression, plan: Plan, start: Point
+) -> Steps:
+    """Propose, check on X, and add what the check found to the compression.
+
+    This ends when a round fails to halve what the compression misses, as in noise.
+    """
+    best, point, missed_before = None, start, inf
+    n_like_it = 2 if plan.tol >= COARSE_TOL else _SLOW_SWEEPS
+    if start.product:  # It was made on X. A start on the core has no scores to keep.
+        best, compression = start, compression.around(start)
+    while True:
+        with plan.threads():
+            compression, point, converged = _proposal(compression, point, plan)
+            trial, point, step = _check(problem, point, plan)
+        best = trial if best is None or trial.objective > best.objective else best
+        missed = gain(compression.core.problem, trial, point)
+        # More is left to gain where the components explain little, and so stand less
+        # clear of the rest.
+        reference = min(reference_error(problem, trial), trial.objective / 2)
+        remaining = n_like_it * missed / reference if missed else 0.0
+        yield best, remaining if converged else inf
+
+        if step is None or missed >= missed_before / 2:
+            return
+        compression = compression.extended(*step).around(trial, point)
+        missed_before, step = missed, None
+
+
+def _proposal(
+    compression: Compression, start: Point, plan: Plan
+) -> tuple[Compression, Point, bool]:
+    """Sweep the core until it converges, and then the sketch once.
+
+    Return the compression, which may have had to be widened, feature factors for X,
+    and whether the core converged.
+    """
+    problem, sketched, core = (
+        compression.problem,
+        compression.sketched,
+        compression.core,
+    )
+    inside = core.restricted(sketched.restricted(start))
+    run = Run(core.problem.refit_samples(inside), _MAX_CORE_SWEEPS)
+    tol = _CORE_FRACTION * (plan.tol or plan.default_tol)
+    climb(core.problem, run, tol, _PLATEAU_SWEEPS)
+    while run.converged and (better := _weakest_replaced(core.problem, run.point, tol)):
+        run.jump(better)
+        climb(core.problem, run, tol, _PLATEAU_SWEEPS)
+    point = sketched.lifted(sketched.problem.sweep(core.lifted(run.point).factors))
+    width = compression.needed_width(point, plan.tol * reference_error(problem, point))
+    if width and (wider := compress(problem, plan, compression.spectrum, width)):
+        # No sweep leaves a local maximum, so a wider basis gets a fresh start.
+        return _proposal(wider, wider.start("svd", np.random.default_rng(0)), plan)
+    return compression, point, run.converged and not width
+
+
+def _weakest_replaced(problem: Problem, point: Point, tol: float) -> Point | None:
+    """Swap the weakest component for the best that the others leave, if that gains.
+
+    Two components can start on the same one of several that are equally strong. One is
+    then pushed on to something weaker, and no sweep brings it back.
+    """
+    constraints, weakest = problem.constraints, np.abs(point.weights).argmin()
+    bases = {}
+    for mode in set(constraints.orthogonal) - {0}:
+        others = np.delete(point.factors[mode], weakest, axis=1)
+        bases[mode] = np.linalg.qr(others, "complete").Q[:, constraints.rank - 1 :]
+    rest = InBases.of(replace(problem, constraints=replace(constraints, rank=1)), bases)
+    found = rest.lifted(
+        rest.problem.sweep(rest.problem.start("svd", np.random.default_rng(0)).factors)
+    )
+    least = max(tol * reference_error(problem, point), problem.rounding)
+    if found.objective <= point.weights[weakest] ** 2 + least:
+        return None
+    factors = [factor.copy() for factor in point.factors]
+    for factor, column in zip(factors, found.factors, strict=True):
+        factor[:, [weakest]] = column
+    swapped = problem.refit_samples(Point(point.weights, factors))
+    return swapped if swapped.objective > point.objective + least else None
+
+
+def _check(
+    problem: Problem, point: Point, plan: Plan
+) -> tuple[Point, Point, tuple[Array, Array] | None]:
+    """Read X for the scores Z of some feature factors, and for Z'X.
+
+    Return the point with its best sample factor, the point one sweep on, and (Z, Z'X).
+    Z'X has the sketch's precision, so the swept point can only guide the next round.
+    """
+    if not plan.can_sketch(problem.tensor.shape, problem.constraints.rank):
+        trial = problem.refit_samples(point)  # A plain sweep needs no room for Z'X.
+        return trial, problem.sweep(trial.factors, trial.product), None
+    components, dtype = (
+        khatri_rao(point.factors[1:], problem.tensor.dtype),
+        plan.sketch_dtype,
+    )
+    Z, sums = problem.tensor.power_step(components, dtype)
+    del components
+    trial = problem.refit_samples(replace(point, product=Product(Z.T, (0,))))
+    # The sample factor is Z times a small matrix, so Z'X gives its product with X.
+    lengths = np.linalg.norm(Z, axis=0)
+    lengths[lengths == 0] = 1
+    if 0 in problem.constraints.orthogonal:
+        mixing = np.linalg.lstsq(Z / lengths, trial.factors[0])[0].T / lengths
+        stack = np.tensordot(mixing.astype(dtype), sums, 1)
+    else:
+        signs = np.sign(column_dots(Z, trial.factors[0]))
+        stack = sums * (signs / lengths).astype(dtype).reshape(
+            -1, *[1] * (sums.ndim - 1)
+        )
+    product = Product(stack, tuple(range(1, sums.ndim)))
+    return trial, problem.sweep(trial.factors, product, product.modes), (Z, sums)
