@@ -21,7 +21,8 @@ from sklearn.cluster import HDBSCAN, AgglomerativeClustering, KMeans
 from sklearn.datasets import load_digits, make_blobs, make_circles, make_moons
 from sklearn.metrics import adjusted_rand_score
 
-from orthocp_sklearn import GraphClustering, _recipes
+from orthocp_sklearn import GraphClustering
+from orthocp_sklearn._cli import recipes as _recipes
 
 from .harness import Experiment, Row
 from .images import Images

@@ -21,7 +21,8 @@ from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import Normalizer
 
-from orthocp_sklearn import GraphClustering, OrthogonalCP, TileAxes, _recipes
+from orthocp_sklearn import GraphClustering, OrthogonalCP, TileAxes
+from orthocp_sklearn._cli import recipes as _recipes
 from orthocp_sklearn._cli.inputs import digits, size_for
 from orthocp_sklearn.metrics import (
     cluster_accuracy,

@@ -1,15 +1,15 @@
 """Orthogonal low-rank CP tensor approximation as a scikit-learn transformer."""
 
-from . import bounds, datasets, inspection, metrics, plotting
+from . import _saved, bounds, datasets, inspection, metrics, plotting
+from ._core.warnings import DefaultAxesWarning
 from ._decomposition import OrthogonalCPResult, orthogonal_cp
 from ._estimator import OrthogonalCP
-from ._graph_clustering import GraphClustering
-from ._merge_axes import MergeAxes
-from ._scale_axis import ScaleAxis
-from ._tile_axes import TileAxes
-from ._warnings import DefaultAxesWarning
+from ._graph.estimator import GraphClustering
+from ._steps.merge_axes import MergeAxes
+from ._steps.scale_axis import ScaleAxis
+from ._steps.tile_axes import TileAxes
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "DefaultAxesWarning",
@@ -26,3 +26,5 @@ __all__ = [
     "orthogonal_cp",
     "plotting",
 ]
+
+_saved.register_old_modules()

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ._core.aliases import Array
 from ._data import open_samples
 from ._data.inputs import recognise
-from ._linalg import Array
 from ._orthogonal_modes import RankTooHighError, call_for_tensor, check_constraints
 from ._solver.fit import Fit, check_convergence, decompose
 from ._solver.options import check_options

@@ -1,4 +1,4 @@
-"""The scikit-learn transformer. Saved models name this module, so it cannot move."""
+"""The scikit-learn transformer."""
 
 import warnings
 from collections.abc import Sequence
@@ -15,7 +15,17 @@ from sklearn.base import (
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._constraints import Constraints
+from ._core.aliases import Array, Shape
+from ._core.constraints import Constraints
+from ._core.limits import require_memory
+from ._core.linalg import khatri_rao
+from ._core.validation import (
+    check_flag,
+    check_like_training,
+    check_power,
+    check_sample_shape,
+    check_unchanged,
+)
 from ._data import open_samples, reconstruct
 from ._data.inputs import Input, recognise
 from ._data.labels import (
@@ -29,8 +39,6 @@ from ._data.outputs import as_frame
 from ._data.per_sample import check_target, weights_for
 from ._data.protocol import Samples
 from ._decomposition import OrthogonalCPResult, to_result
-from ._limits import require_memory
-from ._linalg import Array, Shape, khatri_rao
 from ._model.gaps import transform
 from ._model.likelihood import mean_score, score_samples
 from ._model.model import Model, Projection
@@ -46,13 +54,6 @@ from ._saved import FORMAT_VERSION, migrated
 from ._solver.fit import Fit, check_convergence, decompose, projection_of
 from ._solver.options import Options, check_options
 from ._solver.stream import Stream, advance, batch_factor, stream_of
-from ._validation import (
-    check_flag,
-    check_like_training,
-    check_power,
-    check_sample_shape,
-    check_unchanged,
-)
 
 
 class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):

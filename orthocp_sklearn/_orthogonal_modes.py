@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ._constraints import Constraints
-from ._linalg import Shape
-from ._tile_axes import MOST_CHANNELS, TileAxes
-from ._validation import check_axes, check_integer
-from ._warnings import DefaultAxesWarning, warn_once
+from ._core.aliases import Shape
+from ._core.constraints import Constraints
+from ._core.validation import check_axes, check_integer
+from ._core.warnings import DefaultAxesWarning, warn_once
+from ._steps.tile_axes import MOST_CHANNELS, TileAxes
 
 # Of the squared error. The check finds only a part of what a whole fit would gain.
 _CLEAR_GAIN = 0.025

@@ -1,15 +1,20 @@
-"""Finding the model inside a Pipeline, and the names of its axes."""
+"""The model inside a Pipeline: finding it, naming its axes, and fitting it again."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
+from ._core.aliases import Array
+from ._core.validation import check_axes
 from ._data.inputs import Input, recognise
 from ._data.labels import in_order_of
 from ._estimator import OrthogonalCP
-from ._scale_axis import ScaleAxis
-from ._validation import check_axes
+from ._steps.scale_axis import ScaleAxis
+
+Features = tuple[Any, ...]  # the shape of a step's samples, and their features' names
 
 
 def split_pipeline(model: Any, fitted: bool = True) -> tuple[Any, list[Any]]:
@@ -69,3 +74,50 @@ def check_axis(model: Any, axis: Any, name: str = "axis") -> int:
     labels = axis_labels(model)
     dims = [dim for dim, _ in labels if dim is not None]
     return check_axes((axis,), name, len(labels), dims)[0]
+
+
+def fitted_factors(
+    model: Any,
+    earlier: Sequence[Any],
+    X: Any,
+    expected: Sequence[Features] | None = None,
+) -> tuple[list[Array], list[Features]]:
+    """Fit clones of the earlier steps and of the model.
+
+    Return the feature factors, and the features that each step gave. Those must be the
+    `expected` ones, if any are.
+    """
+    found: list[Features] = []
+    for number, step in enumerate(map(clone, earlier)):
+        X = step.fit_transform(X)
+        found.append(_features(step, X))
+        # A step with components of its own, as PCA is, gives new features each time.
+        if (expected and expected[number] != found[-1]) or hasattr(step, "components_"):
+            raise ValueError(
+                f"{type(step).__name__} keeps other features for half of the "
+                "samples than for all, or makes its own, so the components cannot be "
+                "compared. Apply that step to X first, and pass only the steps after "
+                "it."
+            )
+    return clone(model).fit(X).factors_[1:], found
+
+
+def traced(fitted_steps: Sequence[Any], X: Any) -> tuple[Any, list[Features]]:
+    """Transform X by each step in turn. Also return the features that each gave."""
+    found = []
+    for step in fitted_steps:
+        X = step.transform(X)
+        found.append(_features(step, X))
+    return X, found
+
+
+def _features(step: Any, output: Any) -> Features:
+    has_names = hasattr(step, "get_feature_names_out")
+    names = step.get_feature_names_out() if has_names else None
+    return np.shape(output)[1:], None if names is None else list(names)
+
+
+def cosines(these: list[Array], those: list[Array]) -> Array:
+    """Return the absolute cosine of each pair of components, from their factors."""
+    products = [U.T.astype(np.float64) @ V for U, V in zip(these, those, strict=True)]
+    return np.minimum(np.abs(np.prod(products, axis=0)), 1)

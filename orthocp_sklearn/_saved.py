@@ -1,15 +1,32 @@
 """The fitted state that pickles hold: its format, and the way up from older ones."""
 
+import sys
 from math import sqrt
 from typing import Any
 
 import numpy as np
 
-from ._linalg import khatri_rao
+from ._core.linalg import khatri_rao
 from ._model.gaps import mean_coordinates
 from ._model.model import Model, correlations_of
 
 FORMAT_VERSION = 6
+
+# A pickle names the module of each class in it. These modules have moved since.
+_OLD_MODULES = {
+    "_graph_clustering": "_graph.estimator",
+    "_limits": "_core.limits",
+    "_merge_axes": "_steps.merge_axes",
+    "_scale_axis": "_steps.scale_axis",
+    "_tile_axes": "_steps.tile_axes",
+    "_warnings": "_core.warnings",
+}
+
+
+def register_old_modules() -> None:
+    """Let `pickle` find the moved modules by their old names, once they are imported."""
+    for old, new in _OLD_MODULES.items():
+        sys.modules[f"{__package__}.{old}"] = sys.modules[f"{__package__}.{new}"]
 
 
 def check_format(state: dict[str, Any], kind: str) -> int | None:

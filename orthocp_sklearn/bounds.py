@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ._core.validation import check_flag, check_shape
 from ._data import open_samples
 from ._data.inputs import recognise
 from ._orthogonal_modes import check_constraints
 from ._solver.spectral import leading_energy
 from ._solver.start import proven_ratio
-from ._validation import check_flag, check_shape
 
 __all__ = ["guaranteed_ratio", "upper_bound"]
 

@@ -9,14 +9,21 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from ._core.aliases import Array
+from ._core.limits import require_module
+from ._core.validation import check_generator, check_integer
 from ._data.inputs import recognise
 from ._data.protocol import Observed
-from ._limits import require_module
-from ._linalg import Array
 from ._model.gaps import mean_coordinates, transform
-from ._pipelines import axis_labels, check_axis, samples_of, split_pipeline, through
-from ._refitting import cosines, fitted_factors
-from ._validation import check_generator, check_integer
+from ._pipelines import (
+    axis_labels,
+    check_axis,
+    cosines,
+    fitted_factors,
+    samples_of,
+    split_pipeline,
+    through,
+)
 
 __all__ = ["distances", "loadings", "stability"]
 

@@ -24,18 +24,24 @@ from sklearn.preprocessing import (
 from sklearn.utils import check_consistent_length
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from ._core.aliases import Array
+from ._core.limits import require_memory
+from ._core.validation import check_weights
+from ._core.warnings import warn
 from ._data import open_samples
 from ._data.inputs import recognise
 from ._data.labels import aligned
 from ._data.per_sample import by_sample
 from ._estimator import OrthogonalCP
-from ._limits import require_memory
-from ._linalg import Array
-from ._pipelines import samples_of, split_pipeline, steps_of
-from ._refitting import cosines, fitted_factors, traced
-from ._scale_axis import ScaleAxis
-from ._validation import check_weights
-from ._warnings import warn
+from ._pipelines import (
+    cosines,
+    fitted_factors,
+    samples_of,
+    split_pipeline,
+    steps_of,
+    traced,
+)
+from ._steps.scale_axis import ScaleAxis
 
 __all__ = [
     "cluster_accuracy",

@@ -19,7 +19,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import Normalizer
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from orthocp_sklearn import GraphClustering, OrthogonalCP, TileAxes, _limits, _paris
+from orthocp_sklearn import GraphClustering, OrthogonalCP, TileAxes
+from orthocp_sklearn._core import limits as _limits
+from orthocp_sklearn._graph import paris as _paris
 from orthocp_sklearn.datasets import load_coil100
 from orthocp_sklearn.metrics import (
     cluster_accuracy,

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from tensorly.backend.numpy_backend import NumpyBackend
 
 from orthocp_sklearn import OrthogonalCP
-from orthocp_sklearn._constraints import orthogonal_complement
-from orthocp_sklearn._linalg import (
+from orthocp_sklearn._core.constraints import orthogonal_complement
+from orthocp_sklearn._core.linalg import (
     Matricised,
     change_bases,
     contract,

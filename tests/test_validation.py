@@ -8,7 +8,7 @@ import sparse as pydata
 from scipy import sparse
 
 from orthocp_sklearn import OrthogonalCP, orthogonal_cp
-from orthocp_sklearn import _limits as limits
+from orthocp_sklearn._core import limits
 
 from .helpers import normal, peak_bytes
 

@@ -11,7 +11,8 @@ from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 from sklearn.model_selection import GridSearchCV, KFold
 
-from orthocp_sklearn import OrthogonalCP, _recipes
+from orthocp_sklearn import OrthogonalCP
+from orthocp_sklearn._cli import recipes
 from orthocp_sklearn._cli.clustering import cluster
 from orthocp_sklearn.datasets import make_orthogonal_cp
 from orthocp_sklearn.metrics import cluster_error_scorer
@@ -64,10 +65,10 @@ def test_a_bad_power_is_named(whiten):
 
 
 @pytest.mark.parametrize("colour", [False, True])
-@pytest.mark.parametrize("recipe", [_recipes.tiles, _recipes.turntable])
+@pytest.mark.parametrize("recipe", [recipes.tiles, recipes.turntable])
 def test_recipes_pickle_label_one_picture_and_can_be_searched(recipe, colour):
     images = X[..., None] * [1, 2, 3] if colour else X
-    later = partial(_recipes.later_steps, method="kmeans", n_clusters=10)
+    later = partial(recipes.later_steps, method="kmeans", n_clusters=10)
     model = cluster(recipe(images.shape), later, images[:200]).model
     model = pickle.loads(pickle.dumps(model))
     alone = [model.predict(image[None])[0] for image in images[200:220]]

@@ -11,10 +11,10 @@ from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score, pairwise_distances_argmin_min
 from sklearn.pipeline import Pipeline
 
+from .._core.aliases import Array
+from .._core.text import counted
 from .._estimator import OrthogonalCP
-from .._graph_clustering import GraphClustering
-from .._linalg import Array
-from .._text import counted
+from .._graph.estimator import GraphClustering
 from ..metrics import cluster_accuracy, cluster_error
 
 LaterSteps = Callable[[Array], Pipeline]  # It makes the steps for the given scores.

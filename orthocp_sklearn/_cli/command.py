@@ -13,14 +13,13 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch
 from tqdm import tqdm
 
-from .. import _recipes
-from .._linalg import Array, Shape
+from .._core.aliases import Array, Shape
+from .._core.text import counted
+from .._core.warnings import warn
 from .._saved import FORMAT_VERSION
-from .._text import counted
-from .._warnings import warn
 from ..plotting._clusters import MOST_CLUSTERS, plot_clusters
 from ..plotting._components import plot_components
-from . import copies, inputs, outputs
+from . import copies, inputs, outputs, recipes
 from .arguments import Parser, add_clustering_flags, path, positive
 from .clustering import Comparison, cluster, label_columns, nearest_distances
 from .outputs import COMPONENTS, LABELS, MODEL, SHEET
@@ -39,8 +38,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     first = commands.add_parser("cluster", help=text, description=text)
     first.set_defaults(action=_cluster, adding=False)
     add_clustering_flags(first)
-    add, recipes = first.add_argument, ("tiles", "turntable")
-    add("--recipe", choices=recipes, default="tiles", help="default: tiles")
+    add, names = first.add_argument, ("tiles", "turntable")
+    add("--recipe", choices=names, default="tiles", help="default: tiles")
     text = "default: graph, which can choose the number of clusters; kmeans cannot"
     add("--method", choices=("graph", "kmeans"), default="graph", help=text)
     text = "if subfolders give the images classes, also cluster with PCA and score it"
@@ -49,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     hidden: dict[str, Any] = {"help": argparse.SUPPRESS, "default": argparse.SUPPRESS}
     add("--c", dest="clusters", type=positive, **hidden)
     add("--co", dest="copy", action="store_true", **hidden)
-    add("--r", dest="recipe", choices=recipes, **hidden)
+    add("--r", dest="recipe", choices=names, **hidden)
 
     text = f"give new images their clusters, and write {LABELS}"
     second = commands.add_parser("label", help=text, description=text, epilog=_TRUST)
@@ -80,7 +79,7 @@ def _cluster(options: argparse.Namespace) -> None:
         n_clusters, classes = options.clusters or 10, "the digit that each one shows"
         print("No folder was given, so these are scikit-learn's handwritten digits.")
     images, comparison = data.images, Comparison(options.compare)
-    later = partial(_recipes.later_steps, method=options.method, n_clusters=n_clusters)
+    later = partial(recipes.later_steps, method=options.method, n_clusters=n_clusters)
 
     style = {"unit": "step", "delay": _SECONDS_BEFORE_A_BAR, "leave": False}
     with tqdm(desc="Clustering", total=2, disable=None, **style) as bar:
@@ -129,8 +128,8 @@ def _check_flags(options: argparse.Namespace) -> None:
 
 def _reducer(options: argparse.Namespace, shape: Shape) -> Pipeline:
     if options.recipe == "tiles":
-        return _recipes.tiles(shape, options.rank, options.tile)
-    return _recipes.turntable(shape, options.rank)
+        return recipes.tiles(shape, options.rank, options.tile)
+    return recipes.turntable(shape, options.rank)
 
 
 def _summary(labels: Array) -> str:

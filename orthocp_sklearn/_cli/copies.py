@@ -15,7 +15,7 @@ from functools import cache, partial
 from itertools import count
 from pathlib import Path, PurePath, PurePosixPath
 
-from .._warnings import warn
+from .._core.warnings import warn
 from ..datasets import _files
 from ..datasets._files import File
 from ..datasets._images import pictures_at

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from .. import _recipes
-from .._linalg import Array
+from .._core.aliases import Array
 from ..datasets._coil import load_coil100
 from ..plotting._clusters import plot_clusters
 from ..plotting._components import plot_components
-from . import inputs, outputs
+from . import inputs, outputs, recipes
 from .arguments import Parser, add_clustering_flags, positive
 from .clustering import Comparison, cluster
 
@@ -42,9 +41,9 @@ def _run(options: argparse.Namespace) -> None:
         images, target = data.images[rows], data.target[rows]
         n_clusters = options.clusters or len(set(target))
         later = partial(
-            _recipes.later_steps, method="kmeans", n_clusters=n_clusters, seed=seed
+            recipes.later_steps, method="kmeans", n_clusters=n_clusters, seed=seed
         )
-        reducer = _recipes.tiles(images.shape, options.rank, options.tile)
+        reducer = recipes.tiles(images.shape, options.rank, options.tile)
         found = cluster(reducer, later, images)
         if not comparison.add(found, later, images, target):
             break

@@ -11,10 +11,10 @@ import numpy as np
 from sklearn.datasets import load_digits
 from sklearn.utils import Bunch
 
-from .._limits import TooLargeError
-from .._linalg import Shape
+from .._core.aliases import Shape
+from .._core.limits import TooLargeError
+from .._core.warnings import FewLevelsWarning
 from .._saved import check_format
-from .._warnings import FewLevelsWarning
 from ..datasets._decoding import pillow
 from ..datasets._files import File
 from ..datasets._images import load_files, pictures_at

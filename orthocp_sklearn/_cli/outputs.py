@@ -11,8 +11,8 @@ from itertools import count
 from pathlib import Path
 from typing import Any, Self
 
-from .._limits import require_module
-from .._linalg import Array
+from .._core.aliases import Array
+from .._core.limits import require_module
 from ..datasets._decoding import pillow
 from ..datasets._files import hidden_folder
 

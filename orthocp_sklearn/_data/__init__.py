@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import require_memory, working_dtype
-from .._linalg import Array, Components, Shape
+from .._core.aliases import Array, Shape
+from .._core.limits import require_memory, working_dtype
+from .._core.linalg import Components
 from .blocks import Blocks
 from .dense import DenseSamples, expand_block
 from .dense_tensor import MemoryTensor

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
-from .._linalg import Array, Shape
+from .._core.aliases import Array, Shape
 
 
 def as_array(data: Any, name: str, one_sample: str | None) -> Any:

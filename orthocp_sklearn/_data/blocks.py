@@ -10,7 +10,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._limits import (
+from .._core.aliases import Array, Shape
+from .._core.limits import (
     BLOCK_ENTRIES,
     DOUBLE,
     KEPT_BYTES,
@@ -18,9 +19,9 @@ from .._limits import (
     THREAD_ENTRIES,
     total_memory,
 )
-from .._linalg import Array, Matricised, Shape, memory_order
-from .._threads import blas_threads_as_workers, in_order, on_one_blas_thread
-from .._validation import Weights
+from .._core.linalg import Matricised, memory_order
+from .._core.threads import blas_threads_as_workers, in_order, on_one_blas_thread
+from .._core.validation import Weights
 from .arrays import with_numpy_mask
 
 _READ_BYTES = 2**26  # the most to read at once for the sake of whole storage chunks

@@ -11,7 +11,7 @@ import dask
 import dask.array
 import numpy as np
 
-from .._linalg import Array, Shape
+from .._core.aliases import Array, Shape
 from .blocks import Blocks, Kernel
 
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._constraints import Constraints
-from .._limits import (
+from .._core.aliases import Array, Shape
+from .._core.constraints import Constraints
+from .._core.limits import (
     CACHE_ENTRIES,
     DOUBLE,
     SINGLE,
@@ -17,17 +18,15 @@ from .._limits import (
     require_room_to_fit,
     working_dtype,
 )
-from .._linalg import (
-    Array,
+from .._core.linalg import (
     Components,
     Matricised,
-    Shape,
     khatri_rao_rows,
     squared_norm,
     squarest_split,
 )
-from .._threads import cached_property
-from .._validation import Weights
+from .._core.threads import cached_property
+from .._core.validation import Weights
 from .blocks import Blocks, Kernel, as_floats, without_gaps
 from .dense_summary import summarize
 from .dense_tensor import BlockTensor, MemoryTensor

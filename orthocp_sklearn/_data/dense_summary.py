@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import (
+from .._core.aliases import Array
+from .._core.limits import (
     BLOCK_ENTRIES,
     CACHE_ENTRIES,
     DOUBLE,
@@ -16,7 +17,7 @@ from .._limits import (
     safe_scale,
     working_dtype,
 )
-from .._linalg import Array, Matricised, mode_gram, observed_mean, squared_norm
+from .._core.linalg import Matricised, mode_gram, observed_mean, squared_norm
 from .blocks import Blocks, as_floats, weighted, without_gaps, without_unweighted
 from .protocol import Summary
 

@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import BLOCK_ENTRIES, CACHE_ENTRIES, THREAD_ENTRIES
-from .._linalg import (
-    Array,
+from .._core.aliases import Array, Shape
+from .._core.limits import BLOCK_ENTRIES, CACHE_ENTRIES, THREAD_ENTRIES
+from .._core.linalg import (
     Matricised,
     Product,
-    Shape,
     change_bases,
     contract,
     khatri_rao,
@@ -24,7 +23,7 @@ from .._linalg import (
     squarest_split,
     unfold_stack,
 )
-from .._threads import cached_property
+from .._core.threads import cached_property
 from .blocks import Blocks, Kernel, as_floats
 from .protocol import Tensor, Unfoldings, unfoldings_shape
 

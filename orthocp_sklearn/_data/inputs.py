@@ -14,8 +14,8 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from .._linalg import Array
-from .._threads import cached_property
+from .._core.aliases import Array
+from .._core.threads import cached_property
 from .arrays import as_array, is_dask, is_instance, is_labelled
 
 Storage = Literal["dense", "sparse", "dask"]  # "dense" is in memory or on disk

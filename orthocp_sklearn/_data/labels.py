@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import Array, Shape
-from .._text import some
-from .._warnings import warn
+from .._core.aliases import Array, Shape
+from .._core.text import some
+from .._core.warnings import warn
 from .inputs import Coordinate, Input, plain_values
 from .inputs import IndexedArray as IndexedArray  # Older pickles name it here.
 

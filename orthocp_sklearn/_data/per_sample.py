@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg import Array
-from .._validation import Weights, check_weights
-from .._warnings import warn
+from .._core.aliases import Array
+from .._core.validation import Weights, check_weights
+from .._core.warnings import warn
 from .inputs import Input, in_utc, recognise
 
 

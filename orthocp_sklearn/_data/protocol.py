@@ -8,10 +8,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._constraints import Constraints
-from .._limits import BLOCK_ENTRIES, DOUBLE, cancels
-from .._linalg import Array, Components, Shape
-from .._validation import Weights
+from .._core.aliases import Array, Shape
+from .._core.constraints import Constraints
+from .._core.limits import BLOCK_ENTRIES, DOUBLE, cancels
+from .._core.linalg import Components
+from .._core.validation import Weights
 
 
 class Unfoldings(Protocol):

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._constraints import Constraints
-from .._limits import (
+from .._core.aliases import Array, Shape
+from .._core.constraints import Constraints
+from .._core.limits import (
     DOUBLE,
     require_finite,
     require_memory,
@@ -18,9 +19,9 @@ from .._limits import (
     safe_scale,
     working_dtype,
 )
-from .._linalg import Array, Shape, khatri_rao_rows, observed_mean
-from .._threads import cached_property
-from .._validation import Weights
+from .._core.linalg import khatri_rao_rows, observed_mean
+from .._core.threads import cached_property
+from .._core.validation import Weights
 from .protocol import (
     Basis,
     Observed,

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._limits import DOUBLE, MOST_CANCELLED
-from .._linalg import Array, Product, Shape
-from .._threads import cached_property
-from .._validation import Weights
+from .._core.aliases import Array, Shape
+from .._core.limits import DOUBLE, MOST_CANCELLED
+from .._core.linalg import Product
+from .._core.threads import cached_property
+from .._core.validation import Weights
 from .protocol import Partial, Tensor, Unfoldings, unfoldings_shape
 
 

@@ -16,8 +16,8 @@ import numpy as np
 from scipy.linalg import norm
 from scipy.optimize import brentq
 
+from .._core.aliases import Array, Shape
 from .._data.protocol import Observed, Samples, weights_of
-from .._linalg import Array, Shape
 from .model import Model
 
 _LEAST_PENALTY = 1e-13  # any less is lost in the rounding of an overlap

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from .._core.aliases import Array
 from .._data.protocol import Observed, Samples, weights_of
-from .._linalg import Array
 from .gaps import ridge_system
 from .model import Model
 

@@ -8,9 +8,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import norm
 
+from .._core.aliases import Array, Shape
+from .._core.linalg import column_dots, is_matrix
+from .._core.validation import Weights
 from .._data.protocol import Basis, Tensor
-from .._linalg import Array, Shape, column_dots, is_matrix
-from .._validation import Weights
 
 _NOISE_FLOOR = 1e-12  # of the mean squared entry: noise-free data must score finite
 _ROUNDINGS = 10  # a surplus component reaches a few times the rounding of a sample

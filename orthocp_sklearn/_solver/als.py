@@ -9,10 +9,11 @@ import numpy as np
 from numpy.random import Generator
 from scipy.optimize import linear_sum_assignment
 
-from .._constraints import Constraints
+from .._core.aliases import Array
+from .._core.constraints import Constraints
+from .._core.linalg import column_dots
+from .._core.threads import cached_property
 from .._data.protocol import Partial, Tensor
-from .._linalg import Array, column_dots
-from .._threads import cached_property
 from .start import STARTS
 
 # The default solver scales the proximal term down for components with less than this

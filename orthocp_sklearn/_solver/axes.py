@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._constraints import Constraints
-from .._linalg import column_dots, squared_norm
+from .._core.constraints import Constraints
+from .._core.linalg import column_dots, squared_norm
 from .als import Point, Problem, with_momentum
 from .compression import Compression, InBases
 

@@ -5,8 +5,8 @@ from math import inf, isclose
 
 import numpy as np
 
-from .._constraints import unit_columns
-from .._linalg import column_dots, is_matrix
+from .._core.constraints import unit_columns
+from .._core.linalg import column_dots, is_matrix
 from .als import Point, Problem, with_momentum
 from .stopping import (
     DEFAULT_TOL,

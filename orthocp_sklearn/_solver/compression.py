@@ -12,10 +12,10 @@ from math import prod
 import numpy as np
 from numpy.random import Generator
 
-from .._constraints import Constraints, orthogonal_complement
+from .._core.aliases import Array
+from .._core.constraints import Constraints, orthogonal_complement
+from .._core.limits import SINGLE
 from .._data import as_tensor
-from .._limits import SINGLE
-from .._linalg import Array
 from .als import Point, Problem
 from .plan import Plan
 from .shrinking import SPARE_DIRECTIONS, Spectrum

@@ -11,12 +11,13 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
-from .._constraints import Constraints
+from .._core.aliases import Array
+from .._core.constraints import Constraints
+from .._core.linalg import Product, is_matrix, squared_norm
+from .._core.warnings import warn
 from .._data.protocol import Observed, Samples, Tensor, weights_of
-from .._linalg import Array, Product, is_matrix, squared_norm
 from .._model.gaps import transform
 from .._model.model import Projection, complete_model
-from .._warnings import warn
 from .als import Point, Problem
 from .axes import OtherAxes, best_choices, compare_axes
 from .options import Options

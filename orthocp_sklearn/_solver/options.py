@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from .._constraints import Constraints, unit_columns
-from .._linalg import Array, Shape
-from .._validation import check_generator, check_integer, check_number
+from .._core.aliases import Array, Shape
+from .._core.constraints import Constraints, unit_columns
+from .._core.validation import check_generator, check_integer, check_number
 from .start import STARTS
 
 SOLVERS = ("accelerated", "als")

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._constraints import Constraints
+from .._core.aliases import Shape
+from .._core.constraints import Constraints
+from .._core.limits import DOUBLE, KEPT_BYTES, SINGLE
+from .._core.linalg import is_matrix
+from .._core.threads import blas_threads_as_workers
 from .._data.protocol import Samples
-from .._limits import DOUBLE, KEPT_BYTES, SINGLE
-from .._linalg import Shape, is_matrix
-from .._threads import blas_threads_as_workers
 from .options import Options
 from .shrinking import axes_that_can_shrink, has_cheap_gram
 from .sketch import FEWEST_ENTRIES, n_rows, step_width

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from .._constraints import Constraints
+from .._core.aliases import Array
+from .._core.constraints import Constraints
+from .._core.limits import SINGLE
+from .._core.linalg import is_matrix
 from .._data.protocol import Samples
-from .._limits import SINGLE
-from .._linalg import Array, is_matrix
 from .als import Point, Problem, principal_axes
 from .compression import Compression, compress, on_gram_root
 from .options import Options

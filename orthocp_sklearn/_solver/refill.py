@@ -5,10 +5,12 @@ from math import inf, prod
 
 import numpy as np
 
-from .._constraints import Constraints, orthogonal_complement
+from .._core.aliases import Array
+from .._core.constraints import Constraints, orthogonal_complement
+from .._core.limits import DOUBLE
+from .._core.linalg import Product, is_matrix, observed_mean
+from .._core.validation import Weights
 from .._data.protocol import Observed, Samples, Summary, Tensor, weights_of
-from .._limits import DOUBLE
-from .._linalg import Array, Product, is_matrix, observed_mean
 from .._model.gaps import (
     Filling,
     chance_variance,
@@ -24,7 +26,6 @@ from .._model.model import (
     complete_model,
     n_parameters,
 )
-from .._validation import Weights
 from .als import Point, Problem, extrapolate, principal_axes
 from .stopping import GAPS_TOL, PAPER_TOL, RemainingGain, Run, Steps, gain
 

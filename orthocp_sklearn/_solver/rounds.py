@@ -5,7 +5,8 @@ from math import inf
 
 import numpy as np
 
-from .._linalg import Array, Product, column_dots, khatri_rao
+from .._core.aliases import Array
+from .._core.linalg import Product, column_dots, khatri_rao
 from .als import Point, Problem
 from .climbing import climb, looks_symmetric
 from .compression import Compression, InBases, compress

@@ -9,9 +9,10 @@ from math import prod
 
 import numpy as np
 
-from .._constraints import Constraints
+from .._core.aliases import Array, Shape
+from .._core.constraints import Constraints
+from .._core.linalg import descending_eigh
 from .._data.protocol import Tensor
-from .._linalg import Array, Shape, descending_eigh
 from .spectral import leading_subspace
 
 SPARE_DIRECTIONS = 4  # beyond those that an axis is known to need

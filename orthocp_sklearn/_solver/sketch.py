@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from .._core.aliases import Array, Shape
+from .._core.limits import CACHE_ENTRIES, DOUBLE
+from .._core.linalg import column_dots, descending_eigh, khatri_rao
+from .._core.threads import cached_property
 from .._data.protocol import Tensor
-from .._limits import CACHE_ENTRIES, DOUBLE
-from .._linalg import Array, Shape, column_dots, descending_eigh, khatri_rao
-from .._threads import cached_property
 from .shrinking import SPARE_DIRECTIONS
 
 # Up to so many samples for each pseudo-sample, their Gram matrix is less work than the

@@ -9,9 +9,10 @@ from math import inf
 
 import numpy as np
 
+from .._core.aliases import Array
+from .._core.limits import require_memory
+from .._core.linalg import descending_eigh
 from .._data.protocol import Unfoldings
-from .._limits import require_memory
-from .._linalg import Array, descending_eigh
 
 _GRAM_ENTRIES = 2**22  # the largest stack of Gram matrices worth forming
 _SHORT = 256  # a side this long is cheap, even when it is the longer one

@@ -7,10 +7,10 @@ from math import prod
 import numpy as np
 from numpy.random import Generator
 
-from .._constraints import Constraints, unit_columns
+from .._core.aliases import Array, Shape
+from .._core.constraints import Constraints, unit_columns
+from .._core.limits import require_memory
 from .._data.protocol import Partial, Tensor, Unfoldings
-from .._limits import require_memory
-from .._linalg import Array, Shape
 from .spectral import leading_singular_pairs
 
 # The paper's get_v_from_M, for all components at once: M_1..M_R -> [v_1 .. v_R].

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._core.limits import SINGLE, safe_scale
+from .._core.linalg import squared_norm
 from .._data.protocol import Tensor
-from .._limits import SINGLE, safe_scale
-from .._linalg import squared_norm
 from .als import Point, Problem
 
 # What tol=None stands for. The dearer a sweep, the less a last small gain is worth.

@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from .._constraints import Constraints, unit_columns
+from .._core.aliases import Array
+from .._core.constraints import Constraints, unit_columns
+from .._core.limits import DOUBLE, require_memory, safe_scale
+from .._core.linalg import khatri_rao, observed_mean, squared_norm
+from .._core.validation import Weights
 from .._data import as_tensor, open_samples
 from .._data.inputs import recognise
 from .._data.protocol import Basis, Samples, Summary, weights_of
-from .._limits import DOUBLE, require_memory, safe_scale
-from .._linalg import Array, khatri_rao, observed_mean, squared_norm
 from .._model.gaps import (
     Filling,
     chance_variance,
@@ -26,7 +28,6 @@ from .._model.gaps import (
     with_neighbours,
 )
 from .._model.model import Covariance, Model, complete_model, n_parameters
-from .._validation import Weights
 from .fit import Fit, decompose
 from .options import Options
 from .plan import LARGE

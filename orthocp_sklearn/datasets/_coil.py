@@ -15,7 +15,7 @@ from sklearn.datasets import get_data_home
 from sklearn.utils import Bunch
 from tqdm import tqdm
 
-from .._validation import check_flag, check_integers, check_number
+from .._core.validation import check_flag, check_integers, check_number
 from ._decoding import pillow
 from ._files import File, Limits, checksum, files_in, hidden_folder
 from ._pictures import Decoder, Failures, check_output

@@ -8,8 +8,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._limits import require_module
-from .._linalg import Array, Shape
+from .._core.aliases import Array, Shape
+from .._core.limits import require_module
 from ._deep_colour import PREFIX_BYTES, is_deep_colour, read_deep_colour
 from ._files import File, Limits
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import require_module
-from .._linalg import Array
+from .._core.aliases import Array
+from .._core.limits import require_module
 
 PREFIX_BYTES = 1024  # of a file, that `is_deep_colour` needs
 _PNG_DEPTH = slice(24, 26)  # the bits of a value, and the colour type

@@ -15,7 +15,7 @@ from pathlib import Path
 from stat import S_ISDIR, S_ISREG
 from typing import IO, Any, NoReturn
 
-from .._text import WHOLE_NUMBERS, natural_key
+from .._core.text import WHOLE_NUMBERS, natural_key
 
 # What file managers and archivers leave behind, besides names that start with a dot.
 _CLUTTER = {"__macosx", "thumbs.db", "desktop.ini", "@eadir", "$recycle.bin"}

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 from sklearn.utils import Bunch
 
-from .._linalg import Array, Shape
-from .._validation import check_shape
-from .._warnings import warn
+from .._core.aliases import Array, Shape
+from .._core.validation import check_shape
+from .._core.warnings import warn
 from ._decoding import Header, check_limits, pillow, read_header
 from ._files import File, Limits, files_in, listed, natural
 from ._pictures import Decoder, Failures, check_output, with_progress

@@ -13,11 +13,11 @@ from joblib import cpu_count
 from numpy.typing import DTypeLike
 from tqdm import tqdm
 
-from .._limits import require_memory
-from .._linalg import Array, Shape
-from .._threads import in_order
-from .._validation import check_flag
-from .._warnings import FewLevelsWarning, warn
+from .._core.aliases import Array, Shape
+from .._core.limits import require_memory
+from .._core.threads import in_order
+from .._core.validation import check_flag
+from .._core.warnings import FewLevelsWarning, warn
 from ._decoding import BLACK, Picture, decode, pillow, without_size_warning
 from ._files import File, Limits
 

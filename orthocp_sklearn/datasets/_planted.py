@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._constraints import unit_columns
-from .._limits import require_memory, safe_scale
-from .._linalg import Array, Components
+from .._core.aliases import Array
+from .._core.constraints import unit_columns
+from .._core.limits import require_memory, safe_scale
+from .._core.linalg import Components
+from .._core.validation import check_generator, check_number, check_shape
 from .._orthogonal_modes import check_constraints
-from .._validation import check_generator, check_number, check_shape
 
 
 def make_orthogonal_cp(

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import require_memory, require_module
-from .._linalg import Array
-from .._warnings import warn
+from .._core.aliases import Array
+from .._core.limits import require_memory, require_module
+from .._core.warnings import warn
 from ._table_columns import (
     axes_across,
     check_columns,

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import Array
-from .._text import some
-from .._warnings import warn
+from .._core.aliases import Array
+from .._core.text import some
+from .._core.warnings import warn
 from ._table_input import pandas, tidy
 from ._table_labels import NUMBER_LIKE, TRUTHS, ordered_labels, spelling_key
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import require_module
-from .._linalg import Array, Shape
+from .._core.aliases import Array, Shape
+from .._core.limits import require_module
 
 
 def grid_of_axes(

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._core.aliases import Array
+from .._core.text import counted
 from .._data.arrays import with_numpy_mask
 from .._data.inputs import Input, recognise
 from .._data.per_sample import by_sample
-from .._linalg import Array
-from .._text import counted
 from ._canvas import grid_of_axes, is_image_shape, shortened
 
 MOST_CLUSTERS = 500

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import Array, Shape, khatri_rao
+from .._core.aliases import Array, Shape
+from .._core.linalg import khatri_rao
+from .._core.validation import check_integer, check_shape
 from .._pipelines import split_pipeline
-from .._step import Reshaping
-from .._validation import check_integer, check_shape
+from .._steps.base import Reshaping
 from ._canvas import grid_of_axes, is_image_shape
 
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._core.aliases import Array
+from .._core.limits import require_module
+from .._core.validation import check_axes
 from .._data.inputs import named_samples
 from .._decomposition import OrthogonalCPResult
-from .._limits import require_module
-from .._linalg import Array
 from .._pipelines import axis_labels, factors_of, split_pipeline
-from .._validation import check_axes
 from ._canvas import (
     as_typed,
     component_title,

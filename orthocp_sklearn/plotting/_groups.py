@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.aliases import Array
+from .._core.text import in_natural_order
 from .._data.inputs import Input, recognise
 from .._data.per_sample import by_sample
-from .._linalg import Array
-from .._text import in_natural_order
 from ._canvas import as_typed, legend, shortened
 
 _MOST_GROUPS = 20  # beyond this, numbers get a colour bar

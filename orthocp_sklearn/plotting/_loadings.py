@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import Array
+from .._core.aliases import Array
+from .._core.validation import check_integer
 from .._pipelines import axis_labels, check_axis, split_pipeline
-from .._validation import check_integer
 from ._canvas import as_typed, component_title, grid_of_axes, shortened, sign_colours
 
 _LONGEST_NAME = 40  # letters beside a bar, for which the figure is made wider

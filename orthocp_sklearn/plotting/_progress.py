@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from .._core.limits import require_module
 from .._decomposition import OrthogonalCPResult
-from .._limits import require_module
 from .._pipelines import split_pipeline
 from ._canvas import as_typed, grid_of_axes, legend
 

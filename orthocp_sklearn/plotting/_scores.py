@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import Array
+from .._core.aliases import Array
 from .._pipelines import samples_of, split_pipeline, through
 from ._canvas import component_title, grid_of_axes
 from ._groups import groups_of

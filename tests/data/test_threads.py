@@ -8,8 +8,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from orthocp_sklearn import OrthogonalCP
+from orthocp_sklearn._core.threads import in_order
 from orthocp_sklearn._data.blocks import Blocks
-from orthocp_sklearn._threads import in_order
 
 from ..helpers import normal, pictures
 

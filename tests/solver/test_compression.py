@@ -11,7 +11,7 @@ from sklearn.datasets import load_digits
 from tensorly.datasets import load_indian_pines, load_kinetic
 
 from orthocp_sklearn import OrthogonalCP, orthogonal_cp
-from orthocp_sklearn._constraints import rough_polar
+from orthocp_sklearn._core.constraints import rough_polar
 from orthocp_sklearn._data.blocks import Blocks
 from orthocp_sklearn._solver import compression, plan
 from orthocp_sklearn._solver.start import STARTS

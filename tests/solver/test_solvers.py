@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
 
-from orthocp_sklearn import OrthogonalCP, TileAxes, _linalg, orthogonal_cp
-from orthocp_sklearn._constraints import Constraints
+from orthocp_sklearn import OrthogonalCP, TileAxes, orthogonal_cp
+from orthocp_sklearn._core import linalg
+from orthocp_sklearn._core.constraints import Constraints
 from orthocp_sklearn._data import as_tensor
 from orthocp_sklearn._solver.als import Problem, with_momentum
 from orthocp_sklearn.datasets import make_orthogonal_cp
@@ -65,13 +66,13 @@ def test_epsilon_is_relative_to_the_norm():
 
 @pytest.mark.parametrize("shape", [(6, 5, 4), (4, 5, 3, 6), (3, 4, 3, 5, 4)])
 def test_a_plain_sweep_makes_two_passes_in_any_order(shape, monkeypatch):
-    X, passes, multiply = normal(*shape), [], _linalg.mode_stack
+    X, passes, multiply = normal(*shape), [], linalg.mode_stack
 
     def counting(matrix, *arguments):
         passes.append(np.shares_memory(matrix, X))
         return multiply(matrix, *arguments)
 
-    monkeypatch.setattr(_linalg, "mode_stack", counting)
+    monkeypatch.setattr(linalg, "mode_stack", counting)
     for modes in mode_sets(X.ndim):
         counts = []
         for sweeps in (1, 6):

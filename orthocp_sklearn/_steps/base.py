@@ -12,16 +12,16 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
-from ._data.arrays import with_numpy_mask
-from ._data.blocks import Blocks
-from ._data.inputs import Input, Storage, recognise
-from ._data.labels import Labels, aligned, attributes_for
-from ._data.outputs import OUTPUT_SETTING, as_indexed
-from ._data.per_sample import check_target
-from ._limits import THREAD_ENTRIES, require_memory
-from ._linalg import Array, Shape
-from ._saved import FORMAT_VERSION, check_format
-from ._validation import check_like_training
+from .._core.aliases import Array, Shape
+from .._core.limits import THREAD_ENTRIES, require_memory
+from .._core.validation import check_like_training
+from .._data.arrays import with_numpy_mask
+from .._data.blocks import Blocks
+from .._data.inputs import Input, Storage, recognise
+from .._data.labels import Labels, aligned, attributes_for
+from .._data.outputs import OUTPUT_SETTING, as_indexed
+from .._data.per_sample import check_target
+from .._saved import FORMAT_VERSION, check_format
 
 _CHANNELS = 3  # NumPy has no fast copy for an item of three numbers
 

@@ -1,13 +1,13 @@
-"""A Pipeline step that joins feature axes. Saved pipelines name this module."""
+"""A Pipeline step that joins feature axes."""
 
 from collections.abc import Sequence
 from math import prod
 from typing import Any
 
-from ._data.inputs import Storage
-from ._linalg import Shape
-from ._step import Reshaping, rearranged, transposed_back
-from ._validation import check_axes
+from .._core.aliases import Shape
+from .._core.validation import check_axes
+from .._data.inputs import Storage
+from .base import Reshaping, rearranged, transposed_back
 
 
 class MergeAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]

@@ -11,11 +11,11 @@ from sklearn.cluster import KMeans
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, Normalizer, add_dummy_feature
 
-from ._estimator import OrthogonalCP
-from ._graph_clustering import GraphClustering
-from ._linalg import Array, Shape
-from ._merge_axes import MergeAxes
-from ._tile_axes import TileAxes
+from .._core.aliases import Array, Shape
+from .._estimator import OrthogonalCP
+from .._graph.estimator import GraphClustering
+from .._steps.merge_axes import MergeAxes
+from .._steps.tile_axes import TileAxes
 
 # These were chosen on COIL-100's odd-numbered objects and on half of the digits.
 _RANK = 30

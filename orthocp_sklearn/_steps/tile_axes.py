@@ -1,4 +1,4 @@
-"""A Pipeline step that cuts samples into tiles. Saved pipelines name this module."""
+"""A Pipeline step that cuts samples into tiles."""
 
 from collections.abc import Sequence
 from math import prod
@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from ._data.inputs import Storage
-from ._limits import require_memory
-from ._linalg import Shape
-from ._step import Reshaping, rearranged, transposed_back
-from ._validation import check_shape
+from .._core.aliases import Shape
+from .._core.limits import require_memory
+from .._core.validation import check_shape
+from .._data.inputs import Storage
+from .base import Reshaping, rearranged, transposed_back
 
 _N_TILES = 256  # chosen on COIL-100's odd-numbered objects and on half of the digits
 MOST_CHANNELS = 4  # an axis that is no longer holds colours, and not pixels

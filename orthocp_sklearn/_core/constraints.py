@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ._linalg import Array, column_dots
-from ._threads import cached_property
+from .aliases import Array
+from .linalg import column_dots
+from .threads import cached_property
 
 # Eigenvalues below this fraction of the largest are lost in rounding error.
 _GRAM_CONDITION = 1e-12

@@ -13,11 +13,10 @@ from typing import Any
 
 import numpy as np
 import tensorly
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 from tensorly.tenalg import core_tenalg, einsum_tenalg
 
-Array = NDArray[Any]
-Shape = tuple[int, ...]
+from .aliases import Array, Shape
 
 # A matrix below this size is multiplied in less time than tensorly takes to unfold it.
 _TINY = 2**15

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from sklearn.neighbors import NearestNeighbors
 
-from ._limits import CACHE_ENTRIES, require_memory
-from ._linalg import Array
+from .._core.aliases import Array
+from .._core.limits import CACHE_ENTRIES, require_memory
 
 _PER_PERPLEXITY = 3  # neighbours; a Gaussian gives further ones hardly any weight
 # Of an edge's weight, this much is the geometric mean of its two directions, and the

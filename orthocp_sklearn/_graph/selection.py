@@ -9,10 +9,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.stats import entropy
 from sklearn.metrics import normalized_mutual_info_score as agreement
 
-from ._linalg import Array
-from ._neighbours import Neighbours, n_neighbours_for
-from ._paris import Forest, Link, joining, links_between, paris
-from ._threads import cached_property
+from .._core.aliases import Array
+from .._core.threads import cached_property
+from .neighbours import Neighbours, n_neighbours_for
+from .paris import Forest, Link, joining, links_between, paris
 
 PERPLEXITIES = 4.0, 8.0, 16.0, 32.0, 64.0  # the last only judges the one before it
 # Two halves are one cluster if the weight between them exceeds the sum of two amounts.

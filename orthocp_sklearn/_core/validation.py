@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator, RandomState
 from sklearn.utils import check_random_state
 
-from ._linalg import Array, Shape
+from .aliases import Array, Shape
 
 _MOST_COPIES = 2.0**40
 

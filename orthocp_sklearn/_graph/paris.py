@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
 from sklearn.metrics import pairwise_distances_argmin_min
 
-from ._linalg import Array
+from .._core.aliases import Array
 
 # Ties, as on a grid, would leave a round with one pair to merge. So each weight is
 # moved by up to this fraction, in a fixed pattern.

@@ -1,4 +1,4 @@
-"""The scikit-learn clusterer. Saved models name this module, so it cannot move."""
+"""The scikit-learn clusterer."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -15,12 +15,12 @@ from sklearn.metrics import pairwise_distances_argmin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from ._linalg import Array
-from ._paris import as_linkage
-from ._saved import FORMAT_VERSION, check_format
-from ._scales import PERPLEXITIES, Scales
-from ._validation import check_integer, check_number
-from ._warnings import warn
+from .._core.aliases import Array
+from .._core.validation import check_integer, check_number
+from .._core.warnings import warn
+from .._saved import FORMAT_VERSION, check_format
+from .paris import as_linkage
+from .selection import PERPLEXITIES, Scales
 
 _DTYPES = [np.float64, np.float32]
 _FEW_DISTINCT = 100  # rows, up to which their copies may be what the user wants grouped

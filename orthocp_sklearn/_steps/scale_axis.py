@@ -1,4 +1,4 @@
-"""A Pipeline step that scales slices. Saved pipelines name this module."""
+"""A Pipeline step that scales slices."""
 
 from math import prod
 from typing import Any, Self
@@ -9,15 +9,16 @@ from sklearn.base import OneToOneFeatureMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._data.inputs import Input, Storage, recognise
-from ._data.outputs import as_frame, as_indexed
-from ._data.per_sample import weights_for
-from ._limits import require_finite, working_dtype
-from ._linalg import Array, observed_mean
-from ._step import Step, reshapable
-from ._text import some
-from ._validation import check_axes, check_number
-from ._warnings import warn
+from .._core.aliases import Array
+from .._core.limits import require_finite, working_dtype
+from .._core.linalg import observed_mean
+from .._core.text import some
+from .._core.validation import check_axes, check_number
+from .._core.warnings import warn
+from .._data.inputs import Input, Storage, recognise
+from .._data.outputs import as_frame, as_indexed
+from .._data.per_sample import weights_for
+from .base import Step, reshapable
 
 # A slice is constant if its spread is at most so many roundings of its largest entry.
 _ROUNDINGS = 16

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ._linalg import Shape
+from .aliases import Shape
 
 BLOCK_ENTRIES = 2**21  # how much of X is converted at a time: 16 MiB in float64
 CACHE_ENTRIES = 2**19  # or, where small parts cost nothing, what stays in the cache

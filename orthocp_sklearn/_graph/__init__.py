@@ -1,0 +1,1 @@
+"""`GraphClustering`: its graphs, their trees, and the choice among their cuts."""

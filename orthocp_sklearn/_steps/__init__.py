@@ -1,0 +1,1 @@
+"""The Pipeline steps that go before `OrthogonalCP`."""
