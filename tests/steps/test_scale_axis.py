@@ -12,7 +12,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from orthocp_sklearn import OrthogonalCP, ScaleAxis
 from orthocp_sklearn.datasets import from_table
 
-from .helpers import hide, normal
+from ..helpers import hide, normal
 
 X = hide(np.maximum(normal(20, 4, 3), 0) * [1, 50, 0.1], 0.2)
 

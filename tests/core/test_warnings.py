@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 
 from orthocp_sklearn import OrthogonalCP, ScaleAxis, orthogonal_cp
 
-from .helpers import normal
+from ..helpers import normal
 
 X = normal(20, 10, 8)
 NAMED = xarray.DataArray(X, dims=("who", "test", "day"))

@@ -29,7 +29,7 @@ from orthocp_sklearn.metrics import (
     silhouette_scorer,
 )
 
-from .helpers import normal, peak_bytes
+from ..helpers import normal, peak_bytes
 
 
 @parametrize_with_checks([GraphClustering(), GraphClustering(2, n_neighbors=5)])

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 
 from orthocp_sklearn import MergeAxes, OrthogonalCP
 
-from .helpers import normal
+from ..helpers import normal
 
 X = np.arange(120, dtype=np.uint8).reshape(2, 4, 5, 3)
 EXPECTED = np.einsum("nhwc->nwhc", X).reshape(2, 5, 12)

@@ -10,7 +10,7 @@ from scipy import sparse
 from orthocp_sklearn import OrthogonalCP, orthogonal_cp
 from orthocp_sklearn._core import limits
 
-from .helpers import normal, peak_bytes
+from ..helpers import normal, peak_bytes
 
 X = normal(20, 6, 3)
 FACTORS = [normal(n, 2) for n in X.shape]

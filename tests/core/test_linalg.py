@@ -18,8 +18,8 @@ from orthocp_sklearn._core.linalg import (
     squarest_split,
 )
 
-from . import literal
-from .helpers import assert_same_model, mode_sets, normal
+from .. import literal
+from ..helpers import assert_same_model, mode_sets, normal
 
 
 @pytest.mark.parametrize("shape", [(4, 3), (3, 1, 5), (2, 6, 3, 4), (3, 2, 2, 4, 3)])

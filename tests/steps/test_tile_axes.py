@@ -25,7 +25,7 @@ from sklearn.pipeline import make_pipeline
 from orthocp_sklearn import MergeAxes, OrthogonalCP, TileAxes
 from orthocp_sklearn.metrics import cluster_error_scorer
 
-from .helpers import normal
+from ..helpers import normal
 
 X = np.arange(1, 211, dtype=np.uint8).reshape(2, 7, 5, 3)
 
