@@ -21,7 +21,6 @@ from ._core.limits import require_memory
 from ._core.linalg import khatri_rao
 from ._core.validation import (
     check_flag,
-    check_like_training,
     check_power,
     check_sample_shape,
     check_unchanged,
@@ -30,7 +29,6 @@ from ._data import open_samples, reconstruct
 from ._data.inputs import Input, recognise
 from ._data.labels import (
     Labels,
-    aligned,
     attributes_for,
     check_column_levels,
     without_sample_coordinates,
@@ -50,7 +48,7 @@ from ._orthogonal_modes import (
     warn_if_axes_are_poor,
     warn_of_short_axis,
 )
-from ._saved import FORMAT_VERSION, migrated
+from ._saved import FORMAT_VERSION, fitted_state, migrated, saved_fields
 from ._solver.fit import Fit, check_convergence, decompose, projection_of
 from ._solver.options import Options, check_options
 from ._solver.stream import Stream, advance, batch_factor, stream_of
@@ -83,7 +81,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
         With neither parameter, every feature axis at least `n_components` long is
         orthonormal, as in the paper. That suits little real data, and gives a
-        `DefaultAxesWarning` if one orthonormal axis would fit clearly better.
+        `DefaultAxesWarning` if one orthonormal axis would fit clearly better. There is
+        also one if a lower rank would explain more, on an axis that is now too short.
     sample_shape : tuple of int, optional
         The shape, in C order, of each row of a flat X. Axis numbers refer to X after
         it is reshaped.
@@ -168,6 +167,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     Notes
     -----
     For float32 data, the weights, factors, mean, components and scores are float32.
+    A default fit of over a million 8-bit entries gives float64, good to about 1e-6.
     A fit that does not converge gives a `ConvergenceWarning`, unless `tol` or
     `max_iter` is 0.
 
@@ -196,7 +196,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     _layout: Shape  # of one sample as it was passed to fit
     _labels: Labels | None  # of X as it was passed to fit
     _other_labels: dict[str, Any]  # see `attributes_for`
-    _model: dict[str, Any]  # the fields of a `Model`, but for its factors
+    _model: dict[str, Any]  # see `saved_fields`
     _sketch: Array | None  # that of a `Stream`, after partial_fit
 
     def __init__(
@@ -233,16 +233,41 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the model to X, of shape (n_samples, ...).
+        """Fit the model.
 
-        `y` is not used, but gets a warning if its labels are out of line with X's.
-        A whole-number `sample_weight` counts as that many copies of its sample.
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            The samples, each of the same shape. NaN marks a missing value.
+        y : array-like of shape (n_samples,), optional
+            Not used, but it gets a warning if its labels are not aligned with X's.
+        sample_weight : array-like of shape (n_samples,), optional
+            A whole number counts as that many copies of its sample.
+
+        Returns
+        -------
+        self
         """
         self._fit(recognise(X), y, sample_weight)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
-        """Return ``fit(X).transform(X)``, mostly with one pass over X fewer."""
+        """Return ``fit(X).transform(X)``, mostly with one pass over X fewer.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            The samples, each of the same shape. NaN marks a missing value.
+        y : array-like of shape (n_samples,), optional
+            Not used, but it gets a warning if its labels are not aligned with X's.
+        sample_weight : array-like of shape (n_samples,), optional
+            A whole number counts as that many copies of its sample.
+
+        Returns
+        -------
+        array of shape (n_samples, n_components)
+            A lazy Dask array if X is one.
+        """
         X = recognise(X)
         samples, (model, Z, _) = self._fit(X, y, sample_weight)
         if samples.weights:  # Z then lacks those that have no weight
@@ -254,17 +279,29 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
         Between batches it keeps a sketch of 3 * `n_components` dense pseudo-samples.
         After `fit`, it goes on from the components. A later batch with no observed
-        entries, or no weight, changes nothing. `y` is as in `fit`.
+        entries, or no weight, changes nothing.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            The samples, each of the same shape. NaN marks a missing value.
+        y : array-like of shape (n_samples,), optional
+            Not used, but it gets a warning if its labels are not aligned with X's.
+        sample_weight : array-like of shape (n_samples,), optional
+            A whole number counts as that many copies of its sample.
+
+        Returns
+        -------
+        self
         """
         past = self._stream() if hasattr(self, "weights_") else None
-        X = self._aligned(X) if past else recognise(X)
-        check_target(y, X)
         seen: dict[str, Any]
         if past:
-            samples = self._open_like_training(X, sample_weight, allow_zero=True)
+            X, samples = fitted_state(self).open(X, sample_weight, allow_zero=True)
             seen = {"_labels": without_sample_coordinates(self._labels)}
         else:
-            samples, seen = self._open_afresh(X, sample_weight)
+            samples, seen = self._open_afresh(X := recognise(X), sample_weight)
+        check_target(y, X)
         constraints, center, options = self._check_parameters(samples, seen, bool(past))
         check_streamable(constraints)
 
@@ -289,25 +326,41 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         Unlike PCA's, the columns can be correlated. Missing values are imputed first:
         with the feature means, plus what the observed entries say of the components.
 
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            Samples of the shape that `fit` saw.
+
         Returns
         -------
         array of shape (n_samples, n_components)
             A lazy Dask array if X is one.
         """
-        X = self._aligned(X)
-        return self._output(transform(self._open_like_training(X), self._fitted()), X)
+        fitted = fitted_state(self)
+        X, samples = fitted.open(X)
+        return self._output(transform(samples, fitted.model), X)
 
     def inverse_transform(self, X: Any) -> Any:
-        """Turn (n_samples, n_components) scores into samples shaped as in fit."""
-        check_is_fitted(self)
-        scores = recognise(X)
+        """Turn scores back into samples.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_components)
+            Scores, as `transform` returns them.
+
+        Returns
+        -------
+        array of shape (n_samples, ...)
+            Shaped as the samples were in `fit`, and lazy if X is a Dask array.
+        """
+        fitted, scores = fitted_state(self), recognise(X)
         if scores.array.shape[1:] != self.weights_.shape:
             raise ValueError(
                 f"inverse_transform takes the output of transform, of shape "
                 f"(n_samples, {len(self.weights_)}); got {scores.array.shape}."
             )
         first, *others = self.factors_[1:]
-        model = replace(self._fitted(), factors=[first * self._divisors(), *others])
+        model = replace(fitted.model, factors=[first * fitted.divisors(), *others])
         return reconstruct(scores, model, self._layout)
 
     def score_samples(self, X: Any) -> Array:
@@ -316,25 +369,50 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         The model is Gaussian, with variance `explained_variance_` along each
         component (but at least the noise's) and `noise_variance_` elsewhere.
 
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            Samples of the shape that `fit` saw.
+
         Returns
         -------
         ndarray of shape (n_samples,)
         """
-        return score_samples(self._open_like_training(self._aligned(X)), self._fitted())
+        fitted = fitted_state(self)
+        return score_samples(fitted.open(X)[1], fitted.model)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Return the mean log-likelihood per sample, by weight. `y` is ignored.
+        """Return the mean log-likelihood per sample,
 
         On held-out samples it peaks at the right rank, unlike explained variance.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            Samples of the shape that `fit` saw.
+        y : ignored
+        sample_weight : array-like of shape (n_samples,), optional
+            A whole number counts as that many copies of its sample.
+
+        Returns
+        -------
+        float
         """
-        samples = self._open_like_training(self._aligned(X), sample_weight)
-        return mean_score(samples, self._fitted())
+        fitted = fitted_state(self)
+        return mean_score(fitted.open(X, sample_weight)[1], fitted.model)
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:
         """Return the names of the scores: "orthogonalcp0", "orthogonalcp1" and so on.
 
-        `input_features` are only checked. For a tensor they may name axis 1 alone, as
-        those of the earlier steps do.
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            These are only checked. For a tensor they may name axis 1 alone, as those of
+            the earlier steps do.
+
+        Returns
+        -------
+        ndarray of str, of shape (n_components,)
         """
         check_is_fitted(self)
         if self._layout[1:] and np.size(input_features) == self._layout[0]:
@@ -353,8 +431,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     @property
     def mean_(self) -> Array:
-        check_is_fitted(self)
-        if (mean := self._fitted().origin) is None:  # sparse samples can be vast
+        if (mean := fitted_state(self).model.origin) is None:  # Samples can be vast.
             return np.broadcast_to(self.weights_.dtype.type(0), self.n_features_in_)
         return mean.astype(self.weights_.dtype, copy=False)
 
@@ -414,21 +491,6 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         seen = {"_layout": given.shape[1:], **attributes_for(X)}
         return samples.weighted(weights_for(X, sample_weight)), seen
 
-    def _aligned(self, X: Any) -> Input:
-        """Recognise data that comes after a fit, and align its labels with fit's."""
-        check_is_fitted(self)
-        (given := recognise(X)).validate_names(self)
-        return aligned(given, self._labels, self._other_labels)
-
-    def _open_like_training(
-        self, X: Input, sample_weight: Any = None, allow_zero: bool = False
-    ) -> Samples:
-        samples, shape = open_samples(X), self._fitted().sample_shape
-        name = type(self).__name__
-        check_like_training(samples.shape, shape, self._layout, name, X.one_sample)
-        weights = weights_for(X, sample_weight, allow_zero)
-        return samples.reshaped(shape).weighted(weights)
-
     def _check_parameters(
         self, samples: Samples, seen: dict[str, Any], resuming: bool = False
     ) -> tuple[Constraints, bool, Options]:
@@ -459,7 +521,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             if self.orthogonal_modes_ in constraints.choices:
                 constraints = constraints.chosen(self.orthogonal_modes_)
             check_unchanged("the axes", self.orthogonal_modes_, constraints.orthogonal)
-            check_unchanged("center", self._model["center"], center)
+            check_unchanged("center", fitted_state(self).model.center, center)
         options = check_options(shape, constraints, settings)
         plain = self.n_orthogonal is None and self.orthogonal_modes is None
         one_chosen = (
@@ -468,21 +530,16 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         compare = (plain or one_chosen) and options.converging and not resuming
         return constraints, center, replace(options, compare_axes=compare)
 
-    def _divisors(self) -> Array:
-        return self._fitted().spreads() ** check_power(self.whiten, "whiten")
-
     def _output(self, scores: Any, X: Input) -> Any:
         if check_power(self.whiten, "whiten"):
-            scores = scores / self._divisors().astype(scores.dtype)
+            scores = scores / fitted_state(self).divisors().astype(scores.dtype)
         return as_frame(self, scores, X)
 
-    def _fitted(self) -> Model:
-        return Model(self.factors_[1:], **self._model)
-
     def _stream(self) -> Stream:
+        model = fitted_state(self).model
         if self._sketch is not None:
-            return Stream(self._fitted(), self._sketch)
-        return stream_of(self._fitted(), self.factors_[0] * self.weights_)
+            return Stream(model, self._sketch)
+        return stream_of(model, self.factors_[0] * self.weights_)
 
 
 def _attributes(
@@ -503,7 +560,7 @@ def _attributes(
         "converged_": bool(result.converged),
         "n_features_in_": model.n_features,
         "_format_version": FORMAT_VERSION,
-        "_model": {k: v for k, v in vars(model).items() if k != "factors"},
+        "_model": saved_fields(model),
     }
 
 

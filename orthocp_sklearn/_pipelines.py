@@ -10,8 +10,11 @@ from sklearn.utils.validation import check_is_fitted
 from ._core.aliases import Array
 from ._core.validation import check_axes
 from ._data.inputs import Input, recognise
-from ._data.labels import in_order_of
+from ._data.labels import in_order_of, labels_of
+from ._data.protocol import Samples
 from ._estimator import OrthogonalCP
+from ._model.fitted import Fitted
+from ._saved import fitted_state
 from ._steps.scale_axis import ScaleAxis
 
 Features = tuple[Any, ...]  # the shape of a step's samples, and their features' names
@@ -40,7 +43,7 @@ def steps_of(model: Any) -> list[Any]:
 def samples_of(model: Any, X: Any) -> Input:
     """Recognise X, with the dim that a fitted model takes for the samples first."""
     first = steps_of(model)[:1] or [None]
-    return in_order_of(recognise(X), getattr(first[0], "_labels", None))
+    return in_order_of(recognise(X), labels_of(first[0]))
 
 
 def through(steps: list[Any], X: Any) -> Any:
@@ -50,6 +53,13 @@ def through(steps: list[Any], X: Any) -> Any:
     return X
 
 
+def open_against(model: Any, X: Any) -> tuple[Fitted, Samples]:
+    """Return the fitted OrthogonalCP in `model`, and X as it gets it from any steps."""
+    estimator, earlier = split_pipeline(model)
+    fitted = fitted_state(estimator)
+    return fitted, fitted.open(through(earlier, X))[1]
+
+
 def factors_of(model: Any) -> list[Any]:
     """Return the factors of an OrthogonalCP, or of the result of `orthogonal_cp`."""
     return model.factors_ if isinstance(model, OrthogonalCP) else model.factors
@@ -57,7 +67,7 @@ def factors_of(model: Any) -> list[Any]:
 
 def axis_labels(model: Any, earlier: Sequence[Any] = ()) -> list[tuple[Any, Any]]:
     """Return the dim and the labels of each axis. Either may be None."""
-    labels, ndim = getattr(model, "_labels", None) or (), len(factors_of(model))
+    labels, ndim = labels_of(model) or (), len(factors_of(model))
     if len(labels) == ndim:
         return list(labels)
     scaled = earlier and all(isinstance(step, ScaleAxis) for step in earlier)

@@ -5,8 +5,11 @@ from math import sqrt
 from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
+from ._core.aliases import Array
 from ._core.linalg import khatri_rao
+from ._model.fitted import Fitted
 from ._model.gaps import mean_coordinates
 from ._model.model import Model, correlations_of
 
@@ -27,6 +30,43 @@ def register_old_modules() -> None:
     """Let `pickle` find the moved modules by their old names, once they are imported."""
     for old, new in _OLD_MODULES.items():
         sys.modules[f"{__package__}.{old}"] = sys.modules[f"{__package__}.{new}"]
+
+
+# The keys of a saved estimator's `_model`, each with its field of `Model`. To rename a
+# field, change only the right-hand side. A new or changed key needs a new format.
+_MODEL_FIELDS = {
+    "mean": "mean",
+    "center": "center",
+    "scale": "scale",
+    "total_variance": "total_variance",
+    "n_samples": "n_samples",
+    "observed": "observed",
+    "explained": "explained",
+    "residual": "residual",
+    "noise": "noise",
+    "prior_mean": "prior_mean",
+    "variances": "variances",
+    "axes": "axes",
+    "left_out": "left_out",
+    "chance": "chance",
+    "correlations": "correlations",
+}
+
+
+def saved_fields(model: Model) -> dict[str, Any]:
+    """Return all of a model but its factors, as arrays and plain values."""
+    return {key: getattr(model, field) for key, field in _MODEL_FIELDS.items()}
+
+
+def fitted_state(estimator: Any) -> Fitted:
+    """Return what an `OrthogonalCP` has learnt. Raise if it is not fitted."""
+    check_is_fitted(estimator)
+    model = _model_of(estimator.factors_[1:], estimator._model)
+    return Fitted(estimator, model, estimator._layout)
+
+
+def _model_of(factors: list[Array], saved: dict[str, Any]) -> Model:
+    return Model(factors, **{field: saved[key] for key, field in _MODEL_FIELDS.items()})
 
 
 def check_format(state: dict[str, Any], kind: str) -> int | None:
@@ -104,7 +144,7 @@ def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
 def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
     """Find the correlations of the coordinates, from the sample factor or a sketch."""
     (first, *factors), fields = state["factors_"], state["_model"]
-    model = Model(factors, **fields, correlations=np.eye(first.shape[1]))
+    model = _model_of(factors, fields | {"correlations": np.eye(first.shape[1])})
     if (sketch := state["_sketch"]) is None:
         Z = first.astype(np.float64) * (state["weights_"] / model.scale)
         Z, mean = Z / sqrt(model.n_samples), mean_coordinates(model)

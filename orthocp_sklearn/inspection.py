@@ -20,9 +20,9 @@ from ._pipelines import (
     check_axis,
     cosines,
     fitted_factors,
+    open_against,
     samples_of,
     split_pipeline,
-    through,
 )
 
 __all__ = ["distances", "loadings", "stability"]
@@ -118,9 +118,8 @@ def distances(model: Any, X: Any) -> Any:
         No direction is taken to vary less than the noise does.
     """
     pandas = require_module("pandas", "pandas", "tables")
-    estimator, earlier = split_pipeline(model)
-    samples = estimator._open_like_training(estimator._aligned(through(earlier, X)))
-    fitted = estimator._fitted()
+    state, samples = open_against(model, X)
+    fitted = state.model
     Z = np.asarray(transform(samples, fitted), np.float64) / fitted.scale
     about_origin = replace(fitted, mean=fitted.origin)
     errors, n_gaps = samples.measure(about_origin, _errors_and_gaps, Z).T

@@ -30,12 +30,13 @@ from ._core.validation import check_weights
 from ._core.warnings import warn
 from ._data import open_samples
 from ._data.inputs import recognise
-from ._data.labels import aligned
+from ._data.labels import aligned_with
 from ._data.per_sample import by_sample
 from ._estimator import OrthogonalCP
 from ._pipelines import (
     cosines,
     fitted_factors,
+    open_against,
     samples_of,
     split_pipeline,
     steps_of,
@@ -284,11 +285,10 @@ def stability_scorer(estimator: Any, X: Any, y: Any = None) -> float:
     {'n_components': 3}
     """
     model, earlier = split_pipeline(estimator)
-    first = [*earlier, model][0]
-    if hasattr(first, "_labels"):  # the factors are compared by position
-        X = aligned(recognise(X), first._labels, first._other_labels).data
+    # The factors are compared by position, so X must be in the order of the fit.
+    X = aligned_with([*earlier, model][0], recognise(X)).data
     transformed, features = traced(earlier, X)
-    model._open_like_training(model._aligned(transformed))  # This checks the shape.
+    open_against(model, transformed)  # This checks the shape.
     del transformed
     found = fitted_factors(model, earlier, X, features)[0]
     table = cosines(model.factors_[1:], found)

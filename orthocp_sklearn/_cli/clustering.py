@@ -15,6 +15,7 @@ from .._core.aliases import Array
 from .._core.text import counted
 from .._estimator import OrthogonalCP
 from .._graph.estimator import GraphClustering
+from .._saved import fitted_state
 from ..metrics import cluster_accuracy, cluster_error
 
 LaterSteps = Callable[[Array], Pipeline]  # It makes the steps for the given scores.
@@ -74,7 +75,8 @@ def nearest_distances(model: Pipeline, coordinates: Array) -> Array:
     if isinstance(clusterer, GraphClustering):
         return clusterer.transform(points).min(axis=1).round(6)
     # KMeans keeps no samples. The sample factor has them, to about three digits.
-    training = later.transform(cp.factors_[0] * cp.weights_ / cp._divisors())
+    scores = cp.factors_[0] * cp.weights_ / fitted_state(cp).divisors()
+    training = later.transform(scores)
     return pairwise_distances_argmin_min(points, training)[1].round(6)
 
 

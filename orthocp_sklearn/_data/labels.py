@@ -37,6 +37,16 @@ def attributes_for(X: Input) -> dict[str, Any]:
     return kept if names is None else kept | {"feature_names_in_": names}
 
 
+def labels_of(estimator: Any) -> Labels | None:
+    """Return the labels that an estimator has kept, if it is one that keeps any."""
+    return getattr(estimator, "_labels", None)
+
+
+def aligned_with(estimator: Any, X: Input) -> Input:
+    """Put the features of X in the order that an estimator was fitted in."""
+    return _aligned(X, labels_of(estimator), getattr(estimator, "_other_labels", {}))
+
+
 def without_sample_coordinates(labels: Labels | None) -> Labels | None:
     """Return the labels that still hold for other samples."""
     return labels and ((labels[0][0], None), *labels[1:])
@@ -78,7 +88,7 @@ def _labels_to_match(
     return max(pairs, key=lambda pair: np.sum(_matches(*pair) >= 0))
 
 
-def aligned(X: Input, labels: Labels | None, others: Mapping[str, Any]) -> Input:
+def _aligned(X: Input, labels: Labels | None, others: Mapping[str, Any]) -> Input:
     """Put the features of X in the order of a fit. See `attributes_for`.
 
     A label that X lacks becomes a slice of missing values.

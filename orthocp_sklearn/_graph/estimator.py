@@ -93,9 +93,17 @@ class GraphClustering(
         self.perplexity = perplexity
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Cluster X, of shape (n_samples, n_features). `y` is ignored.
+        """Cluster the samples.
 
-        The model keeps a copy of X, to label new samples by.
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The model keeps a copy, to label new samples by.
+        y : ignored
+
+        Returns
+        -------
+        self
         """
         perplexities = self._check_parameters()
         # The features are noted last, so that a fit that raises changes nothing.
@@ -133,13 +141,26 @@ class GraphClustering(
         return self
 
     def predict(self, X: Any) -> Array:
-        """Give each sample the cluster of its nearest training sample."""
+        """Give each sample the cluster of its nearest training sample.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
         X, standardise = self._like_training(X), _standardiser(self._samples)
         nearest = pairwise_distances_argmin(standardise(X), standardise(self._samples))
         return self._sample_labels[nearest]
 
     def transform(self, X: Any) -> Array:
         """Return each sample's distance to the nearest member of each cluster.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
 
         Returns
         -------

@@ -18,7 +18,7 @@ from .._core.validation import check_like_training
 from .._data.arrays import with_numpy_mask
 from .._data.blocks import Blocks
 from .._data.inputs import Input, Storage, recognise
-from .._data.labels import Labels, aligned, attributes_for
+from .._data.labels import Labels, aligned_with, attributes_for
 from .._data.outputs import OUTPUT_SETTING, as_indexed
 from .._data.per_sample import check_target
 from .._saved import FORMAT_VERSION, check_format
@@ -37,7 +37,14 @@ class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
     def set_output(self, *, transform: str | None = None) -> Self:
         """Note the choice. A tensor stays one, since no data frame can hold it.
 
-        With "pandas", it carries the index of the samples on to the next step.
+        Parameters
+        ----------
+        transform : {"default", "pandas", "polars"}, optional
+            With "pandas", the tensor carries the samples' index on to the next step.
+
+        Returns
+        -------
+        self
         """
         if transform is not None:
             setattr(self, OUTPUT_SETTING, {"transform": transform})
@@ -70,7 +77,7 @@ class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
         X = recognise(data)
         if check_names and hasattr(self, "n_features_in_"):
             X.validate_names(self)
-        X = aligned(X, self._labels, self._other_labels)
+        X = aligned_with(self, X)
         if (seen := self._sample_shape) is not None:
             name = type(self).__name__
             check_like_training(X.array.shape, seen, seen, name, X.one_sample)
@@ -100,7 +107,18 @@ class Reshaping(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """A step that needs no fit to transform, and remembers a shape to go back."""
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Check the parameters against X, and note its shape. `y` is not used."""
+        """Check the parameters against X, and note its shape.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+        y : array-like of shape (n_samples,), optional
+            Not used, but it gets a warning if its labels are not aligned with X's.
+
+        Returns
+        -------
+        self
+        """
         X = recognise(X)
         self._new_shape(X.array.shape[1:])
         self._note_form(X, y)
@@ -109,14 +127,32 @@ class Reshaping(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     def transform(self, X: Any) -> Any:
         """Return X rearranged, keeping its dtype and any mask.
 
-        Sparse arrays stay sparse and Dask arrays lazy. Others end up in memory. After a
-        fit, the samples must have the shape that it saw.
+        Sparse arrays stay sparse and Dask arrays lazy. Others end up in memory.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            After a fit, the samples must have the shape that it saw.
+
+        Returns
+        -------
+        array of shape (n_samples, ...)
         """
         X = self._like_training(X)
         return as_indexed(self, self._forward(reshapable(X), X.storage), X)
 
     def inverse_transform(self, X: Any) -> Any:
-        """Give samples back the shape that they had in `fit`."""
+        """Give samples back the shape that they had in `fit`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            Samples as `transform` returns them.
+
+        Returns
+        -------
+        array of shape (n_samples, ...)
+        """
         if self._sample_shape is None:
             raise NotFittedError(
                 f"This {type(self).__name__} has not seen a shape to go back to. Call "
@@ -134,7 +170,13 @@ class Reshaping(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     def get_feature_names_out(self, input_features: Any = None) -> Array | None:
         """Name the entries of axis 1 of the output, along which a union joins outputs.
 
-        Before a fit their number is not known, and the result is None.
+        Parameters
+        ----------
+        input_features : ignored
+
+        Returns
+        -------
+        ndarray of str, or None before a fit
         """
         if self._sample_shape is None:
             return None

@@ -69,9 +69,19 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         self.floor = floor
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Find the standard deviation of each slice. `y` is not used.
+        """Find the standard deviation of each slice.
 
-        A whole-number `sample_weight` counts as that many copies of its sample.
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+        y : array-like of shape (n_samples,), optional
+            Not used, but it gets a warning if its labels are not aligned with X's.
+        sample_weight : array-like of shape (n_samples,), optional
+            A whole number counts as that many copies of its sample.
+
+        Returns
+        -------
+        self
         """
         X, floor = recognise(X), check_number(self.floor, "floor")
         array = _floats(reshapable(X), X.storage)
@@ -93,7 +103,18 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         return self
 
     def transform(self, X: Any) -> Any:
-        """Divide each slice by `scale_`. Labels come back in the order of `fit`."""
+        """Divide each slice by `scale_`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            Samples of the shape that `fit` saw.
+
+        Returns
+        -------
+        array of the same shape
+            Labels come back in the order of `fit`.
+        """
         check_is_fitted(self)
         X = self._like_training(X)
         self._check_range(array := _floats(reshapable(X), X.storage), X.storage)
@@ -103,13 +124,33 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         return (as_frame if scaled.ndim == 2 else as_indexed)(self, scaled, X)
 
     def inverse_transform(self, X: Any) -> Any:
-        """Multiply each slice by `scale_`."""
+        """Multiply each slice by `scale_`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            Samples of the shape that `fit` saw.
+
+        Returns
+        -------
+        array of the same shape
+        """
         check_is_fitted(self)
         X = self._like_training(X, check_names=False)
         return self._applied(np.multiply, X, _floats(reshapable(X), X.storage))
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:
-        """Return a table's column names as they came in, or name a tensor's axis 1."""
+        """Return a table's column names as they came in, or name a tensor's axis 1.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the columns of a table.
+
+        Returns
+        -------
+        ndarray of str
+        """
         check_is_fitted(self)
         if self._sample_shape and len(self._sample_shape) > 1:
             return self._names_of_axis_1(self._sample_shape[0])

@@ -49,13 +49,26 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     (10, 64, 48)
     """
 
-    _repeats_edge = True  # where the tiles are the step's own choice
+    _repeats_edge = (
+        True  # Steps from before format 6 pad with zeros until they are refitted.
+    )
 
     def __init__(self, tile_shape: Sequence[int] | None = None) -> None:
         self.tile_shape = tile_shape
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Note the shape of the samples, and choose the tiles. `y` is not used."""
+        """Note the shape of the samples, and choose the tiles.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+        y : array-like of shape (n_samples,), optional
+            Not used, but it gets a warning if its labels are not aligned with X's.
+
+        Returns
+        -------
+        self
+        """
         super().fit(X, y)
         assert self._sample_shape
         self.tile_shape_ = self._given() or _default_tile(self._sample_shape)

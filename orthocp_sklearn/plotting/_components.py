@@ -9,6 +9,7 @@ import numpy as np
 from .._core.aliases import Array, Shape
 from .._core.linalg import khatri_rao
 from .._core.validation import check_integer, check_shape
+from .._data.labels import labels_of
 from .._pipelines import split_pipeline
 from .._steps.base import Reshaping
 from ._canvas import grid_of_axes, is_image_shape
@@ -51,7 +52,7 @@ def plot_components(
         count = min(count, check_integer(n_components, "n_components", 1))
     factors = [factor[:, :count] for factor in model.factors_[1:]]
     images = _as_images(factors, image_shape, earlier)
-    labels = getattr(earlier[0] if earlier else model, "_labels", None)
+    labels = labels_of(earlier[0] if earlier else model)
     if (
         images.shape[3:] == (3,)
         and image_shape is None
