@@ -37,7 +37,7 @@ from ._data.outputs import as_frame
 from ._data.per_sample import check_target, weights_for
 from ._data.protocol import Samples
 from ._decomposition import OrthogonalCPResult, to_result
-from ._model.gaps import transform
+from ._model.imputation import transform
 from ._model.likelihood import mean_score, score_samples
 from ._model.model import Model, Projection
 from ._orthogonal_modes import (

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from ._core.aliases import Array
 from ._core.linalg import khatri_rao
 from ._model.fitted import Fitted
-from ._model.gaps import mean_coordinates
+from ._model.imputation import mean_scores
 from ._model.model import Model, correlations_of
 
 FORMAT_VERSION = 6
@@ -27,7 +27,7 @@ _OLD_MODULES = {
 
 
 def register_old_modules() -> None:
-    """Let `pickle` find the moved modules by their old names, once they are imported."""
+    """Let `pickle` find the moved modules by their old names."""
     for old, new in _OLD_MODULES.items():
         sys.modules[f"{__package__}.{old}"] = sys.modules[f"{__package__}.{new}"]
 
@@ -142,12 +142,12 @@ def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
-    """Find the correlations of the coordinates, from the sample factor or a sketch."""
+    """Find the correlations of the scores, from the sample factor or a sketch."""
     (first, *factors), fields = state["factors_"], state["_model"]
     model = _model_of(factors, fields | {"correlations": np.eye(first.shape[1])})
     if (sketch := state["_sketch"]) is None:
         Z = first.astype(np.float64) * (state["weights_"] / model.scale)
-        Z, mean = Z / sqrt(model.n_samples), mean_coordinates(model)
+        Z, mean = Z / sqrt(model.n_samples), mean_scores(model)
         covariance = Z.T @ Z - np.outer(mean, mean)
     else:
         rows = sketch.reshape(len(sketch), -1) / model.scale

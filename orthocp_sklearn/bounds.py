@@ -48,9 +48,9 @@ def upper_bound(
         samples.shape, rank, None, orthogonal_modes, dims=given.dims
     )
     summary = samples.summarize(constraints, check_flag(center, "center"))
-    if summary.n_gaps.any():
+    if summary.n_missing.any():
         raise ValueError(
-            "upper_bound needs a tensor without missing entries. Fill them first, "
+            "upper_bound needs a tensor without missing entries. Impute them first, "
             "for example with inverse_transform(transform(X))."
         )
     data = samples.tensor(constraints, summary, center)

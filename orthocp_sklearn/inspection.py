@@ -14,7 +14,7 @@ from ._core.limits import require_module
 from ._core.validation import check_generator, check_integer
 from ._data.inputs import recognise
 from ._data.protocol import Observed
-from ._model.gaps import mean_coordinates, transform
+from ._model.imputation import mean_scores, transform
 from ._pipelines import (
     axis_labels,
     check_axis,
@@ -122,14 +122,14 @@ def distances(model: Any, X: Any) -> Any:
     fitted = state.model
     Z = np.asarray(transform(samples, fitted), np.float64) / fitted.scale
     about_origin = replace(fitted, mean=fitted.origin)
-    errors, n_gaps = samples.measure(about_origin, _errors_and_gaps, Z).T
-    n_observed = fitted.n_features - n_gaps
+    errors, n_missing = samples.measure(about_origin, _errors_and_missing, Z).T
+    n_observed = fitted.n_features - n_missing
     n_observed[n_observed == 0] = np.nan
 
     variances = fitted.explained if fitted.center else fitted.axes**2 @ fitted.variances
     covariance = fitted.correlations * np.outer(np.sqrt(variances), np.sqrt(variances))
     variances, axes = np.linalg.eigh(covariance)
-    along = (Z - mean_coordinates(fitted)) @ axes
+    along = (Z - mean_scores(fitted)) @ axes
     scores = np.sqrt(np.sum(along**2 / np.maximum(variances, fitted.noise), axis=1))
     columns = {
         "score": np.where(np.isnan(n_observed), np.nan, scores),
@@ -138,5 +138,5 @@ def distances(model: Any, X: Any) -> Any:
     return pandas.DataFrame(columns, samples_of(model, X).index)
 
 
-def _errors_and_gaps(observed: Observed, Z: Array) -> Array:
-    return np.column_stack([observed.summed_errors(Z), observed.n_gaps])
+def _errors_and_missing(observed: Observed, Z: Array) -> Array:
+    return np.column_stack([observed.summed_errors(Z), observed.n_missing])

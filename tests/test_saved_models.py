@@ -4,7 +4,10 @@ Each file in `saved/` was written once, by the release that introduced its forma
 Never regenerate one: a new format gets a new file, and a migration for the old.
 """
 
+import dataclasses
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import joblib
@@ -23,6 +26,7 @@ from orthocp_sklearn import (
     TileAxes,
 )
 from orthocp_sklearn._cli.inputs import saved_model
+from orthocp_sklearn._model.model import Model
 from orthocp_sklearn._saved import FORMAT_VERSION
 from orthocp_sklearn.inspection import distances
 
@@ -209,3 +213,20 @@ def test_a_steps_output_that_an_earlier_release_pickled_still_opens():
     """A user's own step may have kept it. Its class was then in another module."""
     name = b"corthocp_sklearn._data.labels\nIndexedArray\n."
     assert issubclass(pickle.loads(name), np.ndarray)
+
+
+def test_every_saved_file_opens_in_a_process_that_has_imported_nothing():
+    files = [*FILES[0].parent.glob("*.pickle"), *FILES[0].parent.glob("*.joblib")]
+    code = (
+        "import pickle, sys, joblib\n"
+        "pickle.loads(b'corthocp_sklearn._tile_axes\\nTileAxes\\n.')\n"
+        "print(len([joblib.load(file) for file in sys.argv[1:]]))"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code, *files], text=True)
+    assert int(printed) == len(files)
+
+
+def test_the_saved_state_has_every_field_of_the_model():
+    model = OrthogonalCP().fit(normal(10, 4, 3))
+    assert len(model._model) == len(dataclasses.fields(Model)) - 1  # but the factors
+    assert model._model.keys() == load(FORMAT_VERSION)["model"]._model.keys()

@@ -26,7 +26,7 @@ class Clustering:
     """A fitted recipe, and what it made of its images."""
 
     model: Pipeline
-    coordinates: Array
+    scores: Array
     labels: Array
     seconds: float
 
@@ -42,16 +42,16 @@ class Clustering:
 def cluster(reducer: Pipeline, later_steps: LaterSteps, images: Array) -> Clustering:
     """Fit a recipe's first steps, and then the later ones."""
     start = time.perf_counter()
-    # Rounding would give identical images coordinates that differ.
-    coordinates = reducer.fit_transform(images)[_first_identical(images)]
-    later = later_steps(coordinates)
+    # Rounding would give identical images scores that differ.
+    scores = reducer.fit_transform(images)[_first_identical(images)]
+    later = later_steps(scores)
     if (later[-1].n_clusters or 1) > len(images):
         raise ValueError(
             f"--clusters can be at most {len(images)}, the number of images."
         )
-    labels = later.fit_predict(coordinates)
+    labels = later.fit_predict(scores)
     model = Pipeline(reducer.steps + later.steps)
-    return Clustering(model, coordinates, labels, time.perf_counter() - start)
+    return Clustering(model, scores, labels, time.perf_counter() - start)
 
 
 def _first_identical(images: Array) -> list[int]:
@@ -60,18 +60,16 @@ def _first_identical(images: Array) -> list[int]:
     return [firsts.setdefault(digest, row) for row, digest in enumerate(digests)]
 
 
-def label_columns(
-    model: Pipeline, coordinates: Array, labels: Array
-) -> dict[str, Array]:
+def label_columns(model: Pipeline, scores: Array, labels: Array) -> dict[str, Array]:
     """Return each image's cluster, and its distance from that cluster's centre."""
-    offsets = model[2:-1].transform(coordinates) - model[-1].cluster_centers_[labels]
+    offsets = model[2:-1].transform(scores) - model[-1].cluster_centers_[labels]
     return {"cluster": labels, "distance": np.linalg.norm(offsets, axis=1).round(6)}
 
 
-def nearest_distances(model: Pipeline, coordinates: Array) -> Array:
+def nearest_distances(model: Pipeline, scores: Array) -> Array:
     """Return each image's distance from the nearest training image."""
     cp, later, clusterer = model[1], model[2:-1], model[-1]
-    points = later.transform(coordinates)
+    points = later.transform(scores)
     if isinstance(clusterer, GraphClustering):
         return clusterer.transform(points).min(axis=1).round(6)
     # KMeans keeps no samples. The sample factor has them, to about three digits.

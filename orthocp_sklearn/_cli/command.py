@@ -72,7 +72,7 @@ def _cluster(options: argparse.Namespace) -> None:
         copies.check_writable(options.folder, options.out)
     outputs.require_matplotlib()
     if options.folder:
-        data = inputs.own_pictures(options.folder, options.size, options.skip_damaged)
+        data = inputs.own_images(options.folder, options.size, options.skip_damaged)
         n_clusters, classes = options.clusters, "the subfolders"
     else:
         data = inputs.digits()
@@ -104,7 +104,7 @@ def _cluster(options: argparse.Namespace) -> None:
         "color": images.ndim == 4,
         "scale": data.scale,
     }
-    columns = label_columns(model, found.coordinates, labels)
+    columns = label_columns(model, found.scores, labels)
     with outputs.Transaction(options.out) as transaction:
         table, sheet, components, saved = map(transaction.draft, paths)
         outputs.write_labels(data.filenames, columns, table)
@@ -165,13 +165,13 @@ def _label(options: argparse.Namespace) -> None:
     if options.copy:
         copies.check_writable(options.folder, out)
     model = inputs.saved_model(options.model)
-    data = inputs.pictures(
+    data = inputs.images_in(
         options.folder, options.skip_damaged, **model.load_images_options_
     )
-    coordinates = model[:2].transform(data.images)
-    labels = model[2:].predict(coordinates)
-    columns = label_columns(model, coordinates, labels)
-    columns["nearest"] = nearest_distances(model, coordinates)
+    scores = model[:2].transform(data.images)
+    labels = model[2:].predict(scores)
+    columns = label_columns(model, scores, labels)
+    columns["nearest"] = nearest_distances(model, scores)
     with outputs.Transaction(out) as transaction:
         if kept:
             shutil.copy2(table, transaction.draft(kept))

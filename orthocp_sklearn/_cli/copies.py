@@ -18,7 +18,7 @@ from pathlib import Path, PurePath, PurePosixPath
 from .._core.warnings import warn
 from ..datasets import _files
 from ..datasets._files import File
-from ..datasets._images import pictures_at
+from ..datasets._images import images_at
 from .outputs import Transaction, check_folder
 
 FOLDER = "clusters"
@@ -89,7 +89,7 @@ def add_copies(
     }
     record = _still_there(folder, earlier, outdated, checksum)
     present = {entry["sha256"] for entry in record.values()}
-    with pictures_at(source) as found:
+    with images_at(source) as found:
         files = [file for file in found if file.name in clusters]
         _check_names(source, [file.name for file in files])
         entries = [_entry(f, checksum) | {_MODEL: checksum(model)} for f in files]

@@ -59,7 +59,7 @@ def _run(options: argparse.Namespace) -> None:
 
 def _load(options: argparse.Namespace, picture: Path) -> Bunch:
     if options.folder and options.clusters:
-        return inputs.own_pictures(options.folder, options.size, ignored=picture)
+        return inputs.own_images(options.folder, options.size, ignored=picture)
     if options.size:
         raise ValueError("--size needs a folder and --clusters.")
     if not options.folder:

@@ -17,19 +17,19 @@ from .._core.warnings import FewLevelsWarning
 from .._saved import check_format
 from ..datasets._decoding import pillow
 from ..datasets._files import File
-from ..datasets._images import load_files, pictures_at
-from ..datasets._pictures import Failures
+from ..datasets._images import images_at, load_files
+from ..datasets._stacking import Failures
 from . import copies
 from .outputs import COMPONENTS, SHEET, is_result
 
 
-def size_for(n_pictures: int) -> Shape:
+def size_for(n_images: int) -> Shape:
     """Keep colour images within about 250 MB, up to 80,000 of them."""
-    side = 128 if n_pictures <= 1000 else 64 if n_pictures <= 20_000 else 32
+    side = 128 if n_images <= 1000 else 64 if n_images <= 20_000 else 32
     return side, side
 
 
-def pictures(
+def images_in(
     path: Path, skip_damaged: bool, ignored: Path | None = None, **options: Any
 ) -> Bunch:
     """Load images with these options of `load_files`. Leave out earlier results."""
@@ -40,7 +40,7 @@ def pictures(
         "cannot go with 8-bit images, or a model made with those",
     )
     options |= {"dtype": np.uint8, "failures": failures, "on_black": True}
-    with pictures_at(path) as files, catch_warnings():
+    with images_at(path) as files, catch_warnings():
         simplefilter("error", FewLevelsWarning)
         if path.is_dir():
             files = _without_results(path, files, ignored)
@@ -78,7 +78,7 @@ def _without_results(root: Path, files: list[File], ignored: Path | None) -> lis
     return [file for file in files if not is_own(file)]
 
 
-def own_pictures(
+def own_images(
     path: Path,
     size: Sequence[int] | None,
     skip_damaged: bool = False,
@@ -86,7 +86,7 @@ def own_pictures(
 ) -> Bunch:
     """Load a folder on a scale that suits it, in colour unless all of it is grey."""
     shape = tuple(size) if size else size_for
-    data = pictures(path, skip_damaged, ignored, size=shape, color=True, scale=None)
+    data = images_in(path, skip_damaged, ignored, size=shape, color=True, scale=None)
     if all((image == image[..., :1]).all() for image in data.images):
         data.images = np.ascontiguousarray(data.images[..., 0])
     return data

@@ -1,6 +1,6 @@
 """The Pipelines that cluster images. They hold only ordinary steps.
 
-A recipe's first two steps reduce each image to R coordinates. `later_steps` follow.
+A recipe's first two steps reduce each image to R scores. `later_steps` follow.
 """
 
 from collections.abc import Sequence
@@ -54,16 +54,16 @@ def _check_rank(rank: int, n_images: int, length: int, unit: str) -> None:
 
 
 def later_steps(
-    coordinates: Array, method: str, n_clusters: int | None, seed: int = 0
+    scores: Array, method: str, n_clusters: int | None, seed: int = 0
 ) -> Pipeline:
-    """Give each image's coordinates unit length, and cluster them.
+    """Give each image's scores unit length, and cluster them.
 
     Unit length alone would discard brightness, which is all that some images differ
-    in. So for the graph, a constant coordinate of the typical length is added first.
+    in. So for the graph, a constant score of the typical length is added first.
     """
     if method == "kmeans":
         kmeans = KMeans(n_clusters, n_init=_KMEANS_STARTS, random_state=seed)
         return make_pipeline(Normalizer(), kmeans)
-    length = float(np.linalg.norm(coordinates) / np.sqrt(len(coordinates)))
+    length = float(np.linalg.norm(scores) / np.sqrt(len(scores)))
     constant = FunctionTransformer(add_dummy_feature, kw_args={"value": length})
     return make_pipeline(constant, Normalizer(), GraphClustering(n_clusters))

@@ -277,9 +277,9 @@ class Components:
         stack = product.reshape(rank, -1, *map(len, self._row_factors))
         return contract_stack(stack, dict(enumerate(self._row_factors, 1))).T
 
-    def expand(self, coordinates: Array) -> Array:
+    def expand(self, scores: Array) -> Array:
         """Return Z K' as a new block of samples."""
-        rows = khatri_rao([coordinates, *self._row_factors], self._columns.dtype)
+        rows = khatri_rao([scores, *self._row_factors], self._columns.dtype)
         return (rows.T @ self._columns).reshape(-1, *self.sample_shape)
 
 

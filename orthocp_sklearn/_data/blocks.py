@@ -246,7 +246,7 @@ def without_unweighted(block: Array, copies: Array) -> Array:
     return block
 
 
-def without_gaps(
+def without_missing(
     block: Array, fill: Array | float = 0, out: Array | None = None
 ) -> Array:
     """Return a copy with `fill` for NaN. Unlike `where`, this does not branch."""

@@ -40,7 +40,7 @@ class DaskBlocks(Blocks):
     """Blocks of a Dask array whose chunks hold whole samples.
 
     Nothing is scattered or persisted. Each pass is one self-contained graph, so the
-    scheduler can redo the share of a worker that is lost.
+    scheduler can redo the part of a worker that is lost.
     """
 
     @classmethod

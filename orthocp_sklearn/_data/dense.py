@@ -27,7 +27,7 @@ from .._core.linalg import (
 )
 from .._core.threads import cached_property
 from .._core.validation import Weights
-from .blocks import Blocks, Kernel, as_floats, without_gaps
+from .blocks import Blocks, Kernel, as_floats, without_missing
 from .dense_summary import summarize
 from .dense_tensor import BlockTensor, MemoryTensor
 from .protocol import (
@@ -80,18 +80,18 @@ class DenseSamples:
         constraints: Constraints,
         summary: Summary,
         center: bool,
-        fills: Array | None = None,
+        imputed: Array | None = None,
         dtype: np.dtype[Any] = DOUBLE,
     ) -> Tensor:
         blocks, total, scale = self._blocks, summary.squared_norm, summary.scale
         mean = summary.means if center else None
-        if fills is not None:
-            fill = partial(_with_fills, fills.reshape(self.shape[1:]))
-            blocks = blocks.as_floats(DOUBLE).changed(fill, summary.n_gaps)
-            mean, dtype = fills if center else None, DOUBLE
+        if imputed is not None:
+            impute = partial(_with_imputed, imputed.reshape(self.shape[1:]))
+            blocks = blocks.as_floats(DOUBLE).changed(impute, summary.n_missing)
+            mean, dtype = imputed if center else None, DOUBLE
             if not center:
-                n_gaps = weights_of(self).copies.sum() - summary.counts
-                total += float(np.sum(n_gaps * (fills / scale) ** 2))
+                n_missing = weights_of(self).copies.sum() - summary.counts
+                total += float(np.sum(n_missing * (imputed / scale) ** 2))
 
         split = squarest_split(self.shape, constraints.order)
         whole = blocks.in_memory(split)
@@ -106,32 +106,34 @@ class DenseSamples:
         tensor.squared_norm = total
         return tensor
 
-    def filled(self, basis: Basis, latent: Array | None) -> Tensor:
+    def imputed(self, basis: Basis, latent: Array | None) -> Tensor:
         blocks = self._blocks
         if latent is not None:
             step = max(1, CACHE_ENTRIES // 4 // basis.n_features)
             mean = 0.0 if basis.mean is None else basis.mean.reshape(basis.sample_shape)
-            fill = partial(
+            impute = partial(
                 _with_model, mean, Components(basis.factors, step, DOUBLE), step
             )
-            blocks = blocks.as_floats(DOUBLE).changed(fill, latent * basis.scale)
+            blocks = blocks.as_floats(DOUBLE).changed(impute, latent * basis.scale)
         blocks = blocks.as_floats(DOUBLE, basis.origin, basis.scale)
         return BlockTensor(blocks.weighted(self.weights), DOUBLE, 1)
 
-    def project(self, basis: Basis, with_gaps: Statistic) -> Any:
+    def project(self, basis: Basis, with_missing: Statistic) -> Any:
         split = squarest_split(self.shape)
         whole = self._blocks.in_memory(split)
-        coordinates = None if whole is None else project_whole(whole, split, basis)
-        if coordinates is not None and np.isfinite(coordinates).all():
-            return coordinates
+        scores = None if whole is None else project_whole(whole, split, basis)
+        if scores is not None and np.isfinite(scores).all():
+            return scores
         components = Components(basis.factors, self.shape[0], self.dtype)
-        kernel = partial(project_block, basis, components, _measurer(basis, with_gaps))
-        if coordinates is None:
+        kernel = partial(
+            project_block, basis, components, _measurer(basis, with_missing)
+        )
+        if scores is None:
             return self._blocks.map(kernel, (basis.rank,), self.dtype)
-        return self._blocks.join(kernel, coordinates)
+        return self._blocks.join(kernel, scores)
 
-    def as_output(self, coordinates: Array) -> Any:
-        return self._blocks.wrap(coordinates.astype(self.dtype, copy=False))
+    def as_output(self, scores: Array) -> Any:
+        return self._blocks.wrap(scores.astype(self.dtype, copy=False))
 
     def measure(self, basis: Basis, statistic: Statistic, *per_sample: Array) -> Array:
         kernel = _measurer(basis, statistic)
@@ -143,27 +145,27 @@ class DenseSamples:
         return np.array(floats.reshape(len(floats), -1))
 
 
-def _with_fills(fills: Array, block: Array, n_gaps: Array) -> Array:
-    return without_gaps(block, fills) if n_gaps.any() else block
+def _with_imputed(imputed: Array, block: Array, n_missing: Array) -> Array:
+    return without_missing(block, imputed) if n_missing.any() else block
 
 
 def _with_model(
     mean: Array | float, components: Components, step: int, block: Array, latent: Array
 ) -> Array:
-    """Fill gaps with the mean plus K times `latent`, `step` samples at a time."""
-    filled = np.empty(block.shape)
+    """Impute the mean plus K times `latent`, `step` samples at a time."""
+    imputed = np.empty(block.shape)
     for first in range(0, len(block), step):
         rows = slice(first, first + step)
         values = components.expand(latent[rows])
         values += mean
-        without_gaps(block[rows], values, out=filled[rows])
-    return filled
+        without_missing(block[rows], values, out=imputed[rows])
+    return imputed
 
 
 def project_whole(array: Array, split: int, basis: Basis) -> Array | None:
     """Project an array in place, unless its mean is too large to take off afterwards.
 
-    Gaps and infinities show in the result, so they need no pass of their own.
+    Missing values and infinities show in the result, so they need no pass of their own.
     """
     factors, origin = dict(enumerate(basis.factors, 1)), basis.origin
     with np.errstate(invalid="ignore", over="ignore"):
@@ -179,32 +181,32 @@ def project_whole(array: Array, split: int, basis: Basis) -> Array | None:
 def project_block(
     basis: Basis,
     components: Components,
-    with_gaps: Kernel,
+    with_missing: Kernel,
     raw: Array,
-    coordinates: Array | None = None,
+    scores: Array | None = None,
 ) -> Array:
-    """Project a block, if need be. Rows that are not finite get `with_gaps`."""
-    if coordinates is None:
+    """Project a block, if need be. Rows that are not finite get `with_missing`."""
+    if scores is None:
         with np.errstate(invalid="ignore", over="ignore"):
             block = as_floats(raw, working_dtype(raw.dtype), basis.origin)
-            coordinates = components.project(block)
-    rows = ~np.isfinite(coordinates).all(axis=1)
+            scores = components.project(block)
+    rows = ~np.isfinite(scores).all(axis=1)
     if rows.any():
-        coordinates = coordinates.copy()
-        coordinates[rows] = with_gaps(raw if rows.all() else raw[rows]) * basis.scale
-    return coordinates
+        scores = scores.copy()
+        scores[rows] = with_missing(raw if rows.all() else raw[rows]) * basis.scale
+    return scores
 
 
 def expand_block(
     basis: Basis, components: Components, layout: Shape, raw: Array
 ) -> Array:
-    """Turn a block of coordinates into samples of shape `layout`."""
-    coordinates = as_floats(raw, working_dtype(raw.dtype))
-    if not np.isfinite(coordinates).all():
+    """Turn a block of scores into samples of shape `layout`."""
+    scores = as_floats(raw, working_dtype(raw.dtype))
+    if not np.isfinite(scores).all():
         raise ValueError(
             "The scores contain NaN or infinity. Pass the output of transform."
         )
-    block = components.expand(coordinates).reshape(-1, *layout)
+    block = components.expand(scores).reshape(-1, *layout)
     if basis.origin is not None:
         block += basis.origin.reshape(layout)
     return block
@@ -255,8 +257,8 @@ class DenseObserved(Observed):
         self, shared: _Products, block: Array, missing: Array, incomplete: bool
     ) -> None:
         self._shared, self._missing, self.complete = shared, missing, not incomplete
-        self._block = without_gaps(block) if incomplete else block
-        self.n_gaps = _count(missing) if incomplete else np.zeros(len(block), int)
+        self._block = without_missing(block) if incomplete else block
+        self.n_missing = _count(missing) if incomplete else np.zeros(len(block), int)
         with np.errstate(invalid="ignore", over="ignore"):
             self.products = shared.components.project(self._block)
             self.squared_norms = np.vecdot(self._block, self._block)
@@ -267,8 +269,8 @@ class DenseObserved(Observed):
         basis, missing = self._shared.basis, self._missing
         if self.complete:
             return basis.gram()
-        if 10 * self.n_gaps.sum() < missing.size and basis.n_features > 1000:
-            # A few gaps in large samples are cheaper to visit one by one.
+        if 10 * self.n_missing.sum() < missing.size and basis.n_features > 1000:
+            # A few missing values in large samples are cheaper to visit one by one.
             places = map(np.flatnonzero, missing)
             parts = (khatri_rao_rows(self._shared.factors, at) for at in places)
             return basis.gram() - np.array([part.T @ part for part in parts])
@@ -281,7 +283,7 @@ class DenseObserved(Observed):
             part[:, i, j] = part[:, j, i] = pairs.project(masks)
         return overlaps
 
-    def squared_slice_gaps(self, mode: int) -> Array:
+    def squared_slice_counts(self, mode: int) -> Array:
         shape = self._shared.basis.sample_shape
         missing = self._missing.reshape(
             -1, prod(shape[: mode - 1]), shape[mode - 1], prod(shape[mode:])
@@ -290,8 +292,8 @@ class DenseObserved(Observed):
         return np.vecdot(counts, counts)
 
     @np.errstate(over="ignore")
-    def summed_errors(self, coordinates: Array) -> Array:
-        errors = self._shared.components.expand(coordinates).reshape(self._block.shape)
+    def summed_errors(self, scores: Array) -> Array:
+        errors = self._shared.components.expand(scores).reshape(self._block.shape)
         errors -= self._block
         if not self.complete:
             errors *= ~self._missing

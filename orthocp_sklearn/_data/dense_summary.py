@@ -1,4 +1,4 @@
-"""The first pass over dense samples: their means, their gaps and a Gram matrix."""
+"""The first pass over dense samples: their means, missing values and Gram matrix."""
 
 from dataclasses import replace
 from functools import partial
@@ -18,7 +18,7 @@ from .._core.limits import (
     working_dtype,
 )
 from .._core.linalg import Matricised, mode_gram, observed_mean, squared_norm
-from .blocks import Blocks, as_floats, weighted, without_gaps, without_unweighted
+from .blocks import Blocks, as_floats, weighted, without_missing, without_unweighted
 from .protocol import Summary
 
 _FEWEST_SAMPLES = 16  # in a block, if they fit
@@ -62,12 +62,12 @@ def _summary(
     def add_up(*settings: Any) -> tuple[Any, ...]:
         return blocks.total(partial(_sums, *settings), copies, combine=_add)
 
-    total, sums, counts, n_gaps, gram = add_up(scale, mode, dtype)
+    total, sums, counts, n_missing, gram = add_up(scale, mode, dtype)
     typical = sqrt(total / prod(blocks.shape))
     if not (0 < typical < inf and safe_scale(typical, working) == 1):
         counted = blocks.as_floats(DOUBLE).changed(without_unweighted, copies)
         scale = safe_scale(counted.total(_peak, combine=max), working)
-        total, sums, counts, n_gaps, gram = add_up(scale, None, DOUBLE)
+        total, sums, counts, n_missing, gram = add_up(scale, None, DOUBLE)
     means = observed_mean(sums, counts)
     removed = float(means @ sums) if center else 0.0
     if not (np.isfinite(gram).all() and safe_scale(typical, SINGLE) == 1):
@@ -81,7 +81,7 @@ def _summary(
         max(total - removed, 0.0),
         means * scale,
         counts,
-        np.concatenate(n_gaps),
+        np.concatenate(n_missing),
         gram,
         large_mean=cancels(removed, total - removed),
     )
@@ -91,26 +91,26 @@ def _summary(
 def _sums(
     scale: float, mode: int | None, dtype: np.dtype[Any], raw: Array, copies: Array
 ) -> tuple[Any, ...]:
-    """The counts of gaps come in a list, so that adding them up joins them.
+    """The counts of missing values come in a list, so that adding them up joins them.
 
-    The Gram matrix is NaN if there are gaps, or if there is no `mode`.
+    The Gram matrix is NaN if there are missing values, or if there is no `mode`.
     """
 
     def counted(block: Array) -> Array:
         return block if np.all(copies == 1) else weighted(block, copies)
 
     block = without_unweighted(as_floats(raw, dtype, None, scale), copies)
-    counts, n_gaps = copies.sum(), np.zeros(len(block), int)
+    counts, n_missing = copies.sum(), np.zeros(len(block), int)
     gram: Array | float = np.nan
     if np.isnan(total := squared_norm(counted(block))):
         missing = np.isnan(block).reshape(len(block), -1)
-        counts, n_gaps = copies @ ~missing, np.count_nonzero(missing, axis=1)
-        block = without_gaps(block.astype(DOUBLE, copy=False))
+        counts, n_missing = copies @ ~missing, np.count_nonzero(missing, axis=1)
+        block = without_missing(block.astype(DOUBLE, copy=False))
         total = squared_norm(counted(block))
     elif mode:
         gram = mode_gram(counted(as_floats(block, SINGLE)), mode)
     sums = Matricised.of(block, 1).combine_rows(copies[None]).ravel()
-    return total, sums.astype(DOUBLE, copy=False), counts, [n_gaps], gram
+    return total, sums.astype(DOUBLE, copy=False), counts, [n_missing], gram
 
 
 @np.errstate(over="ignore", invalid="ignore")

@@ -58,7 +58,7 @@ class Partial(Protocol):
 
 
 class Tensor(ABC):
-    """The tensor to be fitted, (X - mean) / scale, with something in any gaps.
+    """The tensor to be fitted, (X - mean) / scale, with any missing values imputed.
 
     With weights, each sample is also multiplied by the root of its copies.
     """
@@ -128,9 +128,9 @@ class Summary:
     squared_norm: float  # of X / scale, and about the means if it is to be centred
     means: Array | None  # of each feature, flat; None if sparse samples are too large
     counts: Array | float  # of each feature, or one number if it is the same for all
-    n_gaps: Array  # of each sample; 0 if it has no weight
+    n_missing: Array  # of each sample; 0 if it has no weight
     # Of the unfolding of the tensor to be fitted, along the mode that was asked for.
-    # None where that takes a pass of its own, as it does with gaps.
+    # None where that takes a pass of its own, as it does with missing values.
     gram: Array | None = None
     large_mean: bool = False  # whether the entries must be centred before any product
 
@@ -159,7 +159,7 @@ class Basis:
 
     @property
     def origin(self) -> Array | None:
-        """The sample whose coordinates are zero; None if it is zero itself."""
+        """The sample whose scores are zero; None if it is zero itself."""
         return self.mean if self.center else None
 
     def gram(self) -> Array:
@@ -170,9 +170,9 @@ class Basis:
         """Return K' times one flat sample."""
         return Components(self.factors, 1, np.float64).project(sample)[0]
 
-    def expand(self, coordinates: Array) -> Array:
-        """Return K times one row of coordinates, as a flat sample."""
-        return Components(self.factors, 1, np.float64).expand(coordinates[None]).ravel()
+    def expand(self, scores: Array) -> Array:
+        """Return K times one row of scores, as a flat sample."""
+        return Components(self.factors, 1, np.float64).expand(scores[None]).ravel()
 
 
 class Observed(ABC):
@@ -182,9 +182,9 @@ class Observed(ABC):
     """
 
     complete: bool
-    products: Array  # (n, R): K' times each sample, with zeros in its gaps
+    products: Array  # (n, R): K' times each sample, with zeros for its missing values
     squared_norms: Array  # (n,)
-    n_gaps: Array  # (n,)
+    n_missing: Array  # (n,)
 
     @property
     @abstractmethod
@@ -192,20 +192,20 @@ class Observed(ABC):
         """K'K over the observed entries: (n, R, R), or (R, R) if they are complete."""
 
     @abstractmethod
-    def squared_slice_gaps(self, mode: int) -> Array:
-        """Count the gaps in each slice along a feature mode, and sum the squares."""
+    def squared_slice_counts(self, mode: int) -> Array:
+        """Sum the squared counts of missing values in the slices along a mode."""
 
     @abstractmethod
-    def summed_errors(self, coordinates: Array) -> Array:
+    def summed_errors(self, scores: Array) -> Array:
         """Return `errors`, found entry by entry. That needs no `overlaps`."""
 
-    def errors(self, coordinates: Array) -> Array:
-        """Return the squared error of K times the coordinates, for each sample."""
+    def errors(self, scores: Array) -> Array:
+        """Return the squared error of K times the scores, for each sample."""
         with np.errstate(over="ignore", invalid="ignore"):
-            overlapped = (coordinates[:, None] @ self.overlaps)[:, 0]
-            removed = np.vecdot(2 * self.products - overlapped, coordinates)
+            overlapped = (scores[:, None] @ self.overlaps)[:, 0]
+            removed = np.vecdot(2 * self.products - overlapped, scores)
             errors = self.squared_norms - removed
-        return self.summed_errors(coordinates) if cancels(removed, errors) else errors
+        return self.summed_errors(scores) if cancels(removed, errors) else errors
 
 
 # Takes an `Observed` and its rows of any per-sample arrays. Gives a row per sample.
@@ -240,7 +240,7 @@ class Samples(Protocol):
 
     shape: Shape
     dtype: np.dtype[Any]  # of the results
-    weights: Weights | None  # of the samples in `summarize`, `tensor` and `filled`
+    weights: Weights | None  # of the samples in `summarize`, `tensor` and `imputed`
     is_dense: bool
     n_entries: int  # the cost of a pass, as a number of dense entries
     exact_dtype: np.dtype[Any]  # the narrowest float that holds every entry
@@ -268,36 +268,37 @@ class Samples(Protocol):
         constraints: Constraints,
         summary: Summary,
         center: bool,
-        fills: Array | None = None,
+        imputed: Array | None = None,
         dtype: np.dtype[Any] = DOUBLE,
     ) -> Tensor:
-        """Prepare the data for a fit, with each gap at its feature's entry of `fills`.
+        """Prepare the data for a fit, given an `imputed` value for each feature.
 
-        With `center`, the fills are the mean too. Without `fills`, gaps are zero.
-        Complete dense data is multiplied in `dtype`, and all other in float64.
+        With `center`, the imputed values are the mean too. Without `imputed`, missing
+        values are zero. Complete dense data is multiplied in `dtype`, and all other in
+        float64.
         """
 
-    def filled(self, basis: Basis, latent: Array | None) -> Tensor:
+    def imputed(self, basis: Basis, latent: Array | None) -> Tensor:
         """Return the samples less the origin of a basis, and over its scale.
 
-        The gaps of each hold the mean plus K times its row of `latent`, which is in
-        units of the scale. The result offers everything but `unfoldings`.
+        The missing values of each hold the mean plus K times its row of `latent`, which
+        is in units of the scale. The result offers everything but `unfoldings`.
         """
 
-    def project(self, basis: Basis, with_gaps: Statistic) -> Any:
-        """Return the coordinates of each sample, in the data's own units.
+    def project(self, basis: Basis, with_missing: Statistic) -> Any:
+        """Return the scores of each sample, in the data's own units.
 
-        `with_gaps` gives those of incomplete samples, in units of the scale.
+        `with_missing` gives those of incomplete samples, in units of the scale.
         """
 
-    def as_output(self, coordinates: Array) -> Any:
-        """Give coordinates that are already known the form that `project` returns."""
+    def as_output(self, scores: Array) -> Any:
+        """Give scores that are already known the form that `project` returns."""
 
     def measure(self, basis: Basis, statistic: Statistic, *per_sample: Array) -> Array:
         """Return a statistic of each sample's observed entries."""
 
     def flattened(self) -> Any:
-        """Return a new float64 matrix, dense or CSR, with NaN in the gaps."""
+        """Return a new float64 matrix, dense or CSR, with NaN for missing values."""
 
 
 def weights_of(samples: Samples) -> Weights:

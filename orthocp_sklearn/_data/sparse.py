@@ -80,7 +80,7 @@ class SparseSamples:
                 (flat.data[kept], (flat.row[kept], flat.col[kept])), flat.shape
             )
         self._counted = flat  # the entries that a fit sees
-        self._gaps = np.flatnonzero(np.isnan(flat.data))
+        self._missing = np.flatnonzero(np.isnan(flat.data))
         self._peak = float(np.fmax.reduce(np.abs(flat.data), initial=0))
         # A stored entry, or a feature that occurs, costs about ten dense entries.
         occurring = min(flat.nnz, flat.shape[1])
@@ -97,55 +97,64 @@ class SparseSamples:
         entries = 4 * flat.nnz * constraints.rank + 4 * center * n_features
         require_room_to_fit(self.shape, constraints.rank, entries)
         copies = weights_of(self).copies
-        scale, gaps, own = safe_scale(self._peak, DOUBLE), self._gaps, copies[flat.row]
+        scale, missing, own = (
+            safe_scale(self._peak, DOUBLE),
+            self._missing,
+            copies[flat.row],
+        )
         values = np.nan_to_num(flat.data / scale)
         means, counts, total = None, copies.sum(), float(own @ values**2)
-        if center or (len(gaps) and n_features <= _MOST_FEATURES):
-            if len(gaps):
-                counts = counts - np.bincount(flat.col[gaps], own[gaps], n_features)
-                n_missing = np.bincount(flat.col[gaps], None, n_features)
+        if center or (len(missing) and n_features <= _MOST_FEATURES):
+            if len(missing):
+                counts = counts - np.bincount(
+                    flat.col[missing], own[missing], n_features
+                )
+                n_missing = np.bincount(flat.col[missing], None, n_features)
                 counts[n_missing == np.sum(copies > 0)] = 0  # despite any rounding
-                own[gaps] = 0
+                own[missing] = 0
             means, squares = _means(values, own, flat.col, counts, n_features)
             means, total = means * scale, squares if center else total
-        n_gaps = np.bincount(flat.row[gaps], minlength=self.shape[0])
-        return Summary(scale, total, means, counts, n_gaps)
+        n_missing = np.bincount(flat.row[missing], minlength=self.shape[0])
+        return Summary(scale, total, means, counts, n_missing)
 
     def tensor(
         self,
         constraints: Constraints,
         summary: Summary,
         center: bool,
-        fills: Array | None = None,
+        imputed: Array | None = None,
         dtype: np.dtype[Any] = DOUBLE,
     ) -> Tensor:
-        features = self._counted.col[self._gaps]
-        mean = (summary.means if fills is None else fills) if center else None
+        features = self._counted.col[self._missing]
+        mean = (summary.means if imputed is None else imputed) if center else None
         return self._tensor(
-            0 if fills is None else fills[features], mean, summary.scale
+            0 if imputed is None else imputed[features], mean, summary.scale
         )
 
-    def filled(self, basis: Basis, latent: Array | None) -> Tensor:
-        rows, features = self._counted.row[self._gaps], self._counted.col[self._gaps]
+    def imputed(self, basis: Basis, latent: Array | None) -> Tensor:
+        rows, features = (
+            self._counted.row[self._missing],
+            self._counted.col[self._missing],
+        )
         values = 0 if basis.mean is None else basis.mean[features]
         if latent is not None:
             components = khatri_rao_rows(basis.factors, features)
             values = values + np.vecdot(latent[rows], components) * basis.scale
         return self._tensor(values, basis.origin, basis.scale)
 
-    def _tensor(self, fills: Any, mean: Array | None, scale: float) -> Tensor:
+    def _tensor(self, imputed: Any, mean: Array | None, scale: float) -> Tensor:
         flat = self._counted
-        if len(self._gaps):
+        if len(self._missing):
             flat = flat.copy()
-            flat.data[self._gaps] = fills
+            flat.data[self._missing] = imputed
         table = Table.build(flat, self.shape[1:], mean, scale, self.weights)
         return SparseTensor(table, self.shape, mean, scale)
 
-    def project(self, basis: Basis, with_gaps: Statistic) -> Array:
-        return self.as_output(self.measure(basis, with_gaps) * basis.scale)
+    def project(self, basis: Basis, with_missing: Statistic) -> Array:
+        return self.as_output(self.measure(basis, with_missing) * basis.scale)
 
-    def as_output(self, coordinates: Array) -> Array:
-        return coordinates.astype(self.dtype, copy=False)
+    def as_output(self, scores: Array) -> Array:
+        return scores.astype(self.dtype, copy=False)
 
     def measure(self, basis: Basis, statistic: Statistic, *per_sample: Array) -> Array:
         require_memory(
@@ -159,7 +168,7 @@ class SparseSamples:
         observe = partial(
             SparseObserved, basis, table, components, table.dot(components)
         )
-        incomplete = np.diff(table.gaps.indptr) > 0
+        incomplete = np.diff(table.missing.indptr) > 0
         return in_batches(statistic, per_sample, observe, incomplete, basis.rank)
 
     def flattened(self) -> Any:
@@ -189,43 +198,46 @@ class SparseObserved(Observed):
         self, basis: Basis, table: Table, components: Array, products: Array, rows: Any
     ) -> None:
         self._basis, self._table, self._components = basis, table, components
-        self._rows, self._gaps = rows, table.gaps[rows]
+        self._rows, self._missing = rows, table.missing[rows]
         self.products, self.squared_norms = products[rows], table.squared_norms[rows]
-        self.n_gaps, self.complete = np.diff(self._gaps.indptr), not self._gaps.nnz
+        self.n_missing, self.complete = (
+            np.diff(self._missing.indptr),
+            not self._missing.nnz,
+        )
 
     @cached_property
     def overlaps(self) -> Array:
         if self.complete:
             return self._basis.gram()
-        places = (self._gaps.indices[a:b] for a, b in pairwise(self._gaps.indptr))
+        places = (self._missing.indices[a:b] for a, b in pairwise(self._missing.indptr))
         parts = (self._components[at] for at in places)
         return self._basis.gram() - np.array([part.T @ part for part in parts])
 
-    def squared_slice_gaps(self, mode: int) -> Array:
-        gaps, length = self._gaps.tocoo(), self._basis.sample_shape[mode - 1]
-        places = gaps.row, self._table.positions[mode][gaps.col]
-        counts = sparse.csr_array((gaps.data, places), (gaps.shape[0], length))
+    def squared_slice_counts(self, mode: int) -> Array:
+        missing, length = self._missing.tocoo(), self._basis.sample_shape[mode - 1]
+        places = missing.row, self._table.positions[mode][missing.col]
+        counts = sparse.csr_array((missing.data, places), (missing.shape[0], length))
         return counts.power(2).sum(axis=1)
 
-    def summed_errors(self, coordinates: Array) -> Array:
+    def summed_errors(self, scores: Array) -> Array:
         """Only stored entries are summed one by one. The zeros' share comes from norms.
 
         That share is left out where it is no more than the rounding of the norms.
         """
-        offset, n = self._table.offset, len(coordinates)
+        offset, n = self._table.offset, len(scores)
 
         def by_sample(entries: Any, values: Any) -> tuple[Array, Array]:
             """Return the errors at some entries, and at zeros in their places."""
-            rebuilt = np.vecdot(coordinates[entries.row], self._components[entries.col])
+            rebuilt = np.vecdot(scores[entries.row], self._components[entries.col])
             rebuilt += offset[entries.col]
             errors = (rebuilt - values) ** 2, rebuilt**2
             return tuple(np.bincount(entries.row, e, n) for e in errors)  # type: ignore[return-value]
 
-        stored, gaps = self._table.matrix[self._rows], self._gaps
-        stored = (stored - stored.multiply(gaps)).tocoo()
+        stored, missing = self._table.matrix[self._rows], self._missing
+        stored = (stored - stored.multiply(missing)).tocoo()
         at_stored, if_zero = by_sample(stored, stored.data)
-        everywhere = np.vecdot(coordinates @ self._basis.gram(), coordinates)
-        everywhere += 2 * coordinates @ (offset @ self._components) + offset @ offset
-        at_zeros = everywhere - if_zero - by_sample(gaps.tocoo(), 0)[1]
+        everywhere = np.vecdot(scores @ self._basis.gram(), scores)
+        everywhere += 2 * scores @ (offset @ self._components) + offset @ offset
+        at_zeros = everywhere - if_zero - by_sample(missing.tocoo(), 0)[1]
         rounding = 64 * np.finfo(np.float64).eps * everywhere
         return at_stored + np.where(at_zeros > rounding, at_zeros, 0)

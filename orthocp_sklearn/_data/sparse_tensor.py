@@ -24,14 +24,14 @@ class Table:
     """The samples `matrix - outer(roots, offset)`: one offset for all, by weight.
 
     Features that are zero throughout have no column, so nothing here has the size of
-    a dense sample. The entries at `gaps` are missing, and read as zero.
+    a dense sample. The entries at `missing` are missing, and read as zero.
     """
 
     matrix: Any  # CSR, (n_samples, n_columns), float64
     offset: Array  # (n_columns,)
     roots: Array  # (n_samples,): of the weights
     positions: dict[int, Array]  # of each column, along each feature mode
-    gaps: Any  # CSR, with a one at each
+    missing: Any  # CSR, with a one at each
 
     @classmethod
     def build(
@@ -49,13 +49,13 @@ class Table:
             features = np.union1d(features, np.flatnonzero(mean))
         columns = np.searchsorted(features, flat.col)
         offset = np.zeros(len(features)) if mean is None else mean[features] / scale
-        missing = np.isnan(flat.data)
-        values = np.where(missing, offset[columns], flat.data / scale)
+        is_missing = np.isnan(flat.data)
+        values = np.where(is_missing, offset[columns], flat.data / scale)
         shape = (n_samples, len(features))
         matrix = sparse.csr_array((values, (flat.row, columns)), shape=shape)
 
         # Only a column that nearly all of the weight stores can have a mean that dwarfs
-        # its spread. Those are centred outright.
+        # its standard deviation. Those are centred outright.
         copies = weights.copies if weights else np.ones(n_samples)
         stored = np.bincount(columns, copies[flat.row], len(features))
         full = stored > MOST_CANCELLED * (copies.sum() - stored)
@@ -67,9 +67,9 @@ class Table:
         if weights:
             matrix = sparse.diags_array(roots) @ matrix
         positions = dict(enumerate(np.unravel_index(features, sample_shape), 1))
-        places = flat.row[missing], columns[missing]
-        gaps = sparse.csr_array((np.ones(missing.sum()), places), shape=shape)
-        return cls(matrix, offset, roots, positions, gaps)
+        places = flat.row[is_missing], columns[is_missing]
+        missing = sparse.csr_array((np.ones(is_missing.sum()), places), shape=shape)
+        return cls(matrix, offset, roots, positions, missing)
 
     def khatri_rao(self, factors: Mapping[int, Array], rank: int) -> Array:
         """Multiply the given feature factors at each column: (n_columns, rank)."""

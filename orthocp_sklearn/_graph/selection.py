@@ -50,10 +50,10 @@ class Scales:
 
     def cluster(self, n_clusters: int | None) -> tuple[int, Array]:
         """Return the chosen scale, by its place, and its groups numbered from 0."""
-        unaided = cache(self._unaided)
-        scale = self._steadiest(lambda s: self._merit(s, unaided(s), unaided(s + 1)))
-        if n_clusters is None or n_clusters == unaided(scale).max() + 1:
-            return scale, unaided(scale)
+        at_gaps = cache(self._cut_at_gaps)
+        scale = self._steadiest(lambda s: self._merit(s, at_gaps(s), at_gaps(s + 1)))
+        if n_clusters is None or n_clusters == at_gaps(scale).max() + 1:
+            return scale, at_gaps(scale)
         cut = cache(partial(self._cut, n_clusters=n_clusters))
 
         def merit(scale: int) -> float:
@@ -100,8 +100,8 @@ class Scales:
             return confirmed
         return confirmed - _UNEVEN_COST * (1 - entropy(np.bincount(groups), base=count))
 
-    def _unaided(self, scale: int) -> Array:
-        """Cut a tree wherever a weak merge spans a clear gap."""
+    def _cut_at_gaps(self, scale: int) -> Array:
+        """Cut a tree, with no number given, wherever a weak merge spans a clear gap."""
         forest, fine = self._forest(scale), self.perplexities[scale] <= PERPLEXITIES[0]
         n, sizes = forest.n_points, forest.sizes
         firm = _OF_SIZE * sizes.min(axis=1) + _OF_CHANCE * sizes.prod(axis=1) / n

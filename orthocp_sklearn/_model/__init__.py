@@ -1,1 +1,1 @@
-"""The fitted model, and its uses: projecting, filling gaps and scoring."""
+"""The fitted model, and its uses: projecting, imputing and scoring."""

@@ -38,4 +38,6 @@ class Fitted:
 
     def divisors(self) -> Array:
         """Return what `whiten` divides each score by."""
-        return self.model.spreads() ** check_power(self.estimator.whiten, "whiten")
+        return self.model.root_mean_squares() ** check_power(
+            self.estimator.whiten, "whiten"
+        )

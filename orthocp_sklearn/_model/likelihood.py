@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.aliases import Array
 from .._data.protocol import Observed, Samples, weights_of
-from .gaps import ridge_system
+from .imputation import ridge_system
 from .model import Model
 
 
@@ -37,6 +37,6 @@ def _log_likelihood(model: Model, observed: Observed) -> Array:
         latent = root * whitened
         penalty += np.linalg.slogdet(system).logabsdet
     penalty += (whitened**2 / variances).sum(axis=1) + observed.errors(latent) / noise
-    n_observed = model.n_features - observed.n_gaps
+    n_observed = model.n_features - observed.n_missing
     constant = n_observed * (np.log(2 * np.pi * noise) + 2 * np.log(model.scale))
     return np.where(n_observed, -0.5 * (penalty + constant), 0.0)

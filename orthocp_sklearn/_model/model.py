@@ -1,4 +1,4 @@
-"""The one record of a fitted model, and how a fit of complete data fills it in."""
+"""The one record of a fitted model, and how a fit of complete data makes it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -47,19 +47,19 @@ class Model(Basis):
     """
 
     n_samples: float  # the sum of the weights
-    observed: Array | float  # the share of the samples that had each feature
-    explained: Array  # (R,): the mean square of each coordinate
+    observed: Array | float  # the fraction of the samples that had each feature
+    explained: Array  # (R,): the mean square of each score
     residual: float  # the squared error of the projection
     noise: float  # the variance of one entry about the components
 
-    # For filling gaps. The mean of the features is `mean + K prior_mean`.
+    # For imputing. The mean of the features is `mean + K prior_mean`.
     prior_mean: Array  # (R,)
-    variances: Array  # (R,): of the coordinates about their mean, along `axes`
+    variances: Array  # (R,): of the scores about their mean, along `axes`
     axes: Array  # (R, R): see `Covariance.of`
     left_out: float  # the largest variance that the components leave out
     chance: float  # the variance that a component can find in noise alone
 
-    correlations: Array  # (R, R): between the coordinates, for `inspection.distances`
+    correlations: Array  # (R, R): between the scores, for `inspection.distances`
 
     @classmethod
     def of(
@@ -106,10 +106,10 @@ class Model(Basis):
         """The share that the projection removes, split in proportion to `explained`."""
         if not (self.total_variance and self.explained.any()):
             return np.zeros(self.rank)
-        share = max(1 - self.residual / self.total_variance, 0)
-        return share * self.explained / self.explained.sum()
+        fraction = max(1 - self.residual / self.total_variance, 0)
+        return fraction * self.explained / self.explained.sum()
 
-    def spreads(self) -> Array:
+    def root_mean_squares(self) -> Array:
         """Return each score's root mean square, or 1 if that is rounding error."""
         eps, deviation = (
             np.finfo(self.factors[0].dtype).eps,
@@ -119,8 +119,8 @@ class Model(Basis):
         # A feature whose rounding would exceed all the variation is exactly constant.
         errors = errors[errors <= _ROUNDINGS * deviation * self.scale]
         rounding = _ROUNDINGS * eps * deviation + norm(errors / self.scale)
-        spreads = np.sqrt(self.explained)
-        return np.where(spreads > rounding, spreads * self.scale, 1)
+        root_mean_squares = np.sqrt(self.explained)
+        return np.where(root_mean_squares > rounding, root_mean_squares * self.scale, 1)
 
     def feature_means(self) -> Array:
         """Return the mean of each feature, flat and in the data's own units."""
@@ -145,7 +145,7 @@ class Projection(NamedTuple):
     """A model, with the training samples measured against it."""
 
     model: Model
-    coordinates: Array  # over `scale`, unwhitened, and times the sample weights' roots
+    scores: Array  # over `scale`, unwhitened, and times the sample weights' roots
     squared_error: float  # of the CP model, over the observed entries
 
 
@@ -171,7 +171,7 @@ def complete_model(
     error: float,
     observed: Array | float = 1.0,
 ) -> Model:
-    """Describe a complete or filled tensor from its scores Z and their error."""
+    """Describe a complete or imputed tensor from its scores Z and their error."""
     n, roots, rank = weights.copies.sum(), np.sqrt(weights.copies), Z.shape[1]
     center, shape = tensor.mean is not None, tensor.shape[1:]
     explained, residual = column_dots(Z, Z) / n, max(error, 0) / n

@@ -18,7 +18,7 @@ from .start import STARTS
 
 # The default solver scales the proximal term down for components with less than this
 # share of G, which it would freeze.
-_WEAK_SHARE = 1e-6
+_WEAK_FRACTION = 1e-6
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Point:
         """G."""
         return float(self.weights @ self.weights)
 
-    def coordinates(self, tensor: Tensor) -> Array:
+    def scores(self, tensor: Tensor) -> Array:
         """Project the samples on the components. The last pass may have done that."""
         if self.product and 0 in self.product.modes:
             return self.product.contract_others(0, dict(enumerate(self.factors)))
@@ -103,10 +103,10 @@ class Problem:
 
     def _shift(self, omega: Array) -> Array | float:
         shift = self.epsilon * sqrt(self.squared_norm)
-        shares = omega * omega
-        if not self.spare_weak or shares.min() > _WEAK_SHARE:
+        fractions = omega * omega
+        if not self.spare_weak or fractions.min() > _WEAK_FRACTION:
             return shift
-        return shift * np.minimum(shares / _WEAK_SHARE, 1)
+        return shift * np.minimum(fractions / _WEAK_FRACTION, 1)
 
 
 def extrapolate(new: Array, old: Array, streak: int) -> Array:

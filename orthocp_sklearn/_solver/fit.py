@@ -16,7 +16,7 @@ from .._core.constraints import Constraints
 from .._core.linalg import Product, is_matrix, squared_norm
 from .._core.warnings import warn
 from .._data.protocol import Observed, Samples, Tensor, weights_of
-from .._model.gaps import transform
+from .._model.imputation import transform
 from .._model.model import Projection, complete_model
 from .als import Point, Problem
 from .axes import OtherAxes, best_choices, compare_axes
@@ -30,11 +30,11 @@ from .stopping import Run, single_resolves, unresolved
 class Fit:
     """The best run. Its numbers are in units of the tensor's scale."""
 
-    samples: Samples  # in which those that are all gaps have no weight
-    tensor: Tensor  # with the first fills in any gaps
+    samples: Samples  # in which those that are wholly missing have no weight
+    tensor: Tensor  # with any missing values at their first imputed ones
     constraints: Constraints  # with the orthonormal axes settled
     run: Run
-    refilled: Projection | None  # None if there were no gaps
+    imputation: Projection | None  # None if there were no missing values
     other_axes: OtherAxes = OtherAxes()  # noqa: RUF009
 
 
@@ -53,7 +53,7 @@ def decompose(
         again = deepcopy(options)  # A second try must make the same random draws.
         fit = attempt(plan, options)
         if fit and (
-            fit.refilled or single_resolves(fit.tensor, fit.run.point.objective)
+            fit.imputation or single_resolves(fit.tensor, fit.run.point.objective)
         ):
             return _canonical(fit)
         options = again
@@ -65,8 +65,8 @@ def decompose(
 def _best_axes(prepared: Prepared, options: Options) -> Fit:
     if not prepared.problem.constraints.choices:
         return _best_start(prepared, options)
-    # Means in the gaps favour the axis that they lie along, so whole fits decide.
-    slack = prepared.gaps.share if prepared.gaps else 0
+    # Imputed means favour the axis that they lie along, so whole fits decide.
+    slack = prepared.incomplete.fraction if prepared.incomplete else 0
     with prepared.plan.threads():
         rivals = best_choices(prepared.problem, prepared.compression, slack)
     fits = (_best_start(prepared.under(c, own), options.under(c)) for c, own in rivals)
@@ -74,32 +74,36 @@ def _best_axes(prepared: Prepared, options: Options) -> Fit:
 
 
 def _best_start(prepared: Prepared, options: Options) -> Fit:
-    on_x, gaps = prepared.on_x, prepared.gaps
+    on_x, incomplete = prepared.on_x, prepared.incomplete
 
     def solve(number: int) -> tuple[Fit, Point]:
-        """Also return the point from before any gaps were refilled."""
+        """Also return the point from before any missing values were imputed again."""
         start = prepared.start(_init(on_x, options, number), options.generator)
         with _progress(options, number) as tick:
-            # With gaps, the first fills get half of the sweeps.
-            run = Run(start, options.max_iter // 2 if gaps else options.max_iter, tick)
+            # With missing values, the first imputed values get half of the sweeps.
+            run = Run(
+                start, options.max_iter // 2 if incomplete else options.max_iter, tick
+            )
             prepared.sweep(run)
             run.max_iter, point = options.max_iter, run.point
-            refilled = gaps.refill(on_x, run, options.tol) if gaps else None
+            imputation = (
+                incomplete.carry_on(on_x, run, options.tol) if incomplete else None
+            )
         return Fit(
-            prepared.samples, on_x.tensor, on_x.constraints, run, refilled
+            prepared.samples, on_x.tensor, on_x.constraints, run, imputation
         ), point
 
     fit, point = min(map(solve, range(options.n_init)), key=lambda x: _shortfall(x[0]))
     if not options.compare_axes:
         return fit
-    slack = gaps.share if gaps else 0
+    slack = incomplete.fraction if incomplete else 0
     others = compare_axes(prepared.problem, prepared.compression, point, slack)
     return replace(fit, other_axes=others)
 
 
 def _shortfall(fit: Fit) -> float:
-    """With gaps each fit has its own fills, so G cannot compare them."""
-    return fit.refilled.squared_error if fit.refilled else -fit.run.point.objective
+    """Each fit imputes missing values in its own way, so G cannot compare them."""
+    return fit.imputation.squared_error if fit.imputation else -fit.run.point.objective
 
 
 def _init(problem: Problem, options: Options, number: int) -> str | list[Array]:
@@ -141,24 +145,26 @@ def _canonical(fit: Fit) -> Fit:
     factors[0] *= np.where(weights < 0, -flips, flips)
     product = None
     if point.product and 0 in point.product.modes:
-        product = Product((point.coordinates(fit.tensor)[:, order] * flips).T, (0,))
+        product = Product((point.scores(fit.tensor)[:, order] * flips).T, (0,))
     fit.run.point = Point(np.abs(weights), factors, product)
-    if fit.refilled is None:
+    if fit.imputation is None:
         return fit
-    model, Z, error = fit.refilled
+    model, Z, error = fit.imputation
     model = model.reordered(factors[1:], order, flips)
-    return replace(fit, refilled=Projection(model, Z[:, order] * flips, error))
+    return replace(fit, imputation=Projection(model, Z[:, order] * flips, error))
 
 
 def projection_of(fit: Fit, factors: list[Array]) -> Projection:
     """Return the model of a fit, about the feature factors as they will be stored."""
-    if fit.refilled:
-        return fit.refilled._replace(model=replace(fit.refilled.model, factors=factors))
+    if fit.imputation:
+        return fit.imputation._replace(
+            model=replace(fit.imputation.model, factors=factors)
+        )
     samples, tensor, point = fit.samples, fit.tensor, fit.run.point
     model_of = partial(complete_model, tensor, weights_of(samples), factors)
     fitted = point.factors[0] * point.weights
     if point.product or samples.weights:
-        Z = point.coordinates(tensor)
+        Z = point.scores(tensor)
     else:  # one pass either way, and this one gives just what `transform` will
         model = model_of(fitted, tensor.squared_norm - point.objective)
         Z = np.asarray(transform(samples, model), np.float64) / tensor.scale
@@ -182,18 +188,18 @@ def check_convergence(fit: Fit, options: Options, stored: np.dtype[Any]) -> None
     if not options.converging:
         return
     run, tensor = fit.run, fit.tensor
-    message = unresolved(tensor, run.point, stored, with_gaps=bool(fit.refilled))
+    message = unresolved(tensor, run.point, stored, with_missing=bool(fit.imputation))
     if not (message or run.converged):
         explained = run.point.objective
-        if fit.refilled:  # G is then that of other fills than the tensor has
-            explained = tensor.squared_norm - fit.refilled.squared_error
-        share = min(max(explained, 0) / (tensor.squared_norm or 1.0), 1)
+        if fit.imputation:  # G then belongs to other imputed values
+            explained = tensor.squared_norm - fit.imputation.squared_error
+        fraction = min(max(explained, 0) / (tensor.squared_norm or 1.0), 1)
         how = "before it had settled"
         if run.tol < run.measured < np.inf:
             how = f"with its measure at {run.measured:.2g}, above tol={run.tol:g}"
         message = (
             f"The fit stopped at max_iter={options.max_iter} sweeps {how}. It explains "
-            f"{share:.4%} of the squared norm, and the constraints hold. Raise "
+            f"{fraction:.4%} of the squared norm, and the constraints hold. Raise "
             "max_iter or tol, or set tol=0 for a fixed number of sweeps."
         )
     if message:

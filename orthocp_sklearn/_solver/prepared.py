@@ -12,9 +12,9 @@ from .._core.linalg import is_matrix
 from .._data.protocol import Samples
 from .als import Point, Problem, principal_axes
 from .compression import Compression, compress, on_gram_root
+from .incomplete import Incomplete, require_observed
 from .options import Options
 from .plan import Plan
-from .refill import Gaps, require_observed
 from .rounds import refine
 from .shrinking import Spectrum
 from .start import proven_ratio
@@ -26,9 +26,9 @@ class Prepared:
     """A plan, and the problems and the compression that it asks for."""
 
     plan: Plan
-    samples: Samples  # in which those that are all gaps have no weight
-    gaps: Gaps | None
-    on_x: Problem  # with the first fills in any gaps
+    samples: Samples  # in which those that are wholly missing have no weight
+    incomplete: Incomplete | None
+    on_x: Problem  # with any missing values at their first imputed ones
     problem: Problem  # the one that is solved: `on_x`, or that on a root of X'X
     compression: Compression | None
 
@@ -93,12 +93,12 @@ def prepare(
         constraints, center, mode if single else None, plan.dtype
     )
     samples, summary = require_observed(samples, summary)
-    gaps = Gaps(samples, summary) if summary.n_gaps.any() else None
-    fills = gaps.first_fills(center) if gaps else None
-    tensor = samples.tensor(constraints, summary, center, fills, plan.dtype)
+    incomplete = Incomplete(samples, summary) if summary.n_missing.any() else None
+    imputed = incomplete.first_imputed(center) if incomplete else None
+    tensor = samples.tensor(constraints, summary, center, imputed, plan.dtype)
     if single and not single_resolves(tensor, 0):
         return None
-    if gaps:  # The fit of the first fills must end, and leave sweeps for the rest.
+    if incomplete:  # The first fit must end, and leave sweeps for the rest.
         plan = replace(plan, tol=plan.tol or plan.default_tol)
     on_x = Problem(
         tensor, constraints, options.epsilon, tensor.squared_norm, plan.accelerated
@@ -109,4 +109,4 @@ def prepare(
     most = compression.squares[:rank].sum() if compression else 0.0
     if single and not single_resolves(tensor, most):
         return None
-    return Prepared(plan, samples, gaps, on_x, problem, compression)
+    return Prepared(plan, samples, incomplete, on_x, problem, compression)

@@ -1,7 +1,7 @@
 """The default solver: the compression proposes a fit, and a pass over X decides."""
 
 from dataclasses import replace
-from math import inf
+from math import inf, prod
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from .als import Point, Problem
 from .climbing import climb, looks_symmetric
 from .compression import Compression, InBases, compress
 from .plan import Plan
+from .sketch import FEWEST_ENTRIES
 from .stopping import COARSE_TOL, Run, Steps, gain, reference_error
 
 _CORE_FRACTION = 1 / 5  # of tol, which leaves the rest for what the bases leave out
@@ -18,6 +19,9 @@ _MAX_CORE_SWEEPS = 300  # After so many, the fit is checked on X again.
 # Images in tiles gain little in their first sweeps, and then more. Momentum takes so
 # many sweeps to get past that plateau.
 _PLATEAU_SWEEPS = 15
+# It gets more while they cost less than a pass, in which an entry of X takes so many
+# times less than one of the core. Without those, large sets of images lose 0.1% of G.
+_CORE_ENTRY_COST = 16
 # A large gain in the check is a step out of the bases, and all later sweeps gain about
 # as much again. A small one can be a component that creeps through noise, and gains as
 # much in each of so many sweeps.
@@ -79,7 +83,9 @@ def _proposal(
     inside = core.restricted(sketched.restricted(start))
     run = Run(core.problem.refit_samples(inside), _MAX_CORE_SWEEPS)
     tol = _CORE_FRACTION * (plan.tol or plan.default_tol)
-    climb(core.problem, run, tol, _PLATEAU_SWEEPS)
+    cost = _CORE_ENTRY_COST * (prod(core.problem.tensor.shape) + FEWEST_ENTRIES)
+    patience = max(_PLATEAU_SWEEPS, prod(problem.tensor.shape) // cost)
+    climb(core.problem, run, tol, min(patience, _MAX_CORE_SWEEPS // 2))
     while run.converged and (better := _weakest_replaced(core.problem, run.point, tol)):
         run.jump(better)
         climb(core.problem, run, tol, _PLATEAU_SWEEPS)

@@ -113,7 +113,7 @@ def random_factors(
 
 
 def proven_ratio(shape: Shape, constraints: Constraints, init: str) -> float:
-    """Return the share of the best G that the paper proves Algorithm 1 to reach."""
+    """Return the fraction of the best G that the paper proves Algorithm 1 to reach."""
     lengths = [shape[mode] for mode in constraints.order]
     n_free = len(constraints.free)
     denominator = prod(min(lengths[j], prod(lengths[:j])) for j in range(1, n_free))

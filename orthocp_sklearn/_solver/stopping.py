@@ -17,9 +17,9 @@ PAPER_TOL = 1e-5  # solver="als"
 DEFAULT_TOL = 1e-4
 COARSE_TOL = 5e-3  # a sweep solves a core of large data
 STREAM_TOL = 1e-3  # another batch will follow
-# A sweep refills gaps. This is multiplied by the square of the observed share, since a
-# sweep covers only that share of the way.
-GAPS_TOL = 1e-2
+# A sweep imputes afresh. This is multiplied by the square of the observed fraction,
+# since a sweep covers only that fraction of the way.
+IMPUTING_TOL = 1e-2
 # Momentum makes single gains erratic, so they are compared in groups of up to this.
 _GROUP = 4
 # Where G is flat, rounding can push surplus components about for ever. So a run also
@@ -32,11 +32,12 @@ _DOUBLE_EPS = float(np.finfo(np.float64).eps)
 # The points of a run, each with the value of the measure that `tol` bounds.
 Steps = Iterator[tuple[Point, float]]
 
-_SINGLE_ERROR = 1e-3  # the least share of the squared norm that float32 resolves
-# Squared, a weight below this share of the norm keeps four digits of G or fewer.
+_SINGLE_ERROR = 1e-3  # the least fraction of the squared norm that float32 resolves
+# Squared, a weight below this fraction of the norm keeps four digits of G or fewer.
 _DOUBLE_WEAKEST = 100 * sqrt(np.finfo(np.float64).eps)
 _FLAT = 1e-3  # a sample factor that varies by less than this is an offset
-# Surplus components reach these shares of the norm from the rounding of float64 alone.
+# Surplus components reach these fractions of the norm from the rounding of float64
+# alone.
 _SURPLUS_BESIDE_OFFSET = 1000 * float(np.finfo(np.float64).eps)
 _SURPLUS = 1e-10
 
@@ -147,7 +148,7 @@ def single_resolves(tensor: Tensor, explained: float) -> bool:
 
 
 def unresolved(
-    tensor: Tensor, point: Point, stored: np.dtype[Any], with_gaps: bool
+    tensor: Tensor, point: Point, stored: np.dtype[Any], with_missing: bool
 ) -> str | None:
     """Describe components that are real, but too weak for float64 beside the strongest.
 
@@ -164,7 +165,7 @@ def unresolved(
         floor = max(_SURPLUS_BESIDE_OFFSET, eps / 4)
         way_out = "The data has a large offset: set center=True, or subtract it."
     else:
-        floor = max(inf if with_gaps else _SURPLUS, 10 * eps)
+        floor = max(inf if with_missing else _SURPLUS, 10 * eps)
         way_out = (
             "Bring the features or samples to like scales, lower the rank, or set "
             "center=True if the data has a large offset."

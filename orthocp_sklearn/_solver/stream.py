@@ -20,8 +20,8 @@ from .._core.validation import Weights
 from .._data import as_tensor, open_samples
 from .._data.inputs import recognise
 from .._data.protocol import Basis, Samples, Summary, weights_of
-from .._model.gaps import (
-    Filling,
+from .._model.imputation import (
+    Imputation,
     chance_variance,
     largest_left_out,
     transform,
@@ -29,13 +29,13 @@ from .._model.gaps import (
 )
 from .._model.model import Covariance, Model, complete_model, n_parameters
 from .fit import Fit, decompose
+from .incomplete import require_observed, without_empty
 from .options import Options
 from .plan import LARGE
-from .refill import require_observed, without_empty
 from .sketch import sketch_of, strongest_rows
 from .stopping import COARSE_TOL, STREAM_TOL
 
-_ROWS_PER_COMPONENT = 3  # with fewer, sorted batches of images lose over 0.1% of G
+_KEPT_PER_COMPONENT = 3  # with fewer, sorted batches of images lose over 0.1% of G
 
 
 @dataclass(frozen=True)
@@ -79,13 +79,16 @@ def advance(
         return None
     samples, summary = kept
     resuming, past = past is not None, past or _empty(samples, constraints.rank)
-    weights, filler = weights_of(samples), past.model
-    if summary.n_gaps.any() and weights.copies.sum() * weights.unit > filler.n_samples:
-        # The batch outweighs all earlier ones, so its own fit fills it best.
+    weights, imputer = weights_of(samples), past.model
+    if (
+        summary.n_missing.any()
+        and weights.copies.sum() * weights.unit > imputer.n_samples
+    ):
+        # The batch outweighs all earlier ones, so its own fit imputes it best.
         own = decompose(samples, constraints, center, options)
-        filler = own.refilled.model if own.refilled else filler
+        imputer = own.imputation.model if own.imputation else imputer
         constraints = own.constraints
-    moments, sketch = _with_batch(past, samples, summary, filler, center)
+    moments, sketch = _with_batch(past, samples, summary, imputer, center)
 
     rows = sketch
     if not center:
@@ -156,10 +159,10 @@ def _start_alone(rows: Array, constraints: Constraints, options: Options) -> Fit
     return decompose(open_samples(recognise(rows)), constraints, False, start)
 
 
-def stream_of(model: Model, coordinates: Array) -> Stream:
+def stream_of(model: Model, scores: Array) -> Stream:
     """Stand in for the samples of a fit, of which only the projections are left."""
     _require_room(model.rank, model.n_features)
-    Z = coordinates.astype(np.float64) / model.scale / sqrt(model.n_samples)
+    Z = scores.astype(np.float64) / model.scale / sqrt(model.n_samples)
     mean = (
         0 * Z[0] if model.center else model.project(model.feature_means() / model.scale)
     )
@@ -170,11 +173,11 @@ def stream_of(model: Model, coordinates: Array) -> Stream:
 
 
 def _with_batch(
-    past: Stream, samples: Samples, summary: Summary, filler: Model, center: bool
+    past: Stream, samples: Samples, summary: Summary, imputer: Model, center: bool
 ) -> tuple[_Moments, Array]:
     """Return the moments and the sketch, with the batch in them.
 
-    `filler` fills the gaps of the batch, about the new running means.
+    `imputer` imputes the missing values of the batch, about the new running means.
     """
     weights, old, shape = weights_of(samples), past.model, past.model.sample_shape
     n_old, old_means = old.n_samples, old.feature_means()
@@ -204,28 +207,28 @@ def _with_batch(
         return squares if unit == scale else (np.sqrt(squares) * unit / scale) ** 2
 
     names = "total_variance", "residual", "variances", "left_out", "chance"
-    values = {name: rescaled(getattr(filler, name), filler.scale) for name in names}
-    filler = replace(
-        filler,
+    values = {name: rescaled(getattr(imputer, name), imputer.scale) for name in names}
+    imputer = replace(
+        imputer,
         mean=means,
         center=True,
         prior_mean=np.zeros(old.rank),
         scale=scale,
         **values,
     )
-    if summary.n_gaps.any():
-        filling = Filling.of(samples, filler)
-        batch = samples.filled(filler, filling.latent)
-        to_explain = (filling.coordinates**2).sum(axis=1) + filling.errors
-        squares = weights.total(np.column_stack([filling.squared_norms, to_explain]))
+    if summary.n_missing.any():
+        imputation = Imputation.of(samples, imputer)
+        batch = samples.imputed(imputer, imputation.latent)
+        to_explain = (imputation.scores**2).sum(axis=1) + imputation.errors
+        squares = weights.total(np.column_stack([imputation.squared_norms, to_explain]))
     else:
-        batch = samples.filled(filler, None)
+        batch = samples.imputed(imputer, None)
         squares = np.full(2, batch.squared_norm)
     squares = n_old * rescaled(old_squares, old.scale) + weights.unit * squares
     total, to_explain = map(float, squares / n_samples + squared_norm(shift / scale))
     left_out = rescaled(old.left_out, old.scale) * n_old / n_samples
 
-    n_rows = _ROWS_PER_COMPONENT * old.rank
+    n_rows = _KEPT_PER_COMPONENT * old.rank
     if batch.shape[0] <= 2 * n_rows:
         rows = batch.dense(DOUBLE)
     else:  # with rows to spare, since they are trimmed below
@@ -241,9 +244,9 @@ def _with_batch(
 def _squares_of_means(basis: Basis, means: Array, observed: Any) -> tuple[float, float]:
     """Return what the means add to the total, and to explained plus residual."""
     means = means / basis.scale
-    coordinates = basis.project(means)
-    left = means - basis.expand(coordinates)
-    in_rest = squared_norm(coordinates) + np.sum(observed * left**2)
+    scores = basis.project(means)
+    left = means - basis.expand(scores)
+    in_rest = squared_norm(scores) + np.sum(observed * left**2)
     return float(np.sum(observed * means**2)), float(in_rest)
 
 
@@ -296,7 +299,7 @@ def _trimmed(sketch: Array, count: int) -> Array:
 
 def _require_room(rank: int, n_features: int) -> None:
     require_memory(
-        128 * _ROWS_PER_COMPONENT * rank * n_features,
+        128 * _KEPT_PER_COMPONENT * rank * n_features,
         f"partial_fit's dense sketch of samples with {n_features:,} features",
         "Lower the rank, or use fit, which keeps no sketch.",
     )

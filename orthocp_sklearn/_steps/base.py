@@ -29,7 +29,7 @@ _CHANNELS = 3  # NumPy has no fast copy for an item of three numbers
 class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """A step that takes tensors, and holds later ones to the form that `fit` saw."""
 
-    # These also stand for steps from the older formats, which stored less.
+    # A step that is not fitted has these values, and so has one from an older format.
     _sample_shape: Shape | None = None
     _labels: Labels | None = None
     _other_labels: Mapping[str, Any] = MappingProxyType({})

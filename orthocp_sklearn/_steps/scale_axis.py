@@ -20,11 +20,12 @@ from .._data.outputs import as_frame, as_indexed
 from .._data.per_sample import weights_for
 from .base import Step, reshapable
 
-# A slice is constant if its spread is at most so many roundings of its largest entry.
+# A slice is constant if its standard deviation is at most so many roundings of its
+# largest entry.
 _ROUNDINGS = 16
-# A new entry so many spreads beyond all of its slice's in fit would swamp the scores.
-# In five studies, ordinary new samples stayed within 41.
-_MOST_SPREADS = 1000
+# A new entry so many standard deviations beyond all of its slice's in fit would swamp
+# the scores. In five studies, ordinary new samples stayed within 41.
+_MOST_DEVIATIONS = 1000
 
 
 class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -91,14 +92,18 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
             raise ValueError(
                 f"axis={self.axis!r} holds the samples. Name a feature axis."
             )
-        measure = _sparse_spreads if X.storage == "sparse" else _dense_spreads
+        measure = _sparse_deviations if X.storage == "sparse" else _dense_deviations
         relative, peaks = measure(
             array, axis, weights.copies if weights else np.ones(array.shape[0])
         )
         constant = relative <= _ROUNDINGS * np.finfo(array.dtype).eps
-        spreads = np.where(constant, 1, relative * peaks)
-        least = 0 if constant.all() else floor * np.median(spreads[~constant])
-        self.scale_, self.axis_, self._peaks = np.maximum(spreads, least), axis, peaks
+        deviations = np.where(constant, 1, relative * peaks)
+        least = 0 if constant.all() else floor * np.median(deviations[~constant])
+        self.scale_, self.axis_, self._peaks = (
+            np.maximum(deviations, least),
+            axis,
+            peaks,
+        )
         self._note_form(X, y)
         return self
 
@@ -168,7 +173,7 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         if self._peaks is None or storage == "dask":
             return
         peaks_of = _sparse_peaks if storage == "sparse" else _dense_peaks
-        beyond = (peaks_of(array, self.axis_) - self._peaks) / _MOST_SPREADS
+        beyond = (peaks_of(array, self.axis_) - self._peaks) / _MOST_DEVIATIONS
         if not (far := np.flatnonzero(beyond > self.scale_)).size:
             return
         far = far[np.argsort(self.scale_[far] / beyond[far])]
@@ -178,8 +183,8 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         floor = "0.01" if self.floor < 0.01 else "1"
         way_out = f"pass floor={floor} to ScaleAxis, " if self.floor < 1 else ""
         warn(
-            f"X has entries over {_MOST_SPREADS:,} standard deviations beyond any that "
-            f"fit saw, in {len(far)} slice(s) of axis {dim!r}: {some(names)}. "
+            f"X has entries over {_MOST_DEVIATIONS:,} standard deviations beyond any "
+            f"that fit saw, in {len(far)} slice(s) of axis {dim!r}: {some(names)}. "
             "They can swamp the other slices. If they were nearly empty in fit, "
             f"{way_out}take logarithms of X or drop them."
         )
@@ -221,8 +226,8 @@ def _dense_peaks(array: Any, axis: int) -> Array:
     return np.asarray(magnitudes.max(axis=others), np.float64)
 
 
-def _dense_spreads(array: Any, axis: int, weights: Array) -> tuple[Array, Array]:
-    """Return each slice's spread over its largest magnitude, and that magnitude."""
+def _dense_deviations(array: Any, axis: int, weights: Array) -> tuple[Array, Array]:
+    """Return each slice's standard deviation over its peak, and that peak."""
     others = tuple(other for other in range(array.ndim) if other != axis)
     weights = np.expand_dims(weights, tuple(range(1, array.ndim)))
     seen = ~np.isnan(array) & (weights > 0)
@@ -230,11 +235,11 @@ def _dense_spreads(array: Any, axis: int, weights: Array) -> tuple[Array, Array]
     require_finite((peaks := _dense_peaks(values, axis)).max())
     values = values / np.expand_dims(np.where(peaks, peaks, 1), others)
     means = observed_mean((values * weights).sum(axis=0), counts.sum(axis=0))
-    squares = ((values - means) ** 2 * counts).sum(axis=others)
-    return np.sqrt(observed_mean(squares, counts.sum(axis=others))), peaks
+    totals = ((values - means) ** 2 * counts).sum(axis=others)
+    return np.sqrt(observed_mean(totals, counts.sum(axis=others))), peaks
 
 
-def _sparse_spreads(array: Any, axis: int, weights: Array) -> tuple[Array, Array]:
+def _sparse_deviations(array: Any, axis: int, weights: Array) -> tuple[Array, Array]:
     """The same for a sparse array, whose absent entries are observed zeros."""
     length, slices = array.shape[axis], array.coords[axis]
     n_samples, total = np.count_nonzero(weights), weights.sum()
@@ -251,9 +256,9 @@ def _sparse_spreads(array: Any, axis: int, weights: Array) -> tuple[Array, Array
     has_zeros = np.bincount(features, weights > 0) < n_samples
     zeros = np.maximum(total - np.bincount(features, weights), 0) * has_zeros
     means = observed_mean(np.bincount(features, weights * values), counts + zeros)
-    deviations = (values - means[features]) ** 2 * weights * seen
-    squares = np.bincount(slices, deviations, length)
-    squares = squares + np.bincount(slices[first], zeros * means**2, length)
-    gaps = np.bincount(slices, weights * ~seen, length)
-    n_observed = total * prod(array.shape[1:]) / length - gaps
-    return np.sqrt(observed_mean(squares, n_observed)), peaks
+    squares = (values - means[features]) ** 2 * weights * seen
+    totals = np.bincount(slices, squares, length)
+    totals = totals + np.bincount(slices[first], zeros * means**2, length)
+    missing = np.bincount(slices, weights * ~seen, length)
+    n_observed = total * prod(array.shape[1:]) / length - missing
+    return np.sqrt(observed_mean(totals, n_observed)), peaks

@@ -49,9 +49,7 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     (10, 64, 48)
     """
 
-    _repeats_edge = (
-        True  # Steps from before format 6 pad with zeros until they are refitted.
-    )
+    _repeats_edge = True  # False in a step from before format 6, until it is refitted
 
     def __init__(self, tile_shape: Sequence[int] | None = None) -> None:
         self.tile_shape = tile_shape

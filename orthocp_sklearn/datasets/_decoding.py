@@ -36,7 +36,7 @@ class Header:
 
 
 @dataclass(frozen=True)
-class Picture:
+class DecodedImage:
     """Values as the file has them, and the one that is white if the depth says so."""
 
     values: Array
@@ -87,7 +87,7 @@ def read_header(stream: IO[bytes]) -> Header:
 
 def decode(
     file: File, limits: Limits, size: Shape | None, color: bool, ground: int = WHITE
-) -> Picture:
+) -> DecodedImage:
     """Return the first frame, upright and on the ground. Grey may stay one channel."""
     check_limits(file, limits)
     with file.open() as stream:
@@ -120,7 +120,7 @@ def decode(
     plain = _on_ground(image, color, ground)
     if size:
         plain = plain.resize(size[::-1], pillow().Resampling.HAMMING)
-    return Picture(np.asarray(plain), 255)
+    return DecodedImage(np.asarray(plain), 255)
 
 
 def _opened(stream: IO[bytes]) -> Any:
@@ -173,7 +173,7 @@ def _white(sample_format: int, bits: int) -> float | None:
     return 2**bits - 1 if sample_format == _UNSIGNED and bits <= 16 else None
 
 
-def _from_tifffile(content: IO[bytes], color: bool, ground: int) -> Picture:
+def _from_tifffile(content: IO[bytes], color: bool, ground: int) -> DecodedImage:
     with _tiff_file(content) as tiff:
         page = tiff.pages.first
         if page.photometric not in (_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB):
@@ -196,7 +196,9 @@ def _from_tifffile(content: IO[bytes], color: bool, ground: int) -> Picture:
     return _upright(values, white, turn, color)
 
 
-def _upright(values: Array, white: float | None, turn: int, color: bool) -> Picture:
+def _upright(
+    values: Array, white: float | None, turn: int, color: bool
+) -> DecodedImage:
     """Turn (height, width, 1 or 3) values by their EXIF orientation."""
     if turn > 4:
         values = values.swapaxes(0, 1)
@@ -204,8 +206,8 @@ def _upright(values: Array, white: float | None, turn: int, color: bool) -> Pict
         :: -1 if turn in (3, 4, 7, 8) else 1, :: -1 if turn in (2, 3, 6, 7) else 1
     ]
     if values.shape[2] == 1:
-        return Picture(values[..., 0], white)
-    return Picture(values if color else values @ _LUMA, white)
+        return DecodedImage(values[..., 0], white)
+    return DecodedImage(values if color else values @ _LUMA, white)
 
 
 def _on_ground(image: Any, color: bool, ground: int) -> Any:
@@ -217,7 +219,7 @@ def _on_ground(image: Any, color: bool, ground: int) -> Any:
     return image.convert("RGB" if color else "L")
 
 
-def _from_deep_grey(image: Any, tags: dict[int, Any], ground: int) -> Picture:
+def _from_deep_grey(image: Any, tags: dict[int, Any], ground: int) -> DecodedImage:
     values = np.array(image, np.float64)
     usual = _FLOAT if image.mode == "F" else _UNSIGNED
     white = _white(_tag(tags, _FORMAT, usual), _tag(tags, _BITS, 16))
@@ -225,11 +227,11 @@ def _from_deep_grey(image: Any, tags: dict[int, Any], ground: int) -> Picture:
         values = (white or 0) - values
     if (key := image.info.get("transparency")) is not None:
         values[values == key] = ground * (white or 0)
-    return Picture(values, white)
+    return DecodedImage(values, white)
 
 
-def _resized(picture: Picture, size: Shape | None) -> Picture:
-    values, white = picture.values, picture.white
+def _resized(decoded: DecodedImage, size: Shape | None) -> DecodedImage:
+    values, white = decoded.values, decoded.white
     if not np.isfinite(values).all():
         raise ValueError("some of its pixels are NaN or infinite")
     least, greatest = values.min(), values.max()
@@ -245,4 +247,4 @@ def _resized(picture: Picture, size: Shape | None) -> Picture:
         ]
         values = np.dstack(small).reshape(*size, *values.shape[2:]) + np.float64(least)
         values = values.clip(least, greatest)
-    return Picture(values, white)
+    return DecodedImage(values, white)

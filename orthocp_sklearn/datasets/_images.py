@@ -19,7 +19,7 @@ from .._core.validation import check_shape
 from .._core.warnings import warn
 from ._decoding import Header, check_limits, pillow, read_header
 from ._files import File, Limits, files_in, listed, natural
-from ._pictures import Decoder, Failures, check_output, with_progress
+from ._stacking import Decoder, Failures, check_output, with_progress
 
 LIMITS = Limits(
     "for load_images",
@@ -107,7 +107,7 @@ def load_images(
         return load_files(
             listed(path, LIMITS), None, size, color, scale, dtype, failures
         )
-    with pictures_at(root := Path(path).expanduser()) as files:
+    with images_at(root := Path(path).expanduser()) as files:
         return load_files(files, root, size, color, scale, dtype, failures)
 
 
@@ -123,11 +123,11 @@ def _check_scale(scale: Any) -> str | tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
-def pictures_at(path: Path) -> AbstractContextManager[list[File]]:
+def images_at(path: Path) -> AbstractContextManager[list[File]]:
     """Provide the files of a folder or an archive, or the one image at this path."""
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist. Pass a folder or zip archive.")
-    return files_in(path, LIMITS, alone=is_picture)
+    return files_in(path, LIMITS, alone=is_image)
 
 
 def load_files(
@@ -145,7 +145,7 @@ def load_files(
     `size` may depend on the number of images. With no `scale`, images get "data" if
     all of them have more than 8 bits. For `on_black`, see `Decoder`.
     """
-    if not (headers := pictures_among(files, LIMITS, failures)):
+    if not (headers := images_among(files, LIMITS, failures)):
         failures.report(any_read=False)
         raise ValueError(
             f"{root} has no images among its {len(files)} file(s). Check the path, "
@@ -202,7 +202,7 @@ def _classes(folders: list[list[str]]) -> tuple[Array, Array]:
     return np.array(target), np.array(names, str)
 
 
-def is_picture(path: Path) -> bool:
+def is_image(path: Path) -> bool:
     """Return whether a file is an image, or says so by its name or its beginning."""
     with path.open("rb") as stream:
         if _ENDINGS.search(path.name) or _BEGINNINGS.match(stream.read(132)):
@@ -213,23 +213,23 @@ def is_picture(path: Path) -> bool:
             return False
 
 
-def pictures_among(
+def images_among(
     files: Sequence[File], limits: Limits, failures: Failures
 ) -> dict[File, Header]:
     """Return the images whose headers can be read, and note the others."""
-    pictures = {}
+    headers = {}
     with with_progress(files, "Looking") as bar:
         for file in bar:
             with failures.noting(file):
                 if header := _inspect(file, limits):
-                    pictures[file] = header
-    animated = [file for file, header in pictures.items() if header.has_frames]
+                    headers[file] = header
+    animated = [file for file, header in headers.items() if header.has_frames]
     if animated:
         warn(
             f"Only the first frame or page is read of {len(animated)} file(s), such as "
             f"{animated[0]}. Save the others as files of their own to load them."
         )
-    return pictures
+    return headers
 
 
 def _inspect(file: File, limits: Limits) -> Header | None:

@@ -156,7 +156,7 @@ def _rows(
     """Return the numbers in each row, and what stands for a row that is absent.
 
     A row has a place for each combination of the headings' labels. One that no column
-    has is a gap.
+    has is a missing value.
     """
     if not headings:
         return as_numbers(frame[names[0]], names[0])[:, None], np.full(1, fill, float)
@@ -222,12 +222,14 @@ def _check_shared(filled: Array, dims: list[str]) -> None:
     """Warn of an axis whose labels few samples share, as with the days of visits."""
     for axis, dim in enumerate(dims[1:], 1):
         others = tuple(other for other in range(1, len(dims)) if other != axis)
-        if (share := filled.any(axis=others).mean()) < _LEAST_SHARED:
+        if (fraction := filled.any(axis=others).mean()) < _LEAST_SHARED:
             warn(
-                f"A sample has only {share:.0%} of the {filled.shape[axis]:,} labels "
-                f"of {dim!r} on average, so most values are missing, and it will fit "
-                f"badly. If they are times, bin them first, as with table[{dim!r}] = "
-                f'pandas.cut(table[{dim!r}], 4), and pass aggregate="mean". Later '
-                "batches need the same edges. If an absent row is a count of zero, "
-                "pass fill_value=0."
+                f"A sample has only {fraction:.0%} of the {filled.shape[axis]:,} "
+                f"labels of {dim!r} on average, so most values are missing, and it "
+                "will fit badly. If they are times, put "
+                f"SmoothAxes(({dim!r},), points=25) before the model, which brings "
+                "every sample to the same times. Or bin them first, as with "
+                f"table[{dim!r}] = pandas.cut(table[{dim!r}], 4), and pass "
+                'aggregate="mean". If an absent row is a count of zero, pass '
+                "fill_value=0."
             )

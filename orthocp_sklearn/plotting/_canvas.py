@@ -36,7 +36,7 @@ def is_image_shape(shape: Shape) -> bool:
 
 
 def component_title(model: Any, number: int) -> str:
-    """Name a component, with its share of the variance."""
+    """Name a component, with its fraction of the variance."""
     return f"Component {number} ({100 * model.explained_variance_ratio_[number]:.1f}%)"
 
 

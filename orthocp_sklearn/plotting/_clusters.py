@@ -46,9 +46,9 @@ def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
     n_rows = ceil(len(clusters) / n_columns)
     per_row = min(12 if n_columns == 1 else 8, max(map(len, clusters.values())))
     shown = [_spaced(rows, per_row) for rows in clusters.values()]
-    pictures = _scaled(_read(images, np.concatenate(shown)))
-    by_cluster = np.split(pictures, np.cumsum([len(rows) for rows in shown]))
-    space = ceil(pictures.shape[2] * (1 - _FILLED))  # in pixels
+    thumbnails = _scaled(_read(images, np.concatenate(shown)))
+    by_cluster = np.split(thumbnails, np.cumsum([len(rows) for rows in shown]))
+    space = ceil(thumbnails.shape[2] * (1 - _FILLED))  # in pixels
 
     names = shortened(list(clusters), _LONGEST_LABEL)
     captions = [
@@ -71,7 +71,7 @@ def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
         ax.text(left - 0.12, middle, caption, **style)
         # One `imshow` for each image would take several times as long.
         strip = _side_by_side(by_cluster[number], space)
-        right = left + strip.shape[1] / (pictures.shape[2] + space)
+        right = left + strip.shape[1] / (thumbnails.shape[2] + space)
         extent = left, right, top + _FILLED * height, top
         ax.imshow(strip, cmap="gray", vmin=0, vmax=1, extent=extent)
     ax.set(xlim=(0, n_columns * width), ylim=(n_rows * height, 0))
@@ -119,19 +119,21 @@ def _read(images: Input, rows: Array) -> Array:
     return np.ma.stack([sample[::step, ::step].copy() for sample in samples])
 
 
-def _scaled(pictures: Array) -> Array:
-    """Return values from 0 to 1, with the gaps masked."""
-    values = np.ma.masked_invalid(pictures.astype(np.float64))
-    if pictures.shape[3:] == (3,) and pictures.dtype == np.uint8:
+def _scaled(thumbnails: Array) -> Array:
+    """Return values from 0 to 1, with the missing values masked."""
+    values = np.ma.masked_invalid(thumbnails.astype(np.float64))
+    if thumbnails.shape[3:] == (3,) and thumbnails.dtype == np.uint8:
         values /= 255
     elif values.count():
         values = (values - values.min()) / (np.ma.ptp(values) or 1)
     return values
 
 
-def _side_by_side(pictures: Any, space: int) -> Array:
-    """Join masked images. Spaces and gaps are blank in grey, and 1 in colour."""
-    blank = 1 if pictures.shape[3:] == (3,) else np.nan
-    between = np.full_like(pictures[0].data[:, :space], blank)
-    parts = [part for picture in pictures.filled(blank) for part in (between, picture)]
+def _side_by_side(thumbnails: Any, space: int) -> Array:
+    """Join masked images. What is blank is NaN in grey, and 1 in colour."""
+    blank = 1 if thumbnails.shape[3:] == (3,) else np.nan
+    between = np.full_like(thumbnails[0].data[:, :space], blank)
+    parts = [
+        part for thumbnail in thumbnails.filled(blank) for part in (between, thumbnail)
+    ]
     return np.hstack(parts[1:])

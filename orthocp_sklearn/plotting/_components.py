@@ -70,8 +70,10 @@ def plot_components(
     for number, (image, ax) in enumerate(zip(images, axes, strict=True)):
         scaled = 0.5 + 0.5 * image / (np.nanmax(np.abs(image)) or 1)
         ax.imshow(scaled, cmap="RdBu_r", vmin=0, vmax=1)
-        share = 100 * model.explained_variance_ratio_[number]
-        ax.set_title(f"{number}: {share:#.3g}%".replace(".%", "%"), fontsize="medium")
+        fraction = 100 * model.explained_variance_ratio_[number]
+        ax.set_title(
+            f"{number}: {fraction:#.3g}%".replace(".%", "%"), fontsize="medium"
+        )
         ax.set(xticks=[], yticks=[])
     return axes
 

@@ -23,9 +23,9 @@ from sklearn.datasets import load_digits
 from orthocp_sklearn._cli import clustering, copies, outputs
 from orthocp_sklearn.datasets import load_images
 
+from ..project.test_docs import ROOT
 from .test_cluster_images import save
 from .test_command import SMALL, contents, orthocp, rows_in  # noqa: F401
-from .test_docs import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Its earlier content is kept")
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX")

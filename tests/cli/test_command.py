@@ -20,7 +20,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import Normalizer
 
 from orthocp_sklearn._cli import command
-from orthocp_sklearn.datasets import _pictures, load_images
+from orthocp_sklearn.datasets import _stacking, load_images
 
 from .test_cluster_images import save
 
@@ -294,7 +294,7 @@ def test_a_name_that_the_terminal_cannot_encode_is_printed_safely(orthocp, monke
 
 
 def test_bars_show_only_on_a_terminal(orthocp, capsys, monkeypatch):
-    for module in command, _pictures:
+    for module in command, _stacking:
         monkeypatch.setattr(module, "_SECONDS_BEFORE_A_BAR", 0)
     command.main(f"cluster in {SMALL}".split())
     assert capsys.readouterr().err == ""

@@ -15,7 +15,7 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageOps
 
-from orthocp_sklearn.datasets import _images, _pictures, load_images
+from orthocp_sklearn.datasets import _images, _stacking, load_images
 
 from ..helpers import peak_bytes
 
@@ -269,7 +269,7 @@ def test_memory_is_that_of_the_result_and_only_long_loads_show_a_bar(
     load_images(path)  # Pillow imports its formats
     assert peak_bytes(lambda: load_images(path)) < 1.15 * 100 * 256**2
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(_pictures, "_SECONDS_BEFORE_A_BAR", 0)
+    monkeypatch.setattr(_stacking, "_SECONDS_BEFORE_A_BAR", 0)
     load_images(path)
     assert capsys.readouterr().err == ""  # it is no terminal
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
@@ -507,7 +507,7 @@ def test_threads_keep_the_order_and_leave_nothing_behind(tmp_path, monkeypatch, 
     for number in range(40):
         Image.new("L", (256, 256), number).save(tmp_path / f"{number}.png")
     (tmp_path / "7.png").write_bytes((tmp_path / "7.png").read_bytes()[:60])
-    seen, decode = set(), _pictures.decode
+    seen, decode = set(), _stacking.decode
 
     def watched(file, *arguments):
         seen.add(threading.get_ident())
@@ -516,8 +516,8 @@ def test_threads_keep_the_order_and_leave_nothing_behind(tmp_path, monkeypatch, 
             raise KeyboardInterrupt
         return decode(file, *arguments)
 
-    monkeypatch.setattr(_pictures, "decode", watched)
-    monkeypatch.setattr(_pictures, "cpu_count", lambda: 3)
+    monkeypatch.setattr(_stacking, "decode", watched)
+    monkeypatch.setattr(_stacking, "cpu_count", lambda: 3)
     with pytest.raises(KeyboardInterrupt) if stop else pytest.warns(match="7.png"):
         images = load_images(tmp_path, on_error="skip").images
         assert list(images[:, 0, 0]) == [n for n in range(40) if n != 7]

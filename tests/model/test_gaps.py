@@ -9,7 +9,7 @@ from sklearn.datasets import load_breast_cancer, load_digits, load_iris
 from tensorly.datasets import load_covid19_serology, load_indian_pines, load_kinetic
 
 from orthocp_sklearn import OrthogonalCP, orthogonal_cp
-from orthocp_sklearn._model import gaps as filling
+from orthocp_sklearn._model import imputation
 from orthocp_sklearn.datasets import make_orthogonal_cp
 
 from .. import literal
@@ -190,7 +190,9 @@ def test_the_pattern_of_gaps_decides_how_far_components_are_trusted(monkeypatch)
         OrthogonalCP(10, center=True),
     )
     assert over_means(model, ending_early(X, 2), X) < 1.1
-    monkeypatch.setattr(filling, "_correlation_ratio", lambda between, _: 0 * between)
+    monkeypatch.setattr(
+        imputation, "_correlation_ratio", lambda between, _: 0 * between
+    )
     assert (
         over_means(model.set_params(tol=0, max_iter=100), ending_early(X, 2), X) > 1.25
     )

@@ -18,7 +18,7 @@ from .._core.limits import require_memory
 from .._core.threads import in_order
 from .._core.validation import check_flag
 from .._core.warnings import FewLevelsWarning, warn
-from ._decoding import BLACK, Picture, decode, pillow, without_size_warning
+from ._decoding import BLACK, DecodedImage, decode, pillow, without_size_warning
 from ._files import File, Limits
 
 _SECONDS_BEFORE_A_BAR = 2
@@ -26,7 +26,7 @@ _MOST_NAMED = 20  # of the files that cannot be read
 _FEW_LEVELS = 16  # of the 256
 _BATCH_PIXELS = 2**17  # enough work to repay handing it to a thread
 _PIXELS_AT_ONCE = 2**26  # on all threads together: half of the largest image allowed
-_Outcome = tuple[Picture, bool] | Exception  # an image, and whether it is blank
+_Outcome = tuple[DecodedImage, bool] | Exception  # an image, and whether it is blank
 
 
 class UnknownRangeError(ValueError):
@@ -108,7 +108,7 @@ class Decoder:
     @contextmanager
     def each(
         self, files: Sequence[File], label: str, fixed: bool
-    ) -> Iterator[Iterator[tuple[File, Picture]]]:
+    ) -> Iterator[Iterator[tuple[File, DecodedImage]]]:
         """Provide the images in order. Threads decode a few batches ahead.
 
         With `fixed`, an image's depth must say what is white.
@@ -130,16 +130,16 @@ class Decoder:
 
     def _noted(
         self, outcomes: Iterable[tuple[File, _Outcome]]
-    ) -> Iterator[tuple[File, Picture]]:
+    ) -> Iterator[tuple[File, DecodedImage]]:
         for file, outcome in outcomes:
             if isinstance(outcome, Exception):
                 with self.failures.noting(file):
                     raise outcome
                 continue
-            picture, is_blank = outcome
+            decoded, is_blank = outcome
             if is_blank:
                 self.blank[file] = None
-            yield file, picture
+            yield file, decoded
 
     def _attempt_all(self, files: Sequence[File], fixed: bool) -> list[_Outcome]:
         outcomes: list[_Outcome] = []
@@ -150,24 +150,24 @@ class Decoder:
                 outcomes.append(error)
         return outcomes
 
-    def _decoded(self, file: File, fixed: bool) -> tuple[Picture, bool]:
+    def _decoded(self, file: File, fixed: bool) -> tuple[DecodedImage, bool]:
         arguments = file, self.limits, self.size, self.color
-        picture = decode(*arguments)
-        if fixed and picture.white is None:
+        decoded = decode(*arguments)
+        if fixed and decoded.white is None:
             raise UnknownRangeError
-        if picture.values.min() > (picture.white or inf) * (1 - _FEW_LEVELS / 256):
+        if decoded.values.min() > (decoded.white or inf) * (1 - _FEW_LEVELS / 256):
             other = decode(*arguments, BLACK)
-            if np.ptp(other.values) > np.ptp(picture.values):
-                return (other, False) if self.on_black else (picture, True)
-        return picture, False
+            if np.ptp(other.values) > np.ptp(decoded.values):
+                return (other, False) if self.on_black else (decoded, True)
+        return decoded, False
 
     def value_range(self, files: Sequence[File]) -> tuple[float, float]:
         """Return the least and the greatest value in all the images."""
         least, greatest = inf, -inf
-        with self.each(files, "Measuring", fixed=False) as pictures:
-            for _, picture in pictures:
-                least = min(least, float(picture.values.min()))
-                greatest = max(greatest, float(picture.values.max()))
+        with self.each(files, "Measuring", fixed=False) as each_image:
+            for _, decoded in each_image:
+                least = min(least, float(decoded.values.min()))
+                greatest = max(greatest, float(decoded.values.max()))
         return least, greatest
 
     def stack(
@@ -189,9 +189,9 @@ class Decoder:
 
         read: list[File] = []
         images, clipped, deep = allocate(self.size or (0, 0)), [], []
-        with self.each(files, "Loading", fixed=ends is None) as pictures:
-            for file, picture in pictures:
-                values, (low, high) = picture.values, ends or (0, picture.white or 0)
+        with self.each(files, "Loading", fixed=ends is None) as each_image:
+            for file, decoded in each_image:
+                values, (low, high) = decoded.values, ends or (0, decoded.white or 0)
                 images = images if read or self.size else allocate(values.shape[:2])
                 if values.shape[:2] != images.shape[1:3]:
                     raise ValueError(

@@ -1,4 +1,4 @@
-"""The fit of data with gaps: fill them, update the means, sweep once, and repeat."""
+"""The fit of incomplete data: impute, update the means, sweep once, and repeat."""
 
 from dataclasses import replace
 from math import inf, prod
@@ -11,8 +11,8 @@ from .._core.limits import DOUBLE
 from .._core.linalg import Product, is_matrix, observed_mean
 from .._core.validation import Weights
 from .._data.protocol import Observed, Samples, Summary, Tensor, weights_of
-from .._model.gaps import (
-    Filling,
+from .._model.imputation import (
+    Imputation,
     chance_variance,
     largest_left_out,
     mean_offset,
@@ -27,25 +27,25 @@ from .._model.model import (
     n_parameters,
 )
 from .als import Point, Problem, extrapolate, principal_axes
-from .stopping import GAPS_TOL, PAPER_TOL, RemainingGain, Run, Steps, gain
+from .stopping import IMPUTING_TOL, PAPER_TOL, RemainingGain, Run, Steps, gain
 
 _N_PROBES = 10  # random directions among the samples, in which to find what is left out
 
 
 def without_empty(samples: Samples, summary: Summary) -> tuple[Samples, Summary] | None:
-    """Give samples that are all gaps no weight. Return None if no others are left."""
-    empty = summary.n_gaps == prod(samples.shape[1:])
+    """Give wholly missing samples no weight. Return None if no others are left."""
+    empty = summary.n_missing == prod(samples.shape[1:])
     weights = weights_of(samples)
     if not weights.copies[~empty].any():
         return None
     if not empty.any():
         return samples, summary
     samples = samples.weighted(Weights(weights.copies * ~empty, weights.unit))
-    return samples, replace(summary, n_gaps=summary.n_gaps * ~empty)
+    return samples, replace(summary, n_missing=summary.n_missing * ~empty)
 
 
 def require_observed(samples: Samples, summary: Summary) -> tuple[Samples, Summary]:
-    """Leave out the samples that are all gaps, and raise if there are no others."""
+    """Leave out wholly missing samples, and raise if there are no others."""
     if (kept := without_empty(samples, summary)) is None:
         raise ValueError(
             "Every entry of the input is missing: there is nothing to fit."
@@ -53,16 +53,16 @@ def require_observed(samples: Samples, summary: Summary) -> tuple[Samples, Summa
     return kept
 
 
-class Gaps:
-    """Samples that have gaps, with the counts and the means of what was observed."""
+class Incomplete:
+    """Incomplete samples, with the counts and the means of what was observed."""
 
     def __init__(self, samples: Samples, summary: Summary) -> None:
         self.samples, self._summary = samples, summary
         self.weights = weights_of(samples)
         self.n_samples, n_features = self.weights.copies.sum(), prod(samples.shape[1:])
-        n_gaps = self.weights.total(summary.n_gaps)
-        self.share = n_gaps / self.n_samples / n_features
-        self.n_entries = self.n_samples * n_features - n_gaps
+        n_missing = self.weights.total(summary.n_missing)
+        self.fraction = n_missing / self.n_samples / n_features
+        self.n_entries = self.n_samples * n_features - n_missing
         self.observed = summary.counts / self.n_samples
         self.means, self.n_means = None, 0  # sparse samples may be too large for them
         if summary.means is not None:
@@ -72,55 +72,57 @@ class Gaps:
         self._roots = np.sqrt(self.weights.copies)[:, None]
         self.n_free = self.n_entries - self.n_means
 
-    def first_fills(self, center: bool) -> Array | None:
-        """Return what to put in the gaps of each feature before there is a model."""
+    def first_imputed(self, center: bool) -> Array | None:
+        """Return what to impute for each feature before there is a model."""
         if center or self.means is None:
             return self.means
         squares = self._by_count(self.means)
         noise = (self._summary.squared_norm - squares) / max(self.n_free, 1)
         return self.means * self._james_stein(noise, self.means)
 
-    def refill(self, problem: Problem, run: Run, tol: float | None) -> Projection:
-        """Carry on a run that has fitted the first fills."""
+    def carry_on(self, problem: Problem, run: Run, tol: float | None) -> Projection:
+        """Carry on a run that has fitted the first imputed values."""
         tensor, point = problem.tensor, run.point
-        Z, error = point.coordinates(tensor), tensor.squared_norm - point.objective
+        Z, error = point.scores(tensor), tensor.squared_norm - point.objective
         factors = point.factors[1:]
         model = complete_model(tensor, self.weights, factors, Z, error, self.observed)
         model = self._with_means(model, self.means, model.prior_mean)
         negligible = (PAPER_TOL if tol is None else tol) * error
-        if run.converged and self._fills_sum_of_squares(model) < negligible:
-            # The gaps are too few to move the factors, so only their samples change.
+        if run.converged and self._imputed_sum_of_squares(model) < negligible:
+            # The missing values are too few to move the factors, so only their samples
+            # change.
             Z = np.asarray(transform(self.samples, model), np.float64) / tensor.scale
             run.amend(self._point(problem, point.weights, model, Z))
             return Projection(model, Z, error)
 
-        # The first fills were flat, and shrank each coordinate to the observed share.
-        model = replace(model, variances=model.variances / (1 - self.share) ** 2)
-        run.amend(self._fill(problem, point.weights, model))
-        tol = GAPS_TOL * (1 - self.share) ** 2 if tol is None else tol
+        # The first imputed values were flat, and shrank each score to the observed
+        # fraction.
+        model = replace(model, variances=model.variances / (1 - self.fraction) ** 2)
+        run.amend(self._impute(problem, point.weights, model))
+        tol = IMPUTING_TOL * (1 - self.fraction) ** 2 if tol is None else tol
         run.follow(problem, self._steps(problem, run.point), tol)
         return self._result(problem, run.point)
 
     def _steps(self, problem: Problem, point: Point) -> Steps:
-        previous, streak, last = self._filling.model, 0, inf
+        previous, streak, last = self._imputation.model, 0, inf
         remaining = RemainingGain(problem)
         while True:
             residual = self._residual
             updated, swept = self._update(problem, point)
             ahead = _extrapolated(problem.constraints, updated, previous, streak)
             swept_gain, previous = gain(problem, point, swept), updated
-            point = self._fill(problem, swept.weights, ahead)
+            point = self._impute(problem, swept.weights, ahead)
             gained = swept_gain + self.n_samples * abs(self._residual - residual)
             error = min(self.n_samples * self._residual, point.objective)
             # A gain larger than the last shows an overshoot, and drops the momentum.
             streak, last = streak + 1 if swept_gain < last else 0, swept_gain
             yield point, remaining.after(gained, error)
 
-    def _fill(self, problem: Problem, weights: Array, model: Model) -> Point:
-        """Fill the gaps from a model, and return it as a point on the filled data."""
-        self._filling = Filling.of(self.samples, model)
-        self._residual = float(self._mean(self._filling.errors))
-        Z = self._filling.coordinates + mean_offset(model)
+    def _impute(self, problem: Problem, weights: Array, model: Model) -> Point:
+        """Impute from a model, and return it as a point on the imputed data."""
+        self._imputation = Imputation.of(self.samples, model)
+        self._residual = float(self._mean(self._imputation.errors))
+        Z = self._imputation.scores + mean_offset(model)
         return self._point(problem, weights, model, Z)
 
     def _point(self, problem: Problem, weights: Array, model: Model, Z: Array) -> Point:
@@ -131,18 +133,18 @@ class Gaps:
     def _update(self, problem: Problem, point: Point) -> tuple[Model, Point]:
         """Return the next model, and the sweep that gave it its factors.
 
-        One pass sketches the filled data. The first pseudo-sample is its mean, and the
+        One pass sketches the imputed data. The first pseudo-sample is its mean, and the
         next span the sample factor, so a sweep of the sketch is a sweep of the whole.
         """
-        model, Z, n = self._filling.model, self._filling.coordinates, self.n_samples
-        filled = self.samples.filled(model, self._filling.latent)
+        model, Z, n = self._imputation.model, self._imputation.scores, self.n_samples
+        imputed = self.samples.imputed(model, self._imputation.latent)
         generator = np.random.default_rng(0)  # deterministic fits must stay so
         probes = [generator.standard_normal((n, _N_PROBES)) for n in model.sample_shape]
         basis = self._roots / np.sqrt(n)
-        for columns in point.factors[0], filled.project(probes):
+        for columns in point.factors[0], imputed.project(probes):
             basis = np.hstack([basis, orthogonal_complement(basis, columns)])
         basis = np.pad(basis, [(0, 0), (0, max(model.rank - basis.shape[1], 0))])
-        sketch = filled.pseudo_samples(basis)
+        sketch = imputed.pseudo_samples(basis)
 
         problem = replace(problem, tensor=sketch, squared_norm=sketch.squared_norm)
         swept = problem.sweep([basis.T @ point.factors[0], *model.factors])
@@ -170,20 +172,20 @@ class Gaps:
 
     def _refitted_means(self, sketch: Tensor) -> Array | None:
         """Return the feature means that best fit the observed entries, given K s."""
-        if self.means is None or (model := self._filling.model).mean is None:
+        if self.means is None or (model := self._imputation.model).mean is None:
             return None
         first_row = sketch.pseudo_samples(np.eye(sketch.shape[0], 1)).dense(DOUBLE)
-        filled = first_row.ravel() / np.sqrt(self.n_samples) * model.scale
-        modelled = model.expand(self._mean(self._filling.latent) * model.scale)
-        left = filled - modelled - (0 if model.center else model.mean)
+        imputed = first_row.ravel() / np.sqrt(self.n_samples) * model.scale
+        modelled = model.expand(self._mean(self._imputation.latent) * model.scale)
+        left = imputed - modelled - (0 if model.center else model.mean)
         known = np.asarray(self.observed) > 0
         means = model.mean + modelled + observed_mean(left, self.observed)
         return np.where(known, means, self.means)
 
     def _result(self, problem: Problem, point: Point) -> Projection:
-        model, total = self._filling.model, self._filling.squared_norms
-        Z = self._filling.coordinates + mean_offset(model)
-        errors = cp_errors = self._filling.errors
+        model, total = self._imputation.model, self._imputation.squared_norms
+        Z = self._imputation.scores + mean_offset(model)
+        errors = cp_errors = self._imputation.errors
         if not model.center or 0 in problem.constraints.orthogonal:
             rows = (
                 point.factors[0] * point.weights / np.where(self._roots, self._roots, 1)
@@ -212,28 +214,26 @@ class Gaps:
     def _mean(self, rows: Array) -> Array:
         return self.weights.total(rows) / self.n_samples
 
-    def _with_means(
-        self, model: Model, means: Array | None, coordinates: Array
-    ) -> Model:
-        """Centre the fills on feature `means`, or if there are none on K `coordinates`.
+    def _with_means(self, model: Model, means: Array | None, scores: Array) -> Model:
+        """Impute about the feature `means`, or if there are none about K `scores`.
 
         Without centring, the components have to fit the means too, and would fit their
         sampling error. So what they leave of the means is shrunk.
         """
         if model.center or means is None:
-            prior_mean = 0 * coordinates if model.center else coordinates
+            prior_mean = 0 * scores if model.center else scores
             return replace(model, mean=means, prior_mean=prior_mean)
         fitted = np.linalg.lstsq(model.gram(), model.project(means))[0]
         modelled = model.expand(fitted)
         # A feature never observed takes the model's mean, as that becomes exact.
         trust = model.variances.max() / (model.variances.max() + model.left_out or 1)
         means = np.where(self.observed, means, means + trust * (modelled - means))
-        share = self._james_stein(self._noise(model), means - modelled)
-        prior_mean = (1 - share) * fitted / model.scale
-        return replace(model, mean=share * means, prior_mean=prior_mean)
+        fraction = self._james_stein(self._noise(model), means - modelled)
+        prior_mean = (1 - fraction) * fitted / model.scale
+        return replace(model, mean=fraction * means, prior_mean=prior_mean)
 
-    def _fills_sum_of_squares(self, model: Model) -> float:
-        """Return the sum of squares that the model expects its fills to have."""
+    def _imputed_sum_of_squares(self, model: Model) -> float:
+        """Return the expected sum of squares of the imputed values."""
         if self.means is None:
             return inf
         squares = replace(model, factors=[U * U for U in model.factors])

@@ -1,11 +1,12 @@
-"""The rule for gaps: trust a component as far as it stands above what is left out.
+"""The rule for imputing: trust a component as far as it stands above what is left out.
 
-A gap gets its feature's mean plus K s. Here s is the ridge regression of the sample's
-observed entries on the components, and the penalty on component r is
+A missing value gets its feature's mean plus K s. Here s is the ridge regression of the
+sample's observed entries on the components, and the penalty on component r is
 
     (left_out * pattern + chance) / variances[r].
 
-On exact data the penalty vanishes. With no signal, the fills stay at the means.
+On exact data the penalty vanishes. With no signal, the imputed values stay at the
+means.
 """
 
 from dataclasses import dataclass
@@ -24,32 +25,32 @@ _LEAST_PENALTY = 1e-13  # any less is lost in the rounding of an overlap
 
 
 def transform(samples: Samples, model: Model) -> Any:
-    """Return the projection of each sample, with its gaps filled."""
-    return samples.project(model, partial(_coordinates, model, mean_offset(model)))
+    """Return the projection of each sample, with its missing values imputed."""
+    return samples.project(model, partial(_scores, model, mean_offset(model)))
 
 
-def _coordinates(model: Model, offset: Array, observed: Observed) -> Array:
+def _scores(model: Model, offset: Array, observed: Observed) -> Array:
     return regress(model, observed)[1] + offset
 
 
-def mean_coordinates(model: Model) -> Array:
-    """Return the mean of the training samples' coordinates, in units of the scale."""
+def mean_scores(model: Model) -> Array:
+    """Return the mean of the training samples' scores, in units of the scale."""
     return (
         np.zeros(model.rank) if model.center else mean_offset(model) + model.prior_mean
     )
 
 
 def mean_offset(model: Model) -> Array:
-    """Return the coordinates of the model's mean: zero, unless it is not centred."""
+    """Return the scores of the model's mean: zero, unless it is not centred."""
     if model.center or model.mean is None:
         return np.zeros(model.rank)
     return model.project(model.mean / model.scale)
 
 
 def regress(model: Model, observed: Observed) -> tuple[Array, Array]:
-    """Return s for each sample, and its coordinates about the mean once filled."""
+    """Return s for each sample, and its scores about the mean once imputed."""
     products, overlaps, prior = observed.products, observed.overlaps, model.prior_mean
-    left_out = model.left_out / np.mean(model.observed)  # had there been no gaps
+    left_out = model.left_out / np.mean(model.observed)  # had all been observed
     penalties = left_out * _pattern(model, observed) + model.chance
     axes = model.axes
     root, system = ridge_system(
@@ -70,38 +71,38 @@ def ridge_system(
     In this scaling a variance may be zero, and a complete sample gets the identity.
     """
     total = variances + penalty
-    share = np.divide(penalty, total, out=np.ones_like(total), where=total > 0)
-    share = np.maximum(share, _LEAST_PENALTY)
-    root = np.sqrt(1 - share)
+    fraction = np.divide(penalty, total, out=np.ones_like(total), where=total > 0)
+    fraction = np.maximum(fraction, _LEAST_PENALTY)
+    root = np.sqrt(1 - fraction)
     scaled = root[..., :, None] * overlaps * root[..., None, :]
-    return root, scaled + share[..., None] * np.eye(len(variances))
+    return root, scaled + fraction[..., None] * np.eye(len(variances))
 
 
 def _pattern(model: Model, observed: Observed) -> Array:
-    """Return 1 for gaps that follow a pattern, and nearly 0 for scattered ones.
+    """Return 1 if missing values follow a pattern, and nearly 0 if scattered.
 
     Only a pattern lets left-out structure pass for a component. This is the largest
-    correlation ratio of a sample's gaps with the slices along one axis, or of the
-    training samples' gaps with the features. In a matrix each feature is a slice, so
-    there it is always 1.
+    correlation ratio of a sample's missing values with the slices along one axis, or of
+    the training samples' missing values with the features. In a matrix each feature is
+    a slice, so there it is always 1.
     """
     if observed.complete:
         return np.ones(1)
     n_features = float(model.n_features)
-    share = observed.n_gaps / n_features
+    fraction = observed.n_missing / n_features
     squares = [
-        observed.squared_slice_gaps(mode) * length / n_features**2
+        observed.squared_slice_counts(mode) * length / n_features**2
         for mode, length in enumerate(model.sample_shape, 1)
     ]
     return np.maximum(
-        _correlation_ratio(np.max(squares, axis=0) - share**2, share),
+        _correlation_ratio(np.max(squares, axis=0) - fraction**2, fraction),
         _correlation_ratio(np.var(model.observed), np.mean(model.observed)),
     )
 
 
-def _correlation_ratio(between: Any, share: Any) -> Array:
+def _correlation_ratio(between: Any, fraction: Any) -> Array:
     """Compare the variance between groups with that of flags, `share` of them set."""
-    total = share * (1 - share)
+    total = fraction * (1 - fraction)
     return np.sqrt(np.clip(between / np.where(total, total, 1), 0, 1))
 
 
@@ -129,12 +130,12 @@ def chance_variance(
     return float(np.exp(brentq(excess, *bounds))) if excess(bounds[0]) < 0 else 0.0
 
 
-def largest_left_out(gram: Array, coordinates: Array) -> float:
+def largest_left_out(gram: Array, scores: Array) -> float:
     """Return the largest squared singular value of what components leave of some rows.
 
-    The arguments are the Gram matrix of the rows, and their coordinates.
+    The arguments are the Gram matrix of the rows, and their scores.
     """
-    return float(np.linalg.eigvalsh(gram - coordinates @ coordinates.T).max(initial=0))
+    return float(np.linalg.eigvalsh(gram - scores @ scores.T).max(initial=0))
 
 
 def with_neighbours(means: Array, known: Array, sample_shape: Shape) -> Array:
@@ -174,17 +175,17 @@ def _neighbours(levels: Array, known: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Filling:
+class Imputation:
     """Samples against a model, a row for each. See `regress`."""
 
     model: Model
     latent: Array
-    coordinates: Array  # about the model's mean
+    scores: Array  # about the model's mean
     errors: Array  # of the projection, squared and over the observed entries
     squared_norms: Array
 
     @classmethod
-    def of(cls, samples: Samples, model: Model) -> "Filling":
+    def of(cls, samples: Samples, model: Model) -> "Imputation":
         """Make one pass. The rows of samples that have no weight are zero."""
         table, rank = samples.measure(model, partial(_row, model)), model.rank
         table[weights_of(samples).copies == 0] = 0
