@@ -5,19 +5,23 @@ from ._core.warnings import DefaultAxesWarning
 from ._decomposition import OrthogonalCPResult, orthogonal_cp
 from ._estimator import OrthogonalCP
 from ._graph.estimator import GraphClustering
+from ._steps.color_histograms import ColorHistograms
 from ._steps.merge_axes import MergeAxes
 from ._steps.scale_axis import ScaleAxis
+from ._steps.smooth_axes import SmoothAxes
 from ._steps.tile_axes import TileAxes
 
 __version__ = "0.6.0"
 
 __all__ = [
+    "ColorHistograms",
     "DefaultAxesWarning",
     "GraphClustering",
     "MergeAxes",
     "OrthogonalCP",
     "OrthogonalCPResult",
     "ScaleAxis",
+    "SmoothAxes",
     "TileAxes",
     "bounds",
     "datasets",

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ._core.aliases import Array
@@ -23,7 +24,7 @@ Features = tuple[Any, ...]  # the shape of a step's samples, and their features'
 def split_pipeline(model: Any, fitted: bool = True) -> tuple[Any, list[Any]]:
     """Return the OrthogonalCP in `model`, and the steps before it."""
     steps = steps_of(model)
-    for position, step in enumerate(steps):
+    for position, step in enumerate(map(unfrozen, steps)):
         if isinstance(step, OrthogonalCP):
             if fitted:
                 check_is_fitted(step)
@@ -31,6 +32,11 @@ def split_pipeline(model: Any, fitted: bool = True) -> tuple[Any, list[Any]]:
     raise ValueError(
         f"model must be or hold an OrthogonalCP; got {type(model).__name__}."
     )
+
+
+def unfrozen(step: Any) -> Any:
+    """Return the estimator in a `FrozenEstimator`, or else the step itself."""
+    return unfrozen(step.estimator) if isinstance(step, FrozenEstimator) else step
 
 
 def steps_of(model: Any) -> list[Any]:
@@ -70,7 +76,7 @@ def axis_labels(model: Any, earlier: Sequence[Any] = ()) -> list[tuple[Any, Any]
     labels, ndim = labels_of(model) or (), len(factors_of(model))
     if len(labels) == ndim:
         return list(labels)
-    scaled = earlier and all(isinstance(step, ScaleAxis) for step in earlier)
+    scaled = earlier and all(isinstance(unfrozen(step), ScaleAxis) for step in earlier)
     columns = (
         getattr(earlier[0] if scaled else model, "feature_names_in_", None)
         if ndim == 2

@@ -109,5 +109,5 @@ def add_clustering_flags(parser: argparse.ArgumentParser) -> None:
     add("--clusters", type=positive, metavar="K", help="how many to find")
     add("--size", **pair, help="default: 128, 64 or 32 a side, by the number of files")
     add("--tile", **pair, help="pixels in a tile; default: 16 tiles a side")
-    add("--rank", type=positive, metavar="R", help="default: 30, where there is room")
+    add("--rank", type=positive, metavar="R", help="default: 30; for colors, up to 100")
     add("--out", type=path, default=Path(), metavar="DIR", help="default: this folder")

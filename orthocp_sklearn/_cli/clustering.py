@@ -16,6 +16,7 @@ from .._core.text import counted
 from .._estimator import OrthogonalCP
 from .._graph.estimator import GraphClustering
 from .._saved import fitted_state
+from .._steps.color_histograms import ColorHistograms
 from ..metrics import cluster_accuracy, cluster_error
 
 LaterSteps = Callable[[Array], Pipeline]  # It makes the steps for the given scores.
@@ -35,6 +36,8 @@ class Clustering:
         text = f"{counted(len(images), 'image')} of shape {images.shape[1:]}"
         if tiles := getattr(self.model[0], "tile_shape_", None):
             text += f", in tiles of {tiles}"
+        if isinstance(self.model[0], ColorHistograms):
+            text += ", as histograms of their colours"
         clusters = counted(len(self.model[-1].cluster_centers_), "cluster")
         return f"{text}: R = {self.model[1].n_components_}, {clusters}"
 
@@ -95,7 +98,12 @@ class Comparison:
         n_numbers = sum(U.size for U in ours.factors_[1:])
         runs = {"OrthogonalCP": (found.labels, found.seconds, n_numbers)}
         if self._with_pca:
-            runs["PCA"] = _with_pca(ours, later_steps, images)
+            # PCA gets the same histograms. Tiles would make no difference to it.
+            step = found.model[0]
+            inputs = (
+                step.transform(images) if isinstance(step, ColorHistograms) else images
+            )
+            runs["PCA"] = _with_pca(ours, later_steps, inputs)
         clusterer = type(found.model[-1]).__name__.removesuffix("Clustering")
         for name, (labels, *costs) in runs.items():
             pair = target[known], labels[known]

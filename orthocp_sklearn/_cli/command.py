@@ -38,8 +38,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     first = commands.add_parser("cluster", help=text, description=text)
     first.set_defaults(action=_cluster, adding=False)
     add_clustering_flags(first)
-    add, names = first.add_argument, ("tiles", "turntable")
-    add("--recipe", choices=names, default="tiles", help="default: tiles")
+    add, names = first.add_argument, ("tiles", "colors", "turntable")
+    text = (
+        "choose colors if the same things appear in different poses or places, and "
+        "tiles, the default, if shape matters or the images are grey"
+    )
+    add("--recipe", choices=names, default="tiles", help=text)
     text = "default: graph, which can choose the number of clusters; kmeans cannot"
     add("--method", choices=("graph", "kmeans"), default="graph", help=text)
     text = "if subfolders give the images classes, also cluster with PCA and score it"
@@ -79,7 +83,12 @@ def _cluster(options: argparse.Namespace) -> None:
         n_clusters, classes = options.clusters or 10, "the digit that each one shows"
         print("No folder was given, so these are scikit-learn's handwritten digits.")
     images, comparison = data.images, Comparison(options.compare)
-    later = partial(recipes.later_steps, method=options.method, n_clusters=n_clusters)
+    later = partial(
+        recipes.later_steps,
+        method=options.method,
+        n_clusters=n_clusters,
+        pixels=options.recipe != "colors",
+    )
 
     style = {"unit": "step", "delay": _SECONDS_BEFORE_A_BAR, "leave": False}
     with tqdm(desc="Clustering", total=2, disable=None, **style) as bar:
@@ -129,6 +138,8 @@ def _check_flags(options: argparse.Namespace) -> None:
 def _reducer(options: argparse.Namespace, shape: Shape) -> Pipeline:
     if options.recipe == "tiles":
         return recipes.tiles(shape, options.rank, options.tile)
+    if options.recipe == "colors":
+        return recipes.colors(shape, options.rank, options.clusters)
     return recipes.turntable(shape, options.rank)
 
 

@@ -114,6 +114,11 @@ def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.float32 if single else np.float64)
 
 
+def exact_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return `working_dtype`, but float32 for 8-bit values, which it holds exactly."""
+    return SINGLE if dtype.itemsize == 1 else working_dtype(dtype)
+
+
 def require_finite(peak: float) -> None:
     """Raise if the largest magnitude in the data is infinite."""
     if not isfinite(peak):

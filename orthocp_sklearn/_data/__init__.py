@@ -21,7 +21,12 @@ def open_samples(X: Input) -> Samples:
     """Pick the handler for the user's array."""
     if X.storage == "sparse":
         return SparseSamples(X.array)
-    return DenseSamples(_blocks(X.array, X.storage))
+    return DenseSamples(blocks_of(X))
+
+
+def blocks_of(X: Input) -> Blocks:
+    """Return the reader of an array that is not sparse."""
+    return _blocks(X.array, X.storage)
 
 
 def as_tensor(array: Array, split: int = 1) -> Tensor:

@@ -11,8 +11,8 @@ from .._core.constraints import Constraints
 from .._core.limits import (
     CACHE_ENTRIES,
     DOUBLE,
-    SINGLE,
     cancels,
+    exact_dtype,
     require_finite,
     require_memory,
     require_room_to_fit,
@@ -50,7 +50,7 @@ class DenseSamples:
         self.shape, self.weights = blocks.shape, weights
         self._blocks = blocks
         self.dtype, self.n_entries = working_dtype(blocks.dtype), prod(blocks.shape)
-        self.exact_dtype = SINGLE if blocks.dtype.itemsize == 1 else self.dtype
+        self.exact_dtype = exact_dtype(blocks.dtype)
 
     def reshaped(self, sample_shape: Shape) -> "DenseSamples":
         return DenseSamples(

@@ -132,6 +132,21 @@ class Input:
         """Return an xarray object with the same labels, and other values."""
         return self.data.copy(deep=False, data=array)
 
+    def resampled(self, array: Any, places: Mapping[int, Array]) -> Any:
+        """Return a DataArray of values at other places, with the labels that hold."""
+        dims, labels = self.data.dims, getattr(self.data, "coords", {})
+        moved = {
+            dims[axis]: new
+            for axis, new in places.items()
+            if dims[axis] not in labels or not np.array_equal(labels[dims[axis]], new)
+        }
+        if not moved:
+            return self.with_values(array)
+        stale = [name for name, c in labels.items() if moved.keys() & set(c.dims)]
+        kept = self.data.drop_vars(stale).coords if labels else None
+        make = sys.modules["xarray"].DataArray
+        return make(array, kept, dims, self.title, self.data.attrs).assign_coords(moved)
+
 
 def recognise(data: Any, name: str = "X") -> Input:
     """Describe any object. No values are read, and nothing is refused yet."""

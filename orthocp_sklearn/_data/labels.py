@@ -47,6 +47,16 @@ def aligned_with(estimator: Any, X: Input) -> Input:
     return _aligned(X, labels_of(estimator), getattr(estimator, "_other_labels", {}))
 
 
+def without_coordinates(
+    estimator: Any, axes: tuple[int, ...]
+) -> tuple[Labels | None, dict[str, Any]]:
+    """Return `_labels` and `_other_labels`, less those along some axes."""
+    labels, others = labels_of(estimator) or (), estimator._other_labels
+    dims = {dim for axis, (dim, _) in enumerate(labels) if axis in axes}
+    kept = tuple((dim, None if dim in dims else values) for dim, values in labels)
+    return kept or None, {n: o for n, o in others.items() if not dims & set(o[0])}
+
+
 def without_sample_coordinates(labels: Labels | None) -> Labels | None:
     """Return the labels that still hold for other samples."""
     return labels and ((labels[0][0], None), *labels[1:])

@@ -24,6 +24,11 @@ def as_frame(estimator: Any, matrix: Any, X: Input) -> Any:
     """Put a dense 2-D result for X in a data frame, if one is asked for."""
     if (container := output_container(estimator)) == "default":
         return matrix
+    if container not in ("pandas", "polars"):
+        raise ValueError(
+            f'The output must be "default", "pandas" or "polars"; got {container!r}. '
+            'For NumPy arrays, use set_output(transform="default").'
+        )
     frame = import_module(container).DataFrame
     names = list(estimator.get_feature_names_out())
     if container == "pandas":

@@ -243,7 +243,7 @@ class Samples(Protocol):
     weights: Weights | None  # of the samples in `summarize`, `tensor` and `imputed`
     is_dense: bool
     n_entries: int  # the cost of a pass, as a number of dense entries
-    exact_dtype: np.dtype[Any]  # the narrowest float that holds every entry
+    exact_dtype: np.dtype[Any]  # float32 if that holds every entry of a dense array
 
     def reshaped(self, sample_shape: Shape) -> "Samples":
         """Give each sample another shape, without touching the data."""

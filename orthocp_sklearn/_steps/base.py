@@ -46,6 +46,11 @@ class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
         -------
         self
         """
+        if transform not in (None, "default", "pandas", "polars"):
+            raise ValueError(
+                f'transform must be "default", "pandas" or "polars"; got {transform!r}.'
+                ' For NumPy arrays, pass "default".'
+            )
         if transform is not None:
             setattr(self, OUTPUT_SETTING, {"transform": transform})
         return self
@@ -82,6 +87,10 @@ class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
             name = type(self).__name__
             check_like_training(X.array.shape, seen, seen, name, X.one_sample)
         return X
+
+    def _settled(self) -> dict[str, Any]:
+        """Return what the fit chose and a refit must keep, as parameters."""
+        return {}
 
     def _names_of_axis_1(self, length: int) -> Array:
         prefix = type(self).__name__.lower()

@@ -10,9 +10,11 @@ from .._core.aliases import Array, Shape
 from .._core.linalg import khatri_rao
 from .._core.validation import check_integer, check_shape
 from .._data.labels import labels_of
-from .._pipelines import split_pipeline
+from .._pipelines import split_pipeline, unfrozen
 from .._steps.base import Reshaping
+from .._steps.color_histograms import ColorHistograms
 from ._canvas import grid_of_axes, is_image_shape
+from ._palettes import palette_images
 
 
 def plot_components(
@@ -28,6 +30,11 @@ def plot_components(
     for grey images, and mid-grey for colour. After a fit on a DataArray, a last axis of
     three is colour only if its dim or its labels say so, as "channel" or "R", "G" and
     "B" do. Otherwise its three slices are drawn side by side.
+
+    After `ColorHistograms`, a component is drawn as its place and its palette. On the
+    left are the cells, from blue for negative to red for positive. In a red cell, a
+    high score means more of the colours in the upper band, and less of those in the
+    lower. A colour's width is its squared loading.
 
     Parameters
     ----------
@@ -51,25 +58,29 @@ def plot_components(
     if n_components is not None:
         count = min(count, check_integer(n_components, "n_components", 1))
     factors = [factor[:, :count] for factor in model.factors_[1:]]
-    images = _as_images(factors, image_shape, earlier)
-    labels = labels_of(earlier[0] if earlier else model)
-    if (
-        images.shape[3:] == (3,)
-        and image_shape is None
-        and labels
-        and not _is_colour(*labels[-1])
-    ):
-        blank = np.full((*images.shape[:2], 1), np.nan)
-        images = np.concatenate(
-            [images[..., 0], blank, images[..., 1], blank, images[..., 2]], axis=2
-        )
+    earlier = list(map(unfrozen, earlier))
+    if earlier and isinstance(earlier[-1], ColorHistograms):
+        images, height = palette_images(earlier[-1], factors), 1.0
+    else:
+        images, height = _as_images(factors, image_shape, earlier), 1.55
+        labels = labels_of(earlier[0] if earlier else model)
+        if (
+            images.shape[3:] == (3,)
+            and image_shape is None
+            and labels
+            and not _is_colour(*labels[-1])
+        ):
+            blank = np.full((*images.shape[:2], 1), np.nan)
+            parts = [images[..., 0], blank, images[..., 1], blank, images[..., 2]]
+            images = np.concatenate(parts, axis=2)
+        peaks = np.nanmax(np.abs(images), tuple(range(1, images.ndim)), keepdims=True)
+        images = 0.5 + 0.5 * images / np.where(peaks, peaks, 1)
 
     axes = grid_of_axes(
-        axes, count, count if count <= 8 else ceil(sqrt(1.2 * count)), (1.4, 1.55)
+        axes, count, count if count <= 8 else ceil(sqrt(1.2 * count)), (1.4, height)
     )
     for number, (image, ax) in enumerate(zip(images, axes, strict=True)):
-        scaled = 0.5 + 0.5 * image / (np.nanmax(np.abs(image)) or 1)
-        ax.imshow(scaled, cmap="RdBu_r", vmin=0, vmax=1)
+        ax.imshow(image, cmap="RdBu_r", vmin=0, vmax=1)
         fraction = 100 * model.explained_variance_ratio_[number]
         ax.set_title(
             f"{number}: {fraction:#.3g}%".replace(".%", "%"), fontsize="medium"
@@ -98,6 +109,12 @@ def _as_images(factors: list[Array], image_shape: Any, earlier: list[Any]) -> Ar
     pixels = np.arange(1, prod(shape) + 1).reshape(1, *shape)
     for step in steps if is_image_shape(shape) else []:
         pixels = step._forward(pixels, "dense")
+    if image_shape is None and not is_image_shape(shape):
+        raise ValueError(
+            f"Samples of shape {seen} are not images, which have a height, a width and "
+            "at most 3 colours. Use plot_factors. If they are flattened images, give "
+            "an image_shape."
+        )
     if not is_image_shape(shape) or pixels.size != prod(seen):
         raise ValueError(
             f"Samples of shape {seen} cannot be drawn as images of shape {shape}. Give "

@@ -1,0 +1,156 @@
+"""Gaussian kernel averages along some axes of a block of samples."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import exp, prod
+from typing import Any
+
+import numpy as np
+
+from .._core.aliases import Array, Shape
+from .._core.limits import require_finite, require_memory
+from .._data.blocks import as_floats, without_missing
+
+Places = Mapping[int, Array]  # as floats in any order, by the number of their axis
+
+# The weight of a guess, beside 1 for an observation at the same place. The guess takes
+# over where no observation is near.
+GUESS = 1e-3
+_NEAR = exp(-(3**2) / 2)  # the weight of one observation at three bandwidths
+_REACH = 8  # bandwidths, beyond which a weight is lost in rounding
+_BAND_ROWS = 32  # points that share one matrix; with more, it would be mostly zeros
+_SHORT_ROWS = 16  # NumPy multiplies stacks of narrower matrices slowly
+
+
+class Kernel:
+    """Weighted sums from places to points. A weight is 1 at a distance of 0."""
+
+    def __init__(
+        self, places: Places, points: Places, bandwidth: float, dtype: np.dtype[Any]
+    ) -> None:
+        self._axes = {j: _Band(places[j], points[j], bandwidth, dtype) for j in places}
+
+    def __call__(self, block: Array) -> Array:
+        for axis, band in self._axes.items():
+            block = band.along(block, axis)
+        return block
+
+    def of_ones(self, shape: Shape, dtype: np.dtype[Any]) -> Array:
+        """Return the sums of the weights for a complete sample, to be broadcast."""
+        lengths = (n if j in self._axes else 1 for j, n in enumerate((1, *shape)))
+        return self(np.ones(tuple(lengths), dtype))
+
+
+class _Band:
+    """One axis's weights, as a small matrix for each run of neighbouring points."""
+
+    def __init__(
+        self, places: Array, points: Array, bandwidth: float, dtype: np.dtype[Any]
+    ) -> None:
+        self._order, order = _sorting(places), _sorting(points)
+        self._back = None if order is None else np.argsort(order)
+        places, points = np.sort(places), np.sort(points)
+        runs = np.split(points, range(_BAND_ROWS, len(points), _BAND_ROWS))
+        reach = _REACH * bandwidth
+        ends = [np.searchsorted(places, [r[0] - reach, r[-1] + reach]) for r in runs]
+        require_memory(
+            8 * _BAND_ROWS * int(np.diff(ends).sum()),
+            f"Smoothing from {len(places):,} places to {len(points):,} points",
+            "Round the places, or give fewer points or a smaller bandwidth.",
+        )
+        self._length, self._parts = len(points), []
+        for number, (run, (low, high)) in enumerate(zip(runs, ends, strict=True)):
+            distances = np.abs(run[:, None] - places[low:high])
+            weights = np.exp(-0.5 * (np.minimum(distances, reach) / bandwidth) ** 2)
+            rows = slice(number * _BAND_ROWS, number * _BAND_ROWS + len(run))
+            weights[distances > reach] = 0
+            self._parts.append((rows, slice(low, high), weights.astype(dtype)))
+
+    def along(self, block: Array, axis: int) -> Array:
+        if 1 < prod(block.shape[axis + 1 :]) < _SHORT_ROWS:
+            last = self.along(np.moveaxis(block, axis, -1), block.ndim - 1)
+            return np.moveaxis(last, -1, axis)
+        shape = *block.shape[:axis], self._length, *block.shape[axis + 1 :]
+        stack = block.reshape(prod(shape[:axis]), block.shape[axis], -1)
+        stack = stack if self._order is None else stack[:, self._order]
+        result = np.empty((len(stack), self._length, stack.shape[2]), block.dtype)
+        for rows, columns, weights in self._parts:
+            if stack.shape[2] == 1:
+                np.matmul(stack[:, columns, 0], weights.T, out=result[:, rows, 0])
+            else:
+                np.matmul(weights, stack[:, columns], out=result[:, rows])
+        return (result if self._back is None else result[:, self._back]).reshape(shape)
+
+
+def _sorting(values: Array) -> Array | None:
+    return None if np.all(np.diff(values) >= 0) else np.argsort(values)
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """Each feature's mean over the training samples, and the weight behind it."""
+
+    places: Places
+    means: Array  # (1, *sample_shape)
+    counts: Array  # the same
+
+    def smoothed(self, points: Places, bandwidth: float) -> tuple[Array, Array]:
+        """Return the smoothed mean at the points, and the weight behind it.
+
+        Far from all observations it is the mean over all the places.
+        """
+        axes, kernel = (
+            tuple(points),
+            Kernel(self.places, points, bandwidth, self.means.dtype),
+        )
+        total = self.counts.sum(axes, keepdims=True)
+        fractions = self.counts / np.where(total > 0, total, 1)
+        overall = np.sum(self.means * fractions, axes, keepdims=True)
+        weights = kernel(self.counts) + GUESS
+        return overall + kernel((self.means - overall) * self.counts) / weights, weights
+
+
+class Smoother:
+    """The function from a block of samples at some places to that at the points."""
+
+    def __init__(
+        self,
+        pooled: Pooled,
+        places: Places,
+        points: Places,
+        bandwidth: float,
+        dtype: np.dtype[Any],
+        keep_observed: bool,
+    ) -> None:
+        self._kernel, self._dtype = Kernel(places, points, bandwidth, dtype), dtype
+        self._before, self._after = (
+            pooled.smoothed(at, bandwidth)[0].astype(dtype) for at in (places, points)
+        )
+        self._complete = _reciprocal(
+            self._kernel.of_ones(self._before.shape[1:], dtype)
+        )
+        same = all(np.array_equal(places[j], points[j]) for j in places)
+        self._keep_observed = keep_observed and same
+
+    def __call__(self, raw: Array) -> Array:
+        block = as_floats(raw, self._dtype)
+        complete = bool(np.isfinite(block).all())
+        if complete and self._keep_observed:
+            return block
+        deviations, scale = block - self._before, self._complete
+        if not complete:
+            require_finite(float(np.fmax.reduce(np.abs(block), axis=None, initial=0)))
+            deviations = without_missing(deviations)
+            scale = _reciprocal(self._kernel((~np.isnan(block)).astype(self._dtype)))
+        result = self._kernel(deviations)
+        result *= scale
+        result += self._after
+        return (
+            np.where(np.isnan(block), result, block) if self._keep_observed else result
+        )
+
+
+def _reciprocal(weights: Array) -> Array:
+    """Return NaN for a point that has no observation near it."""
+    # A little is taken off, or rounding would decide at exactly three bandwidths.
+    return 1 / np.where(weights > 0.999 * _NEAR, weights, np.nan)

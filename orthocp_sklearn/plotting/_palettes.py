@@ -1,0 +1,38 @@
+"""The components of a model of colour histograms, as a place beside a palette."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._core.aliases import Array
+from .._core.limits import require_module
+from .._steps.color_histograms import ColorHistograms, palette
+
+_HEIGHT, _WIDTH, _SPACE = 64, 96, 4  # in pixels, of the two bands together
+
+
+def palette_images(step: ColorHistograms, factors: Sequence[Array]) -> Array:
+    """Return an RGBA image of each component, with values from 0 to 1."""
+    colour_map = require_module("matplotlib", "matplotlib", "plot").colormaps["RdBu_r"]
+    colours, images = palette(step.bins), []
+    rows, columns = (np.arange(_HEIGHT // 2) * n // (_HEIGHT // 2) for n in step.grid)
+    for cells, loadings in zip(factors[0].T, factors[1].T, strict=True):
+        image = np.zeros((_HEIGHT + _SPACE, _HEIGHT // 2 + 2 * _SPACE + _WIDTH, 4))
+        place = colour_map(0.5 + 0.4 * cells.reshape(step.grid) / np.abs(cells).max())
+        top = (len(image) - len(rows)) // 2
+        image[top : top + len(rows), _SPACE : _SPACE + len(columns)] = place[rows][
+            :, columns
+        ]
+        image[: _HEIGHT // 2, -_WIDTH:] = _band(colours, loadings)
+        image[-_HEIGHT // 2 :, -_WIDTH:] = _band(colours, -loadings)
+        images.append(image)
+    return np.array(images)
+
+
+def _band(colours: Array, loadings: Array) -> Array:
+    """Return a row of pixels: the colours with positive loadings, strongest first."""
+    order = np.argsort(-loadings)
+    ends = np.cumsum(np.maximum(loadings[order], 0) ** 2)
+    places = np.searchsorted(ends, (np.arange(_WIDTH) + 0.5) / _WIDTH)
+    opaque = np.column_stack([colours[order], np.ones(len(order))])
+    return np.vstack([opaque, np.zeros(4)])[places]
