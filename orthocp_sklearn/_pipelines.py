@@ -1,12 +1,13 @@
 """The model inside a Pipeline: finding it, naming its axes, and fitting it again."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
 from ._core.aliases import Array
 from ._core.validation import check_axes
@@ -16,6 +17,7 @@ from ._data.protocol import Samples
 from ._estimator import OrthogonalCP
 from ._model.fitted import Fitted
 from ._saved import fitted_state
+from ._steps.base import Step
 from ._steps.scale_axis import ScaleAxis
 
 Features = tuple[Any, ...]  # the shape of a step's samples, and their features' names
@@ -85,6 +87,24 @@ def axis_labels(model: Any, earlier: Sequence[Any] = ()) -> list[tuple[Any, Any]
     return [(None, None)] * (ndim - 1) + [(None, columns)]
 
 
+def rarely_observed(model: Any, mode: int) -> Array:
+    """Flag the slices along an axis that few of the training samples had."""
+    flags = np.zeros(len(factors_of(model)[mode]), bool)
+    if not (mode and isinstance(model, OrthogonalCP)):
+        return flags
+    if not np.ndim((fitted := fitted_state(model).model).observed):
+        return flags
+    by_slice = np.moveaxis(
+        np.reshape(fitted.observed, fitted.sample_shape), mode - 1, 0
+    )
+    return is_few(by_slice.reshape(len(flags), -1).mean(axis=1))
+
+
+def is_few(counts: Array) -> Array:
+    """Flag the counts that are at most a third of the largest."""
+    return 3 * counts <= counts.max()
+
+
 def check_axis(model: Any, axis: Any, name: str = "axis") -> int:
     """Return the number of an axis that is given by number or as a dim."""
     labels = axis_labels(model)
@@ -92,39 +112,77 @@ def check_axis(model: Any, axis: Any, name: str = "axis") -> int:
     return check_axes((axis,), name, len(labels), dims)[0]
 
 
-def fitted_factors(
-    model: Any,
-    earlier: Sequence[Any],
-    X: Any,
-    expected: Sequence[Features] | None = None,
-) -> tuple[list[Array], list[Features]]:
-    """Fit clones of the earlier steps and of the model.
+@dataclass(frozen=True)
+class Refit:
+    """The same model as a fitted one, to fit to other samples and compare with it."""
 
-    Return the feature factors, and the features that each step gave. Those must be the
-    `expected` ones, if any are.
-    """
+    model: OrthogonalCP  # unfitted, and with the orthonormal axes named
+    earlier: list[Any]  # the steps before it, unfitted
+    features: list[Features]  # that each of those gave
+    original: list[Array]  # the fitted model's feature factors
+
+    @classmethod
+    def of(cls, fitted: Any, X: Any) -> "Refit":
+        """Start from a fitted model or Pipeline. X must suit it, and is checked."""
+        (model, earlier), features = split_pipeline(fitted), []
+        for step in earlier:
+            features.append(_features(step, X := step.transform(X)))
+        open_against(model, X)
+        return cls._like(model, earlier, features)
+
+    @classmethod
+    def afresh(cls, unfitted: Any, X: Any, weights: Array | None) -> "Refit":
+        """Start from a clone of a model or Pipeline that is fitted to X."""
+        model, earlier = split_pipeline(unfitted, fitted=False)
+        model, earlier = clone(model), list(map(clone, earlier))
+        return cls._like(model, earlier, _fit(model, earlier, X, weights, None))
+
+    @classmethod
+    def _like(cls, model: Any, earlier: list[Any], features: list[Features]) -> "Refit":
+        same = {"orthogonal_modes": model.orthogonal_modes_, "n_orthogonal": None}
+        if not isinstance(model.init, str):  # A given start has a row for each sample.
+            same["init"] = "svd"
+        steps = [
+            clone(step).set_params(**step._settled())
+            if isinstance(step, Step)
+            else step
+            for step in earlier
+        ]
+        return cls(clone(model).set_params(**same), steps, features, model.factors_[1:])
+
+    def factors(self, X: Any, weights: Array | None) -> list[Array]:
+        """Return the feature factors of a fit to X."""
+        model, earlier = clone(self.model), list(map(clone, self.earlier))
+        _fit(model, earlier, X, weights, self.features)
+        return model.factors_[1:]
+
+
+def _fit(
+    model: Any,
+    earlier: list[Any],
+    X: Any,
+    weights: Array | None,
+    expected: list[Features] | None,
+) -> list[Features]:
+    """Fit each step in turn. Return their features, which must be any `expected`."""
     found: list[Features] = []
-    for number, step in enumerate(map(clone, earlier)):
-        X = step.fit_transform(X)
+    for number, step in enumerate(earlier):
+        weighted = weights is not None and has_fit_parameter(step, "sample_weight")
+        options = {"sample_weight": weights} if weighted else {}
+        frozen = isinstance(step, FrozenEstimator)
+        X = step.transform(X) if frozen else step.fit_transform(X, **options)
         found.append(_features(step, X))
         # A step with components of its own, as PCA is, gives new features each time.
-        if (expected and expected[number] != found[-1]) or hasattr(step, "components_"):
+        makes_its_own = hasattr(step, "components_") and not frozen
+        if (expected and expected[number] != found[-1]) or makes_its_own:
             raise ValueError(
-                f"{type(step).__name__} keeps other features for half of the "
+                f"{type(step).__name__} keeps other features for some of the "
                 "samples than for all, or makes its own, so the components cannot be "
                 "compared. Apply that step to X first, and pass only the steps after "
                 "it."
             )
-    return clone(model).fit(X).factors_[1:], found
-
-
-def traced(fitted_steps: Sequence[Any], X: Any) -> tuple[Any, list[Features]]:
-    """Transform X by each step in turn. Also return the features that each gave."""
-    found = []
-    for step in fitted_steps:
-        X = step.transform(X)
-        found.append(_features(step, X))
-    return X, found
+    model.fit(X, sample_weight=weights)
+    return found
 
 
 def _features(step: Any, output: Any) -> Features:

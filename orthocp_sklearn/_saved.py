@@ -11,7 +11,8 @@ from ._core.aliases import Array
 from ._core.linalg import khatri_rao
 from ._model.fitted import Fitted
 from ._model.imputation import mean_scores
-from ._model.model import Model, correlations_of
+from ._model.model import Model
+from ._model.moments import correlations_of
 
 FORMAT_VERSION = 6
 
@@ -46,6 +47,7 @@ _MODEL_FIELDS = {
     "noise": "noise",
     "prior_mean": "prior_mean",
     "variances": "variances",
+    "prior_variances": "prior_variances",
     "axes": "axes",
     "left_out": "left_out",
     "chance": "chance",
@@ -87,10 +89,17 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     state = {"whiten": False} | state  # older releases lacked this parameter
     if version is None:  # The estimator was never fitted.
         return state
-    # Formats 5 and 6 changed only `TileAxes` and `GraphClustering`.
+    # Format 5 changed only `TileAxes` and `GraphClustering`.
     for upgrade in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
         state = upgrade(dict(state))
+    if version < 6:
+        state = state | {"_model": _with_prior_variances(state["_model"])}
     return state | {"_format_version": FORMAT_VERSION}
+
+
+def _with_prior_variances(saved: dict[str, Any]) -> dict[str, Any]:
+    """Before format 6, imputing trusted all of a score's variance."""
+    return saved | {"prior_variances": saved["variances"]}
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
@@ -144,7 +153,10 @@ def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
 def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
     """Find the correlations of the scores, from the sample factor or a sketch."""
     (first, *factors), fields = state["factors_"], state["_model"]
-    model = _model_of(factors, fields | {"correlations": np.eye(first.shape[1])})
+    model = _model_of(
+        factors,
+        _with_prior_variances(fields) | {"correlations": np.eye(first.shape[1])},
+    )
     if (sketch := state["_sketch"]) is None:
         Z = first.astype(np.float64) * (state["weights_"] / model.scale)
         Z, mean = Z / sqrt(model.n_samples), mean_scores(model)

@@ -1,5 +1,6 @@
 """Errors of clusterings and of factors, and scorers for a search."""
 
+import re
 from collections.abc import Mapping
 from itertools import takewhile
 from math import prod
@@ -31,17 +32,9 @@ from ._core.warnings import warn
 from ._data import open_samples
 from ._data.inputs import recognise
 from ._data.labels import aligned_with
-from ._data.per_sample import by_sample
+from ._data.per_sample import by_sample, weights_for
 from ._estimator import OrthogonalCP
-from ._pipelines import (
-    cosines,
-    fitted_factors,
-    open_against,
-    samples_of,
-    split_pipeline,
-    steps_of,
-    traced,
-)
+from ._pipelines import Refit, cosines, samples_of, split_pipeline, steps_of, unfrozen
 from ._steps.scale_axis import ScaleAxis
 
 __all__ = [
@@ -49,6 +42,7 @@ __all__ = [
     "cluster_error",
     "cluster_error_scorer",
     "factor_error",
+    "one_standard_error",
     "silhouette_scorer",
     "stability_scorer",
 ]
@@ -115,7 +109,33 @@ def cluster_accuracy(y_true: Any, y_pred: Any) -> float:
     )
 
 
-class _ClusterErrorScorer:
+class _Scorer:
+    """A scorer that a search hands `sample_weight`, with or without routing."""
+
+    __name__: str
+    _requests: Mapping[str, Any] = MappingProxyType({"sample_weight": True})
+
+    def set_score_request(self, **requests: Any) -> Self:
+        """Say which metadata to take, as for a scorer of scikit-learn's own."""
+        self._requests = requests
+        return self
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Return the metadata that a routed search is to pass."""
+        request = MetadataRequest(owner=self.__name__)
+        for name, alias in self._requests.items():
+            request.score.add_request(param=name, alias=alias)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        """Without routing, a search asks this of each scorer in a dict."""
+        return True
+
+    def __repr__(self) -> str:
+        return self.__name__
+
+
+class _ClusterErrorScorer(_Scorer):
     """Return minus the `cluster_error` of the estimator's labels for X.
 
     For ``scoring=`` when the labels are known. If the estimator has no `predict`, as
@@ -126,12 +146,9 @@ class _ClusterErrorScorer:
 
     A Series or a DataArray is aligned with the samples of X by its labels. A search
     splits both by position first, so align it before a search.
-
-    It is an object so that a search with metadata routing can hand it `sample_weight`.
     """
 
     __name__ = "cluster_error_scorer"
-    _requests: Mapping[str, Any] = MappingProxyType({"sample_weight": True})
 
     def __call__(
         self,
@@ -155,21 +172,6 @@ class _ClusterErrorScorer:
         return -cluster_error(
             y_true[known], labels[known], sample_weight=copies, **kwargs
         )
-
-    def set_score_request(self, **requests: Any) -> Self:
-        """Say which metadata to take, as for a scorer of scikit-learn's own."""
-        self._requests = requests
-        return self
-
-    def get_metadata_routing(self) -> MetadataRequest:
-        """Return the metadata that a routed search is to pass."""
-        request = MetadataRequest(owner=self.__name__)
-        for name, alias in self._requests.items():
-            request.score.add_request(param=name, alias=alias)
-        return request
-
-    def __repr__(self) -> str:
-        return self.__name__
 
 
 cluster_error_scorer = _ClusterErrorScorer()
@@ -233,9 +235,13 @@ def silhouette_scorer(estimator: Any, X: Any, y: Any = None) -> float:
     return float(silhouette_score(distances, labels, metric="precomputed"))
 
 
+# Without routing, a search that has weights asks this of each scorer in a dict.
+silhouette_scorer._accept_sample_weight = lambda: False  # type: ignore[attr-defined]
+
+
 def _warn_if_scaling(estimator: Any) -> None:
     steps = takewhile(
-        lambda step: not isinstance(step, OrthogonalCP), steps_of(estimator)
+        lambda step: not isinstance(unfrozen(step), OrthogonalCP), steps_of(estimator)
     )
     for step in steps:
         scale = getattr(step, "scale_", None) if isinstance(step, _SCALERS) else None
@@ -249,16 +255,17 @@ def _warn_if_scaling(estimator: Any) -> None:
             )
 
 
-def stability_scorer(estimator: Any, X: Any, y: Any = None) -> float:
+class _StabilityScorer(_Scorer):
     """Score a model by how many of its components a fit to other samples finds again.
 
-    For ``scoring=``, to choose the number of components of a study. A clone is fitted
-    to X, and its components are matched one to one with the estimator's. The score is
-    the sum of each match's absolute cosine less 0.6, so it peaks where further
-    components stop being reproducible.
+    For ``scoring=``, to choose the number of components of a study. A clone with the
+    same orthonormal axes is fitted to X, and its components are matched one to one with
+    the estimator's. The score is the sum of each match's absolute cosine less 0.6, so
+    it peaks where further components stop being reproducible.
 
     Use it with ``ShuffleSplit(test_size=0.5)``, so that both fits see as many samples.
-    Centre the model, or its first component is just the mean and always agrees.
+    Take the rank with ``refit=one_standard_error``. Centre the model, or its first
+    component is just the mean and always agrees.
 
     Parameters
     ----------
@@ -267,6 +274,8 @@ def stability_scorer(estimator: Any, X: Any, y: Any = None) -> float:
     X : array-like of shape (n_samples, ...)
         Samples that the estimator has not seen.
     y : ignored
+    sample_weight : array-like of shape (n_samples,), optional
+        The weights of those samples, which a search passes on as it does to any scorer.
 
     Examples
     --------
@@ -284,15 +293,76 @@ def stability_scorer(estimator: Any, X: Any, y: Any = None) -> float:
     >>> search.fit(X).best_params_
     {'n_components': 3}
     """
-    model, earlier = split_pipeline(estimator)
-    # The factors are compared by position, so X must be in the order of the fit.
-    X = aligned_with([*earlier, model][0], recognise(X)).data
-    transformed, features = traced(earlier, X)
-    open_against(model, transformed)  # This checks the shape.
-    del transformed
-    found = fitted_factors(model, earlier, X, features)[0]
-    table = cosines(model.factors_[1:], found)
-    return float(np.sum(table[linear_sum_assignment(table, maximize=True)] - _STABLE))
+
+    __name__ = "stability_scorer"
+
+    def __call__(
+        self, estimator: Any, X: Any, y: Any = None, *, sample_weight: Any = None
+    ) -> float:
+        model, earlier = split_pipeline(estimator)
+        # The factors are compared by position, so X must be in the order of the fit.
+        X = aligned_with([*earlier, model][0], recognise(X))
+        refit, weights = Refit.of(estimator, X.data), weights_for(X, sample_weight)
+        found = refit.factors(
+            X.data, weights.copies * weights.unit if weights else None
+        )
+        table = cosines(refit.original, found)
+        return float(
+            np.sum(table[linear_sum_assignment(table, maximize=True)] - _STABLE)
+        )
+
+
+stability_scorer = _StabilityScorer()
+
+
+def one_standard_error(cv_results: Mapping[str, Any]) -> int:
+    """Choose the smallest rank that scores within one standard error of the best.
+
+    For ``refit=`` of a search over `n_components` with one scorer. The best score often
+    belongs to a higher rank by chance, and the further components are then noise. Of
+    several candidates with that rank, the best is taken.
+
+    Parameters
+    ----------
+    cv_results : dict
+        The search's `cv_results_`. The standard error is that of the best candidate's
+        scores over the splits. Candidates that failed are passed over.
+
+    Returns
+    -------
+    int
+        The index of the candidate.
+
+    Examples
+    --------
+    >>> results = {
+    ...     "params": [{"n_components": 1}, {"n_components": 2}, {"n_components": 3}],
+    ...     "split0_test_score": [0.4, 0.8, 0.7],
+    ...     "split1_test_score": [0.4, 0.8, 1.0],
+    ... }
+    >>> one_standard_error(results)
+    1
+    """
+    splits = [key for key in cv_results if re.fullmatch(r"split\d+_test_score", key)]
+    if len(splits) < 2:
+        raise ValueError(
+            "one_standard_error needs one scorer and at least two splits. Pass a "
+            "single scorer as scoring=, and a cv= with several splits."
+        )
+    candidates = list(cv_results["params"])
+    names = {n for c in candidates for n in c if n.split("__")[-1] == "n_components"}
+    if len(names) != 1 or not all(names <= set(c) for c in candidates):
+        raise ValueError(
+            "one_standard_error needs every candidate to set one n_components, but the "
+            f"search has {sorted(names) or 'none'}. Search the model's rank alone."
+        )
+    scores = np.array([cv_results[key] for key in splits], float)
+    if np.isnan(means := scores.mean(axis=0)).all():
+        raise ValueError("Every candidate failed. Pass error_score='raise' to see why.")
+    best, name = np.nanargmax(means), names.pop()
+    error = scores[:, best].std(ddof=1) / np.sqrt(len(scores))
+    near = np.flatnonzero(means >= means[best] - error)
+    return int(min(near, key=lambda place: (candidates[place][name], -means[place])))
 
 
 def factor_error(true: Any, found: Any) -> float:

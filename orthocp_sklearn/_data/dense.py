@@ -118,6 +118,10 @@ class DenseSamples:
         blocks = blocks.as_floats(DOUBLE, basis.origin, basis.scale)
         return BlockTensor(blocks.weighted(self.weights), DOUBLE, 1)
 
+    def missing(self) -> Tensor:
+        flags = self._blocks.changed(_missing_flags, dtype=DOUBLE)
+        return BlockTensor(flags.weighted(self.weights), DOUBLE, 1)
+
     def project(self, basis: Basis, with_missing: Statistic) -> Any:
         split = squarest_split(self.shape)
         whole = self._blocks.in_memory(split)
@@ -137,12 +141,16 @@ class DenseSamples:
 
     def measure(self, basis: Basis, statistic: Statistic, *per_sample: Array) -> Array:
         kernel = _measurer(basis, statistic)
-        return self._blocks.sized(CACHE_ENTRIES).join(kernel, *per_sample)
+        return self._blocks.on_threads(CACHE_ENTRIES).join(kernel, *per_sample)
 
     def flattened(self) -> Array:
         require_memory(16 * prod(self.shape), "Reading X whole", "Pass fewer samples.")
         floats = self._blocks.as_floats(DOUBLE).join(np.asarray)
         return np.array(floats.reshape(len(floats), -1))
+
+
+def _missing_flags(raw: Array) -> Array:
+    return np.isnan(as_floats(raw, working_dtype(raw.dtype))).astype(DOUBLE)
 
 
 def _with_imputed(imputed: Array, block: Array, n_missing: Array) -> Array:

@@ -285,6 +285,9 @@ class Samples(Protocol):
         is in units of the scale. The result offers everything but `unfoldings`.
         """
 
+    def missing(self) -> Tensor:
+        """Return one for each missing value and zero for the rest, with the weights."""
+
     def project(self, basis: Basis, with_missing: Statistic) -> Any:
         """Return the scores of each sample, in the data's own units.
 

@@ -142,6 +142,13 @@ class SparseSamples:
             values = values + np.vecdot(latent[rows], components) * basis.scale
         return self._tensor(values, basis.origin, basis.scale)
 
+    def missing(self) -> Tensor:
+        flat, at = self._counted, self._missing
+        places = flat.row[at], flat.col[at]
+        flags = sparse.coo_array((np.ones(len(at)), places), flat.shape)
+        table = Table.build(flags, self.shape[1:], None, 1.0, self.weights)
+        return SparseTensor(table, self.shape, None, 1.0)
+
     def _tensor(self, imputed: Any, mean: Array | None, scale: float) -> Tensor:
         flat = self._counted
         if len(self._missing):

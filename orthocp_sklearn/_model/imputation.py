@@ -3,10 +3,11 @@
 A missing value gets its feature's mean plus K s. Here s is the ridge regression of the
 sample's observed entries on the components, and the penalty on component r is
 
-    (left_out * pattern + chance) / variances[r].
+    (left_out * pattern + chance) / prior_variances[r].
 
 On exact data the penalty vanishes. With no signal, the imputed values stay at the
-means.
+means. The regression for the loadings, in `_solver/regression.py`, uses a lighter
+penalty: the geometric mean of this one and `chance`.
 """
 
 from dataclasses import dataclass
@@ -15,9 +16,9 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import norm
-from scipy.optimize import brentq
 
 from .._core.aliases import Array, Shape
+from .._core.linalg import observed_mean
 from .._data.protocol import Observed, Samples, weights_of
 from .model import Model
 
@@ -30,7 +31,7 @@ def transform(samples: Samples, model: Model) -> Any:
 
 
 def _scores(model: Model, offset: Array, observed: Observed) -> Array:
-    return regress(model, observed)[1] + offset
+    return _imputed_scores(model, observed, _penalties(model, observed)) + offset
 
 
 def mean_scores(model: Model) -> Array:
@@ -47,20 +48,54 @@ def mean_offset(model: Model) -> Array:
     return model.project(model.mean / model.scale)
 
 
-def regress(model: Model, observed: Observed) -> tuple[Array, Array]:
-    """Return s for each sample, and its scores about the mean once imputed."""
-    products, overlaps, prior = observed.products, observed.overlaps, model.prior_mean
+def _imputed_scores(model: Model, observed: Observed, penalties: Array) -> Array:
+    """Return each sample's scores about the mean, with its missing values imputed."""
+    if observed.complete:
+        return observed.products
+    root, system, right = _regression(model, observed, penalties)
+    solution = root * np.linalg.solve(system, right[..., None])[..., 0]
+    latent = model.prior_mean + solution @ model.axes.T
+    in_missing = (model.gram() - observed.overlaps) @ latent[..., None]
+    return observed.products + in_missing[..., 0]
+
+
+def _posterior(
+    model: Model, observed: Observed, penalties: Array
+) -> tuple[Array, Array]:
+    """Return the mean and the variance of each s, as in probabilistic PCA.
+
+    One variance for each component stands for the covariance matrix C. It is that which
+    gives the same sum over the sample's observed entries: diag(C O) / diag(O), for the
+    overlaps O. The diagonal of C would count what only the missing entries leave open.
+    """
+    root, system, right = _regression(model, observed, penalties)
+    back = model.axes * root[:, None]
+    solver = back @ np.linalg.inv(system)
+    latent = model.prior_mean + (solver @ right[..., None])[..., 0]
+    overlaps = observed.overlaps
+    seen = np.vecdot(solver @ back.mT, overlaps), np.diagonal(overlaps, 0, -2, -1)
+    variances = penalties[:, None] * np.maximum(observed_mean(*seen), 0)
+    return latent, np.broadcast_to(variances, latent.shape)
+
+
+def _penalties(model: Model, observed: Observed) -> Array:
     left_out = model.left_out / np.mean(model.observed)  # had all been observed
-    penalties = left_out * _pattern(model, observed) + model.chance
-    axes = model.axes
+    return left_out * _pattern(model, observed) + model.chance
+
+
+def _regression(
+    model: Model, observed: Observed, penalties: Array
+) -> tuple[Array, Array, Array]:
+    """Return `ridge_system` along the model's `axes`, and its right-hand sides."""
+    overlaps, axes = observed.overlaps, model.axes
     root, system = ridge_system(
-        axes.T @ overlaps @ axes, model.variances, penalties[:, None]
+        axes.T @ overlaps @ axes, model.prior_variances, penalties[:, None]
     )
-    right = root * ((products - overlaps @ prior) @ axes)
-    if observed.complete:  # Complete samples all have the same system.
-        return prior + root * np.linalg.solve(system[0], right.T).T @ axes.T, products
-    latent = prior + root * np.linalg.solve(system, right[..., None])[..., 0] @ axes.T
-    return latent, products + ((model.gram() - overlaps) @ latent[..., None])[..., 0]
+    return (
+        root,
+        system,
+        root * ((observed.products - overlaps @ model.prior_mean) @ axes),
+    )
 
 
 def ridge_system(
@@ -106,38 +141,6 @@ def _correlation_ratio(between: Any, fraction: Any) -> Array:
     return np.sqrt(np.clip(between / np.where(total, total, 1), 0, 1))
 
 
-def chance_variance(
-    variances: Array, residual: float, n_free: float, n_parameters: float
-) -> float:
-    """Return the variance that a component with `n_parameters` can find in noise.
-
-    `residual` is what the components leave of a sample. The counts are per sample too,
-    and `n_free` is that of the observed entries less that of the feature means. Each
-    component uses up more of them as far as it stands above chance, and the noise
-    variance is the residual over those that are left.
-    """
-    if n_free <= 0:
-        return float(variances.sum())
-
-    def excess(log_chance: float) -> float:
-        chance = np.exp(log_chance)
-        used = np.sum(variances / (variances + chance)) + residual / chance
-        return n_free / n_parameters - used
-
-    if not (most := 2 * (residual + variances.sum()) * n_parameters / n_free):
-        return 0.0
-    bounds = np.log(most) + 2 * np.log(np.finfo(np.float64).eps), np.log(most)
-    return float(np.exp(brentq(excess, *bounds))) if excess(bounds[0]) < 0 else 0.0
-
-
-def largest_left_out(gram: Array, scores: Array) -> float:
-    """Return the largest squared singular value of what components leave of some rows.
-
-    The arguments are the Gram matrix of the rows, and their scores.
-    """
-    return float(np.linalg.eigvalsh(gram - scores @ scores.T).max(initial=0))
-
-
 def with_neighbours(means: Array, known: Array, sample_shape: Shape) -> Array:
     """Give each feature whose mean is not known the level of its neighbours.
 
@@ -176,26 +179,42 @@ def _neighbours(levels: Array, known: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Imputation:
-    """Samples against a model, a row for each. See `regress`."""
+    """Samples against a model, a row for each."""
 
     model: Model
-    latent: Array
-    scores: Array  # about the model's mean
+    scores: Array  # about the model's mean, as `transform` gives them
+    latent: Array  # s
+    latent_variances: Array  # what the observed entries leave unknown of it
+    penalties: Array
     errors: Array  # of the projection, squared and over the observed entries
     squared_norms: Array
 
     @classmethod
-    def of(cls, samples: Samples, model: Model) -> "Imputation":
-        """Make one pass. The rows of samples that have no weight are zero."""
-        table, rank = samples.measure(model, partial(_row, model)), model.rank
+    def of(cls, samples: Samples, model: Model, for_loadings: bool) -> "Imputation":
+        """Make one pass. The rows of samples that have no weight are zero.
+
+        With `for_loadings`, all but the scores and errors have the lighter penalty.
+        """
+        table = samples.measure(model, partial(_row, model, for_loadings))
         table[weights_of(samples).copies == 0] = 0
-        return cls(
-            model, table[:, :rank], table[:, rank:-2], table[:, -2], table[:, -1]
-        )
+        scores, latent, variances = np.hsplit(table[:, :-3], 3)
+        return cls(model, scores, latent, variances, *table[:, -3:].T)
 
 
-def _row(model: Model, observed: Observed) -> Array:
-    latent, Z = regress(model, observed)
+def _row(model: Model, for_loadings: bool, observed: Observed) -> Array:
+    penalties = _penalties(model, observed)
+    Z = _imputed_scores(model, observed, penalties)
+    if for_loadings:
+        penalties = np.sqrt(penalties) * np.sqrt(model.chance)
+    posterior = _posterior(model, observed, penalties)
     # K'K is the identity, unless axis 0 alone is orthonormal.
     errors = observed.errors(Z @ np.linalg.pinv(model.gram(), hermitian=True))
-    return np.column_stack([latent, Z, errors, observed.squared_norms])
+    return np.column_stack(
+        [
+            Z,
+            *posterior,
+            np.broadcast_to(penalties, len(Z)),
+            errors,
+            observed.squared_norms,
+        ]
+    )

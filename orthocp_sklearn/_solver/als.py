@@ -1,6 +1,6 @@
 """Epsilon-ALS, plain or with momentum. History and stopping are the caller's."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import starmap
 from math import prod, sqrt
@@ -83,8 +83,12 @@ class Problem:
         factors: list[Array],
         product: Partial | None = None,
         modes: Container[int] | None = None,
+        added: Mapping[int, Array] | None = None,
     ) -> Point:
-        """Update every factor once, or only those of `modes`."""
+        """Update every factor once, or only those of `modes`.
+
+        `added` goes on the product that each of those is updated from.
+        """
         order = [j for j in self.constraints.order if modes is None or j in modes]
         U = dict(enumerate(factors))
         for mode in order:
@@ -95,6 +99,7 @@ class Problem:
                 w = column_dots(V, U[mode])
                 omega = w / (sqrt(w @ w) or 1.0)
                 shift = self._shift(omega)
+            V = V + added[mode] if added else V
             U[mode] = self.constraints.nearest(mode, V * omega + shift * U[mode])
         useful = product is not None and order[0] in product.modes
         return Point(

@@ -17,12 +17,14 @@ from .._core.linalg import Product, is_matrix, squared_norm
 from .._core.warnings import warn
 from .._data.protocol import Observed, Samples, Tensor, weights_of
 from .._model.imputation import transform
-from .._model.model import Projection, complete_model
+from .._model.model import Projection
+from .._model.moments import complete_model
 from .als import Point, Problem
 from .axes import OtherAxes, best_choices, compare_axes
 from .options import Options
 from .plan import Plan, plan_of
 from .prepared import Prepared, prepare
+from .regression import fit_observed
 from .stopping import Run, single_resolves, unresolved
 
 
@@ -87,7 +89,7 @@ def _best_start(prepared: Prepared, options: Options) -> Fit:
             prepared.sweep(run)
             run.max_iter, point = options.max_iter, run.point
             imputation = (
-                incomplete.carry_on(on_x, run, options.tol) if incomplete else None
+                fit_observed(incomplete, on_x, run, options.tol) if incomplete else None
             )
         return Fit(
             prepared.samples, on_x.tensor, on_x.constraints, run, imputation

@@ -22,12 +22,11 @@ from .._data.inputs import recognise
 from .._data.protocol import Basis, Samples, Summary, weights_of
 from .._model.imputation import (
     Imputation,
-    chance_variance,
-    largest_left_out,
     transform,
     with_neighbours,
 )
-from .._model.model import Covariance, Model, complete_model, n_parameters
+from .._model.model import Model
+from .._model.moments import about_origin, complete_model, estimate, largest_left_out
 from .fit import Fit, decompose
 from .incomplete import require_observed, without_empty
 from .options import Options
@@ -206,7 +205,7 @@ def _with_batch(
     def rescaled(squares: Any, unit: float) -> Any:
         return squares if unit == scale else (np.sqrt(squares) * unit / scale) ** 2
 
-    names = "total_variance", "residual", "variances", "left_out", "chance"
+    names = "total_variance", "residual", "prior_variances", "left_out", "chance"
     values = {name: rescaled(getattr(imputer, name), imputer.scale) for name in names}
     imputer = replace(
         imputer,
@@ -217,7 +216,7 @@ def _with_batch(
         **values,
     )
     if summary.n_missing.any():
-        imputation = Imputation.of(samples, imputer)
+        imputation = Imputation.of(samples, imputer, for_loadings=False)
         batch = samples.imputed(imputer, imputation.latent)
         to_explain = (imputation.scores**2).sum(axis=1) + imputation.errors
         squares = weights.total(np.column_stack([imputation.squared_norms, to_explain]))
@@ -258,34 +257,25 @@ def _model_of(
     `n_copies` is the number of samples that the weights so far are worth.
     """
     point, unit = fit.run.point, moments.scale * sqrt(moments.n_samples)
-    rank, shape, n_features = len(point.weights), sketch.shape[1:], len(moments.means)
     rows, total = sketch.reshape(len(sketch), -1) / unit, moments.total_variance
     Z = as_tensor(rows.reshape(sketch.shape)).project(point.factors[1:])
-    covariance, observed = Covariance.of(Z, shape), float(np.mean(moments.observed))
-    residual = max(moments.to_explain - squared_norm(Z), 0)
-    n_means = np.count_nonzero(np.broadcast_to(moments.observed, n_features))
-    n_free = observed * n_features - n_means / n_copies
-    left_out = min(max(largest_left_out(rows @ rows.T, Z), moments.left_out), residual)
-    chance = chance_variance(
-        covariance.variances, residual, n_free, n_parameters(shape, n_copies)
-    )
-    basis = Basis(point.factors[1:], moments.means, center, moments.scale, total)
     explained = (point.weights * fit.tensor.scale / unit) ** 2
-    if not center:
-        in_total, in_rest = _squares_of_means(basis, moments.means, moments.observed)
-        basis = replace(basis, total_variance=total + in_total)
-        residual = max(moments.to_explain + in_rest - explained.sum(), 0)
-    return Model.of(
-        basis,
-        covariance,
-        n_samples=moments.n_samples,
-        observed=moments.observed,
+    model = estimate(
+        Basis(point.factors[1:], moments.means, center, moments.scale, total),
+        Z,
         explained=explained,
-        residual=residual,
-        prior_mean=np.zeros(rank),
-        left_out=left_out,
-        chance=chance,
+        residual=max(moments.to_explain - squared_norm(Z), 0),
+        n_samples=moments.n_samples,
+        n_copies=n_copies,
+        observed=moments.observed,
+        prior_mean=np.zeros(len(explained)),
+        left_out=max(largest_left_out(rows @ rows.T, Z), moments.left_out),
     )
+    if center:
+        return model
+    in_total, in_rest = _squares_of_means(model, moments.means, moments.observed)
+    residual = max(moments.to_explain + in_rest - explained.sum(), 0)
+    return about_origin(model, total + in_total, explained, residual)
 
 
 def _trimmed(sketch: Array, count: int) -> Array:

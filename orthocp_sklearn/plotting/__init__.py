@@ -10,6 +10,7 @@ from ._factors import plot_factors
 from ._loadings import plot_loadings
 from ._progress import plot_convergence, plot_grid_search
 from ._scores import plot_scores
+from ._trajectories import plot_trajectories
 
 __all__ = [
     "plot_clusters",
@@ -19,4 +20,5 @@ __all__ = [
     "plot_grid_search",
     "plot_loadings",
     "plot_scores",
+    "plot_trajectories",
 ]

@@ -7,27 +7,25 @@ from typing import Any
 import numpy as np
 
 from .._core.aliases import Array
-from .._core.limits import require_module
 from .._core.validation import check_axes
 from .._data.inputs import named_samples
 from .._decomposition import OrthogonalCPResult
-from .._pipelines import axis_labels, factors_of, split_pipeline
+from .._pipelines import axis_labels, factors_of, rarely_observed, split_pipeline
 from ._canvas import (
     as_typed,
     component_title,
     grid_of_axes,
     legend,
-    shortened,
     sign_colours,
 )
 from ._groups import Groups, groups_of
+from ._intervals import limits_of
+from ._slices import explain_shading, label_ticks, places_to_scale, shade_slices
 
 _LAYOUTS = "overlay", "grid"
 _MAX_LINES = 6  # more components than this are drawn as a heat map
-_MOST_NAMES = 24  # more ticks with names would overlap
 _MOST_MARKERS = 60  # more would hide their line
 _MOST_BARS = 100  # more are thinner than a line, and slow to draw
-_LONGEST_TICK = 18  # letters below a plot: more would take over half of its height
 _MARKERS = "os^DvP"
 _Axes = Sequence[int | str] | str | None
 
@@ -40,11 +38,15 @@ def plot_factors(
     layout: str = "overlay",
     groups: Any = None,
     bars: _Axes = None,
+    intervals: Any = None,
 ) -> Array:
     """Draw the factor of each axis.
 
     Numbers and dates are drawn to scale. Names have no order, so their points are not
     joined, and nor are the samples'. For many names, see `plot_loadings`.
+
+    A slice is shaded if at most a third as many samples had it as had the best observed
+    one, because its loadings rest on little.
 
     Parameters
     ----------
@@ -62,6 +64,8 @@ def plot_factors(
         or Series is aligned with the labels of the DataArray that was fitted.
     bars : sequence of int or str, optional
         For the grid: the axes to draw as bars, besides those with text labels.
+    intervals : pandas.DataFrame, optional
+        The result of `inspection.bootstrap`, to draw as bands or error bars.
 
     Returns
     -------
@@ -80,7 +84,9 @@ def plot_factors(
     if not isinstance(model, OrthogonalCPResult):
         model = split_pipeline(model)[0]
     modes = range(len(factors_of(model))) if modes is None else modes
-    panels = [_Axis.of(model, mode) for mode in _numbers(model, modes, "modes")]
+    panels = [
+        _Axis.of(model, mode, intervals) for mode in _numbers(model, modes, "modes")
+    ]
     if layout == "overlay":
         return _draw_overlay(panels, axes)
     bars = () if bars is None or np.size(bars) == 0 else _numbers(model, bars, "bars")
@@ -113,11 +119,13 @@ class _Axis:
     samples: bool
     title: str
     label: str
+    limits: Array | None  # (2, length, rank): the ends of the intervals
+    few: Array  # whether few samples had each slice
 
     @classmethod
-    def of(cls, model: Any, mode: int) -> "_Axis":
+    def of(cls, model: Any, mode: int, intervals: Any) -> "_Axis":
         factor, (dim, coordinates) = factors_of(model)[mode], axis_labels(model)[mode]
-        places = _places(coordinates, len(factor))
+        places = places_to_scale(coordinates, len(factor))
         if mode == 0 and places is not None and places.dtype.kind in "iu":
             places = None  # whole numbers only name the samples
         is_result = isinstance(model, OrthogonalCPResult)
@@ -132,7 +140,30 @@ class _Axis:
             samples=mode == 0 and not is_result,
             title=f"{title} (orthonormal)" if mode in (orthonormal or ()) else title,
             label="Index" if coordinates is None or dim is None else dim,
+            limits=limits_of(intervals, mode, dim, coordinates, factor),
+            few=rarely_observed(model, mode),
         )
+
+    def draw_interval(
+        self, ax: Any, number: int, colour: Any, aside: float | None
+    ) -> None:
+        """Draw a component's intervals as a band, or as bars so far `aside`."""
+        if self.limits is None:
+            return
+        order = np.argsort(self.x, kind="stable")
+        x, (low, high) = self.x[order], self.limits[:, order, number]
+        if aside is None:
+            ax.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
+        else:
+            width = 1 if len(x) <= _MOST_BARS else 0.3
+            ax.vlines(
+                x + aside if aside else x,
+                low,
+                high,
+                color=colour,
+                linewidth=width,
+                zorder=3,
+            )
 
     def in_order(self) -> tuple[Array, Array]:
         """Return `x` and the factor, from left to right."""
@@ -147,11 +178,18 @@ def _draw_overlay(panels: list[_Axis], axes: Any) -> Array:
         named = axis.names is not None
         if rank <= _MAX_LINES:
             unordered = named or (axis.samples and axis.x.dtype.kind != "M")
-            _draw_series(ax, *axis.in_order(), unordered, named)
+            _draw_series(ax, axis, unordered)
+        elif axis.limits is not None:
+            raise ValueError(
+                f"Above rank {_MAX_LINES} the overlay is a heat map, which has no room "
+                'for intervals. Pass layout="grid".'
+            )
         else:
             _draw_map(ax, *axis.in_order(), axis.to_scale)
         ax.set(title=axis.title, xlabel=axis.label)
-        _label_ticks(ax, axis.names, axis.x)
+        label_ticks(ax, axis.names, axis.x)
+        shade_slices(ax, axis.x, axis.few)
+        explain_shading(ax, axis.few)
     if rank <= _MAX_LINES:
         legend(
             axes[-1], axes[-1].lines[-rank:], list(map(str, range(rank))), "Component"
@@ -178,6 +216,7 @@ def _draw_grid(
                     groups.explain(dots, axes[0, -1], axes)
             else:
                 _draw_one(ax, axis, number, axis.names is not None or axis.mode in bars)
+            shade_slices(ax, axis.x, axis.few)
             ax.axhline(0, color="grey", linewidth=0.6, zorder=0)
             ax.spines[["top", "right"]].set_visible(False)
             if number:
@@ -187,7 +226,8 @@ def _draw_grid(
         column[0].autoscale()
         column[0].set_title(axis.title)
         column[-1].set_xlabel(axis.label)
-        _label_ticks(column[-1], axis.names, axis.x)
+        label_ticks(column[-1], axis.names, axis.x)
+        explain_shading(column[-1], axis.few)
         as_typed(column[0])
     for number, ax in enumerate(axes[:, 0]):
         is_result = isinstance(model, OrthogonalCPResult)
@@ -199,6 +239,7 @@ def _draw_grid(
 def _draw_one(ax: Any, axis: _Axis, number: int, as_bars: bool) -> None:
     x, factor = axis.in_order()
     y = factor[:, number]
+    axis.draw_interval(ax, number, "0.15", 0 if as_bars else None)
     if not as_bars:
         marker = "o" if len(x) <= _MOST_MARKERS else "none"
         ax.plot(x, y, color="0.15", linewidth=1.2, marker=marker, markersize=3)
@@ -211,23 +252,12 @@ def _draw_one(ax: Any, axis: _Axis, number: int, as_bars: bool) -> None:
         ax.vlines(x, 0, y, colors=sign_colours(y), linewidth=0.8)
 
 
-def _places(coordinates: Array | None, length: int) -> Array | None:
-    """Return the coordinates, if they are distinct numbers or times."""
-    if coordinates is None or coordinates.dtype.kind not in "iufmM":
-        return None
-    if len(np.unique(coordinates)) < length or np.isnan(coordinates).any():
-        return None
-    days = coordinates.dtype.kind == "m"
-    return coordinates / np.timedelta64(1, "D") if days else coordinates
-
-
-def _draw_series(
-    ax: Any, x: Array, factor: Array, unordered: bool, named: bool
-) -> None:
+def _draw_series(ax: Any, axis: _Axis, unordered: bool) -> None:
+    (x, factor), named = axis.in_order(), axis.names is not None
     few, rank = len(x) <= _MOST_MARKERS, factor.shape[1]
     for number, column in enumerate(factor.T):
         aside = 0.6 * (number - (rank - 1) / 2) / rank  # so that points do not hide
-        ax.plot(
+        (line,) = ax.plot(
             x + aside if named else x,
             column,
             linestyle="none" if unordered else "-",
@@ -235,6 +265,7 @@ def _draw_series(
             marker=_MARKERS[number] if few or unordered else "none",
             markersize=4 if few else 1.5,
         )
+        axis.draw_interval(ax, number, line.get_color(), aside if named else None)
     ax.set_ylabel("Loading")
     ax.grid(axis="y", alpha=0.3)
 
@@ -250,19 +281,3 @@ def _draw_map(ax: Any, x: Array, factor: Array, to_scale: bool) -> None:
     ax.figure.colorbar(image, ax=ax, label="Loading")
     ax.set_ylabel("Component")
     ax.locator_params(axis="y", integer=True)
-
-
-def _label_ticks(ax: Any, names: Array | None, x: Array) -> None:
-    if names is not None and len(names) > _MOST_NAMES:
-        ax.set(xticks=[], xlabel=f"{ax.get_xlabel()} ({len(names):,} names)")
-    elif names is not None:
-        texts = shortened(names, _LONGEST_TICK)
-        upright = len(texts) * max(map(len, texts)) > 35  # letters across a panel
-        ax.set_xticks(x, texts, rotation=90 * upright, fontsize="small")
-    elif x.dtype.kind == "M":
-        dates = require_module("matplotlib.dates", "matplotlib", "plot")
-        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(maxticks=7))
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    else:
-        ax.locator_params(axis="x", integer=x.dtype.kind != "f", nbins=5)
-    as_typed(ax, *(() if names is None else ax.get_xticklabels()))

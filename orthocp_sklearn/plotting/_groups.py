@@ -13,7 +13,7 @@ from ._canvas import as_typed, legend, shortened
 
 _MOST_GROUPS = 20  # beyond this, numbers get a colour bar
 _LONGEST_NAME = 24  # letters in the legend, beside a panel that must keep its room
-_MARKERS = "os^DvPX"  # seven, against ten colours, so no two groups look alike
+MARKERS = "os^DvPX"  # seven, against ten colours, so no two groups look alike
 
 
 class Groups(NamedTuple):
@@ -33,7 +33,7 @@ class Groups(NamedTuple):
             return [ax.scatter(x, y, c=self.values, **style)]
         return [
             ax.scatter(x[rows], y[rows], marker=marker, **style)
-            for rows, marker in zip(self.members.values(), cycle(_MARKERS))
+            for rows, marker in zip(self.members.values(), cycle(MARKERS))
         ]
 
     def explain(self, dots: list[Any], corner: Any, axes: Array) -> None:

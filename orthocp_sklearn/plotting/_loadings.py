@@ -6,17 +6,26 @@ import numpy as np
 
 from .._core.aliases import Array
 from .._core.validation import check_integer
-from .._pipelines import axis_labels, check_axis, split_pipeline
+from .._pipelines import axis_labels, check_axis, rarely_observed, split_pipeline
 from ._canvas import as_typed, component_title, grid_of_axes, shortened, sign_colours
+from ._intervals import limits_of
+from ._slices import explain_shading, shade_slices
 
 _LONGEST_NAME = 40  # letters beside a bar, for which the figure is made wider
 _INCHES_A_LETTER = 0.065
 
 
 def plot_loadings(
-    model: Any, axis: int | str, *, top: int = 15, axes: Any = None
+    model: Any,
+    axis: int | str,
+    *,
+    top: int = 15,
+    axes: Any = None,
+    intervals: Any = None,
 ) -> Array:
     """Draw the strongest labels of one axis as named bars, a panel for each component.
+
+    A label is shaded if few samples had it, as in `plot_factors`.
 
     Parameters
     ----------
@@ -27,6 +36,8 @@ def plot_loadings(
         How many labels to show for each component: those of largest magnitude.
     axes : sequence of matplotlib Axes, optional
         One per component.
+    intervals : pandas.DataFrame, optional
+        The result of `inspection.bootstrap`, to draw as error bars.
 
     Returns
     -------
@@ -35,6 +46,8 @@ def plot_loadings(
     model, earlier = split_pipeline(model)
     mode, top = check_axis(model, axis), check_integer(top, "top", 1)
     factor, (dim, labels) = model.factors_[mode], axis_labels(model, earlier)[mode]
+    limits = limits_of(intervals, mode, dim, labels, factor)
+    few = rarely_observed(model, mode)
     strongest = np.argsort(-np.abs(factor), axis=0, kind="stable")[:top].T
     if labels is None:
         labels = np.arange(len(factor))
@@ -49,6 +62,9 @@ def plot_loadings(
         rows = rows[np.argsort(factor[rows, number])]
         values, places = factor[rows, number], np.arange(len(rows))
         ax.barh(places, values, color=sign_colours(values))
+        if limits is not None:
+            ax.hlines(places, *limits[:, rows, number], color="black", linewidth=1)
+        shade_slices(ax, places, few[rows], upright=False)
         ax.set_yticks(places, [texts[row] for row in rows], fontsize="small")
         ax.axvline(0, color="black", linewidth=0.8)
         xlabel = f"Loading on {f'axis {mode}' if dim is None else dim}"
@@ -57,6 +73,7 @@ def plot_loadings(
             xlabel=xlabel,
             ylim=(-0.6, len(rows) - 0.4),
         )
+        explain_shading(ax, few[rows])
         ax.spines[["top", "right"]].set_visible(False)
         as_typed(ax, *ax.get_yticklabels())
     return axes

@@ -1,0 +1,84 @@
+"""The loadings of incomplete data come from its observed entries."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from orthocp_sklearn import OrthogonalCP
+
+from ..helpers import hide, normal
+
+ATTENDING = {"odd visits": [40, 10] * 4, "dropout": [40, 40, 40, 32, 24, 16, 10, 10]}
+
+
+def visits(pattern, noise, seed, features=(200,)):
+    """One component with the same loading at each of 8 visits, which not all attend."""
+    generator = np.random.default_rng(seed)
+    X = generator.standard_normal(40)
+    for length in features:
+        X = np.multiply.outer(X, generator.standard_normal(length))
+    X = X[..., None] + noise * generator.standard_normal((*X.shape, 8))
+    for visit, count in enumerate(ATTENDING[pattern]):
+        X[count:, ..., visit] = np.nan
+    return X
+
+
+def rare_over_full(loadings, pattern):
+    counts = np.array(ATTENDING[pattern])
+    return loadings[counts == 10].mean() / loadings[counts == 40].mean()
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("modes", [(1,), (2,), (0, 1, 2)])
+@pytest.mark.parametrize("noise", [1, 3])
+@pytest.mark.parametrize("pattern", ATTENDING)
+def test_a_visit_that_a_quarter_attend_keeps_its_loading(pattern, noise, modes, center):
+    model = OrthogonalCP(1, center=center, orthogonal_modes=modes)
+    fits = (model.fit(visits(pattern, noise, seed)) for seed in range(20, 28))
+    assert 0.85 < np.mean([rare_over_full(m.factors_[2], pattern) for m in fits]) < 1.15
+
+
+@pytest.mark.parametrize(("features", "noise"), [((), 0.3), ((20, 10), 2)])
+@pytest.mark.parametrize("kind", [np.asarray, sparse.coo_array, da.from_array])
+def test_so_it_does_in_any_order_and_kind_of_array_with_weights(kind, features, noise):
+    model, weights = OrthogonalCP(1, center=True, n_orthogonal=1), 1 + np.arange(40) % 2
+    arrays = (kind(visits("odd visits", noise, seed, features)) for seed in range(4))
+    fits = (model.fit(X, sample_weight=weights) for X in arrays)
+    ratios = [rare_over_full(m.factors_[-1], "odd visits") for m in fits]
+    assert 0.85 < np.mean(ratios) < 1.15
+
+
+def test_with_little_noise_the_loadings_are_those_of_masked_least_squares():
+    X = visits("dropout", 0.3, 0, (30,)) * np.linspace(1, 2, 8)
+    model = OrthogonalCP(1, center=True, tol=1e-10).fit(X)
+    observed, (a, b, c) = ~np.isnan(X), (U[:, 0] for U in model.factors_)
+    mean = np.nanmean(X, axis=0)
+    for _ in range(300):
+        left = np.nan_to_num(X - mean)
+        a = np.einsum("nij,i,j->n", left, b, c) / np.einsum(
+            "nij,i,j->n", observed, b**2, c**2
+        )
+        b = np.einsum("nij,n,j->i", left, a, c) / np.einsum(
+            "nij,n,j->i", observed, a**2, c**2
+        )
+        c = np.einsum("nij,n,i->j", left, a, b) / np.einsum(
+            "nij,n,i->j", observed, a**2, b**2
+        )
+        mean = np.nanmean(X - np.einsum("n,i,j->nij", a, b, c), axis=0)
+    for found, expected in zip(model.factors_[1:], (b, c), strict=True):
+        assert_allclose(found[:, 0], expected / np.linalg.norm(expected), atol=2e-3)
+
+
+@pytest.mark.parametrize("in_training", [True, False])
+def test_a_component_that_one_sample_carries_is_not_trusted_for_others(in_training):
+    for seed in range(4):
+        truth = normal(100, 12, 10, seed=seed)
+        truth[0, 3, 3] = 1e4
+        X = np.concatenate([truth[:1], hide(truth[1:], 0.1, seed)])
+        model = OrthogonalCP(4, center=True, orthogonal_modes="auto")
+        model.fit(training := X if in_training else truth)
+        guesses = model.inverse_transform(model.transform(X)), np.nanmean(training, 0)
+        ours, means = (np.linalg.norm((A - truth)[np.isnan(X)]) for A in guesses)
+        assert ours < 1.03 * means
