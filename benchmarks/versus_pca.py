@@ -1,7 +1,8 @@
 """When to choose this model over PCA, and when not.
 
 Ours is always the manual's recipe, with nothing tuned. PCA gets its best too: for
-images, the block size for averaging pixels that scores highest, chosen in hindsight.
+images, the block size for averaging pixels that scores highest, chosen in hindsight,
+or the same smoothing as ours.
 """
 
 import pickle
@@ -31,7 +32,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.svm import SVC
 
-from orthocp_sklearn import OrthogonalCP, TileAxes
+from orthocp_sklearn import OrthogonalCP, SmoothAxes, TileAxes
 
 from . import studies
 from .harness import Experiment, Row, mean_and_error
@@ -42,6 +43,7 @@ NOISES = 0, 1, 2, 3  # standard deviations, where white is 1
 MISSING = 0, 0.5, 0.9
 BLOCKS = 4, 8, 16  # pixels a side
 OURS, AVERAGED = "OrthogonalCP in tiles", "PCA of averaged pixels"
+SMOOTHED, PCA_SMOOTHED = "SmoothAxes, then ours", "SmoothAxes, then PCA"
 
 
 def recipe(rank: int) -> OrthogonalCP:
@@ -83,6 +85,9 @@ def degraded(
 
     reducers = {(OURS, 1): make_pipeline(TileAxes(), recipe(rank))}
     reducers["PCA", 1] = flat_pca(rank)
+    smooth = SmoothAxes((1, 2))
+    reducers[SMOOTHED, 1] = make_pipeline(smooth, TileAxes(), recipe(rank))
+    reducers[PCA_SMOOTHED, 1] = make_pipeline(smooth, flat_pca(rank))
     for block in BLOCKS:
         if block < X.shape[1]:
             reducers[AVERAGED, block] = flat_pca(rank, block)
@@ -160,7 +165,7 @@ def plot(runs: pd.DataFrame, path: Path) -> None:
     runs = runs[(runs.missing == 0) & (runs.views == runs.views.max())]
     figure = Figure((8, 3.3), layout="constrained")
     titles = {"accuracy": "Accuracy of an SVM", "ARI": "Adjusted Rand index of KMeans"}
-    styles = {OURS: "C0o-", "PCA": "ks--", AVERAGED: "C1^:"}
+    styles = {SMOOTHED: "C2D-", OURS: "C0o-", "PCA": "ks--", AVERAGED: "C1^:"}
     for ax, (measure, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
         best = at_best_block(runs, measure)
         for method, style in styles.items():

@@ -8,17 +8,21 @@ from dataclasses import dataclass
 
 import numpy as np
 from sklearn.decomposition import PCA
-from sklearn.metrics import adjusted_rand_score, pairwise_distances_argmin_min
+from sklearn.metrics import adjusted_rand_score
+from sklearn.neighbors import NearestNeighbors
 from sklearn.pipeline import Pipeline
 
 from .._core.aliases import Array
 from .._core.text import counted
 from .._estimator import OrthogonalCP
-from .._graph.estimator import GraphClustering
+from .._graph.estimator import GraphClustering, distinct_samples
 from .._saved import fitted_state
 from .._steps.color_histograms import ColorHistograms
 from ..metrics import cluster_accuracy, cluster_error
 
+_UNFAMILIAR = 0.01  # the fraction of further images of the same things that is marked
+_MOST_MEASURED = 10_000  # training images, which are enough to place that quantile
+_SAME_IMAGE = 1e-3  # a distance that rounding alone can give
 LaterSteps = Callable[[Array], Pipeline]  # It makes the steps for the given scores.
 
 
@@ -69,16 +73,23 @@ def label_columns(model: Pipeline, scores: Array, labels: Array) -> dict[str, Ar
     return {"cluster": labels, "distance": np.linalg.norm(offsets, axis=1).round(6)}
 
 
-def nearest_distances(model: Pipeline, scores: Array) -> Array:
-    """Return each image's distance from the nearest training image."""
+def nearest_distances(model: Pipeline, scores: Array) -> tuple[Array, float]:
+    """Return each image's distance from the nearest training image, and a limit.
+
+    Nearly all the training images are within that limit of another one.
+    """
     cp, later, clusterer = model[1], model[2:-1], model[-1]
-    points = later.transform(scores)
     if isinstance(clusterer, GraphClustering):
-        return clusterer.transform(points).min(axis=1).round(6)
-    # KMeans keeps no samples. The sample factor has them, to about three digits.
-    scores = cp.factors_[0] * cp.weights_ / fitted_state(cp).divisors()
-    training = later.transform(scores)
-    return pairwise_distances_argmin_min(points, training)[1].round(6)
+        training = distinct_samples(clusterer)
+    else:  # KMeans keeps no samples. The sample factor has them, to about three digits.
+        rows = cp.factors_[0] * cp.weights_ / fitted_state(cp).divisors()
+        training = np.unique(later.transform(rows).round(6), axis=0)
+    search = NearestNeighbors().fit(training.astype(np.float64))
+    nearest = search.kneighbors(later.transform(scores).astype(np.float64), 1)[0][:, 0]
+    some = training[:: -(-len(training) // _MOST_MEASURED)].astype(np.float64)
+    own = search.kneighbors(some, min(2, len(training)))[0][:, -1]
+    limit = np.quantile(own, 1 - _UNFAMILIAR, method="higher")
+    return nearest.round(6), max(float(limit), _SAME_IMAGE)
 
 
 class Comparison:

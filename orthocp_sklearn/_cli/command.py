@@ -1,7 +1,7 @@
 """Cluster images, and give new images their clusters."""
 
 import argparse
-import shutil
+import os
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -22,7 +22,8 @@ from ..plotting._components import plot_components
 from . import copies, inputs, outputs, recipes
 from .arguments import Parser, add_clustering_flags, path, positive
 from .clustering import Comparison, cluster, label_columns, nearest_distances
-from .outputs import COMPONENTS, LABELS, MODEL, SHEET
+from .lock import holding
+from .outputs import COMPONENTS, LABELS, MODEL, NEW_SHEET, SHEET
 
 _TRUST = "A model file can run any code, so open one only if you trust its source."
 _KEPT_LABELS = "training_labels.csv"
@@ -54,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--co", dest="copy", action="store_true", **hidden)
     add("--r", dest="recipe", choices=names, **hidden)
 
-    text = f"give new images their clusters, and write {LABELS}"
+    text = f"give new images their clusters, and write {LABELS} and {NEW_SHEET}"
     second = commands.add_parser("label", help=text, description=text, epilog=_TRUST)
     second.set_defaults(action=_label, adding=True)
     add = second.add_argument
@@ -65,7 +66,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for add in first.add_argument, second.add_argument:
         add("--copy", action="store_true", help="copy each image to DIR/clusters/N/")
         add("--skip-damaged", action="store_true", help="go past unreadable files")
-    parser.run(lambda options: options.action(options), arguments)
+    parser.run(_run, arguments)
+
+
+def _run(options: argparse.Namespace) -> None:
+    with holding(options.out or Path()):
+        options.action(options)
 
 
 def _cluster(options: argparse.Namespace) -> None:
@@ -115,6 +121,8 @@ def _cluster(options: argparse.Namespace) -> None:
     }
     columns = label_columns(model, found.scores, labels)
     with outputs.Transaction(options.out) as transaction:
+        if outputs.may_be_the_users(paths[0]):
+            transaction.keep(paths[0], LABELS)
         table, sheet, components, saved = map(transaction.draft, paths)
         outputs.write_labels(data.filenames, columns, table)
         outputs.save_figure(_sheet(images, labels), sheet)
@@ -162,17 +170,17 @@ def _sheet(images: Array, labels: Array) -> Any:
 
 def _label(options: argparse.Namespace) -> None:
     out = options.out or Path()
-    table, kept = out / LABELS, None
-    beside_model = out.resolve() == options.model.resolve().parent
-    if outputs.is_table_of_cluster(table):
-        if beside_model and options.out is None:
-            raise ValueError(
-                f"{table} holds the clusters that the model was made with. Choose "
-                "another folder with --out DIR."
-            )
-        kept = out / copies.first_free(_KEPT_LABELS, lambda n: not (out / n).exists())
-        warn(f"{table} is replaced. Its earlier content is kept as {kept}.")
-    outputs.check_writable(table)
+    outputs.check_writable(table := out / LABELS)
+    of_training = outputs.is_table_of_cluster(table)
+    if (
+        of_training
+        and options.out is None
+        and out.resolve() == options.model.resolve().parent
+    ):
+        raise ValueError(
+            f"{table} holds the clusters that the model was made with. Choose another "
+            "folder with --out DIR."
+        )
     if options.copy:
         copies.check_writable(options.folder, out)
     model = inputs.saved_model(options.model)
@@ -182,13 +190,51 @@ def _label(options: argparse.Namespace) -> None:
     scores = model[:2].transform(data.images)
     labels = model[2:].predict(scores)
     columns = label_columns(model, scores, labels)
-    columns["nearest"] = nearest_distances(model, scores)
+    columns["nearest"], limit = nearest_distances(model, scores)
+    columns["unfamiliar"] = unfamiliar = columns["nearest"] > limit
     with outputs.Transaction(out) as transaction:
-        if kept:
-            shutil.copy2(table, transaction.draft(kept))
+        if of_training:
+            transaction.keep(table, _KEPT_LABELS)
         outputs.write_labels(data.filenames, columns, transaction.draft(table))
+        written = [table, *_draw_new(transaction, out, data.images, labels, unfamiliar)]
         copied = _copy(transaction, options, data, labels, options.model)
-    print(f"{_summary(labels)}\nWrote {table}", end=f"\n{copied}")
+    print(_summary(labels))
+    print(
+        f"{counted(int(unfamiliar.sum()), 'image')} may be of a kind that the model "
+        f"has not seen. See the column unfamiliar in {LABELS}."
+    )
+    print("Wrote", ", ".join(map(str, written)), end=f"\n{copied}")
+
+
+def _draw_new(
+    transaction: outputs.Transaction,
+    out: Path,
+    images: Array,
+    labels: Array,
+    unfamiliar: Array,
+) -> list[Path]:
+    """Draw the labelled images, the unfamiliar ones last. Return the file, if any."""
+    try:
+        outputs.require_matplotlib()
+    except ImportError:  # Labelling itself does not need it.
+        print("To get a picture of these images, install matplotlib.")
+        return []
+
+    def is_free(name: str) -> bool:
+        return not os.path.lexists(out / name) or outputs.is_result(out / name)
+
+    shown = unfamiliar | np.isin(labels, np.unique(labels)[: MOST_CLUSTERS - 1])
+    # The rows are in the order of their names, so the numbers get one width.
+    rows = np.where(
+        unfamiliar,
+        "unfamiliar",
+        np.char.rjust(labels.astype(str), len(str(labels.max()))),
+    )
+    sheet = out / outputs.first_free(NEW_SHEET, is_free)
+    outputs.save_figure(
+        plot_clusters(images[shown], rows[shown]), transaction.draft(sheet)
+    )
+    return [sheet]
 
 
 def _copy(

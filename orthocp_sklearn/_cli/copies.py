@@ -12,14 +12,13 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import cache, partial
-from itertools import count
-from pathlib import Path, PurePath, PurePosixPath
+from pathlib import Path, PurePath
 
 from .._core.warnings import warn
 from ..datasets import _files
 from ..datasets._files import File
 from ..datasets._images import images_at
-from .outputs import Transaction, check_folder
+from .outputs import Transaction, check_folder, first_free
 
 FOLDER = "clusters"
 _RECORD = ".orthocp-copies.json"
@@ -60,6 +59,9 @@ def check_writable(source: Path, out: Path) -> None:
     """Refuse, before any work, a folder that the copies cannot go to."""
     check_folder(folder := out / FOLDER)
     read_record(folder)
+    for path in folder.glob("*"):
+        if path.name.isdecimal():  # A cluster of that number would need it.
+            check_folder(path)
     if source.resolve().is_relative_to(folder.resolve()):
         raise ValueError(
             f"The images are in {folder}, where the copies would go. Choose another "
@@ -99,6 +101,7 @@ def add_copies(
         }
         kept = [n for n in outdated if n not in spare and (folder / n).exists()]
         record |= {name: outdated[name] for name in kept}
+        checked = cache(check_folder)
         taken = set(map(_folded, record))
 
         def is_free(name: str) -> bool:
@@ -111,6 +114,7 @@ def add_copies(
             if pair[1]["sha256"] not in present
         ]
         for file, entry in new:
+            checked((folder / str(clusters[file.name]) / file.name).parent)
             name = first_free(f"{clusters[file.name]}/{file.name}", is_free)
             _copy(file, Path(entry["original"]), transaction.draft(folder / name))
             record[name] = entry
@@ -170,13 +174,6 @@ def _check_names(source: Path, names: list[str]) -> None:
                 f"{source} has a name that is repeated or leads out of it, {name}. "
                 "Unpack it first, or leave out --copy."
             )
-
-
-def first_free(name: str, is_free: Callable[[str], bool]) -> str:
-    """Return the name, or the first free one of "name (2)", "name (3)" and so on."""
-    path = PurePosixPath(name)
-    numbered = (str(path.with_stem(f"{path.stem} ({n})")) for n in count(2))
-    return name if is_free(name) else next(filter(is_free, numbered))
 
 
 def _entry(file: File, checksum: Checksum) -> Entry:

@@ -15,6 +15,7 @@ from ..plotting._components import plot_components
 from . import inputs, outputs, recipes
 from .arguments import Parser, add_clustering_flags, positive
 from .clustering import Comparison, cluster
+from .lock import holding
 
 
 def main(description: str | None) -> None:
@@ -27,6 +28,11 @@ def main(description: str | None) -> None:
 
 
 def _run(options: argparse.Namespace) -> None:
+    with holding(options.out):
+        _cluster(options)
+
+
+def _cluster(options: argparse.Namespace) -> None:
     names = outputs.LABELS, outputs.SHEET, options.picture
     table, sheet, picture = (options.out / Path(name).expanduser() for name in names)
     outputs.check_writable(table, sheet, picture)
@@ -51,8 +57,12 @@ def _run(options: argparse.Namespace) -> None:
     comparison.show()
     with outputs.Transaction(options.out) as files:
         columns = {"cluster": found.labels}
-        outputs.write_labels(data.filenames[rows], columns, files.draft(table))
-        outputs.save_figure(plot_clusters(images, found.labels), files.draft(sheet))
+        if outputs.may_be_the_users(table):
+            files.keep(table, table.name)
+        outputs.write_labels(data.filenames[rows], columns, draft := files.draft(table))
+        outputs.save_figure(
+            plot_clusters(images, found.labels), files.draft(sheet), draft
+        )
         outputs.save_figure(plot_components(found.model)[0], files.draft(picture))
     print(f"Wrote {table}, {sheet}, {picture}")
 

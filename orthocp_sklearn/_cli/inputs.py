@@ -15,12 +15,12 @@ from .._core.aliases import Shape
 from .._core.limits import TooLargeError
 from .._core.warnings import FewLevelsWarning
 from .._saved import check_format
-from ..datasets._decoding import pillow
 from ..datasets._files import File
+from ..datasets._header import pillow
 from ..datasets._images import images_at, load_files
 from ..datasets._stacking import Failures
 from . import copies
-from .outputs import COMPONENTS, SHEET, is_result
+from .outputs import COMPONENTS, NEW_SHEET, SHEET, is_result
 
 
 def size_for(n_images: int) -> Shape:
@@ -71,7 +71,8 @@ def _without_results(root: Path, files: list[File], ignored: Path | None) -> lis
             and (root / file.name).resolve() == ignored.resolve()
         ):
             return True
-        if name in (SHEET, COMPONENTS) and is_result(root / file.name):
+        figure = name in (SHEET, COMPONENTS) or name.startswith(Path(NEW_SHEET).stem)
+        if figure and is_result(root / file.name):
             return True
         return any(holds_copies(*folders[: n + 1]) for n in range(len(folders)))
 

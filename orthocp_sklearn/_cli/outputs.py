@@ -5,16 +5,17 @@ import errno
 import mmap
 import os
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from itertools import count
-from pathlib import Path
+from itertools import chain, count
+from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
 from .._core.aliases import Array
 from .._core.limits import require_module
-from ..datasets._decoding import pillow
-from ..datasets._files import hidden_folder
+from .._core.warnings import warn
+from ..datasets._files import checksum, hidden_folder
+from ..datasets._header import pillow
 
 LABELS, SHEET, COMPONENTS, MODEL = (
     "labels.csv",
@@ -23,12 +24,17 @@ LABELS, SHEET, COMPONENTS, MODEL = (
     "model.joblib",
 )
 
+NEW_SHEET = "labelled.png"
+
 # What tells this program's files from others of the same names.
-_OF_CLUSTER = "file,cluster", "file,cluster,distance"
-_OF_LABEL = "file,cluster,distance,nearest"
+_OF_EXAMPLE = "file,cluster"  # which a user's own table may well have too
+_OF_CLUSTER = _OF_EXAMPLE, "file,cluster,distance"
+_OF_LABEL = "file,cluster,distance,nearest", "file,cluster,distance,nearest,unfamiliar"
+_TABLE_KEY = "Table SHA-256"  # in the example's sheet, of the table that goes with it
 _IN_A_MODEL = b"load_images_options_"
 _SOFTWARE = "orthocp"
 _DPI = 120
+_LONGEST_NAME, _LONGEST_SUFFIX = 255, 16  # in bytes, and in letters
 
 
 def check_writable(*paths: Path) -> None:
@@ -45,10 +51,16 @@ def check_writable(*paths: Path) -> None:
 
 
 def check_folder(folder: Path) -> None:
-    """Refuse a path that is no folder, and cannot become one."""
-    nearest = next(p for p in (folder, *folder.absolute().parents) if p.exists())
+    """Refuse a path that is no folder to write in, and cannot become one."""
+    nearest = next(p for p in (folder, *folder.parents) if os.path.lexists(p))
     if not nearest.is_dir():
-        raise ValueError(f"{nearest} is not a folder. Choose another --out.")
+        raise ValueError(
+            f"{nearest} is not a folder. Move it, or choose another --out."
+        )
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise ValueError(
+            f"Cannot write to {nearest}. Allow that, or choose another --out."
+        )
 
 
 def is_result(path: Path) -> bool:
@@ -56,20 +68,27 @@ def is_result(path: Path) -> bool:
     if not (path.is_file() and path.stat().st_size):
         return False
     if path.name == LABELS:
-        return _header(path) in (*_OF_CLUSTER, _OF_LABEL)
+        if (header := _header(path)) == _OF_EXAMPLE:
+            return (
+                _info(path.with_name(SHEET))
+                .get("Software", "")
+                .startswith((_SOFTWARE, "Matplotlib"))
+            )
+        return header in (*_OF_CLUSTER, *_OF_LABEL)
     if path.name == MODEL:
         with (
             path.open("rb") as file,
             mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content,
         ):
             return content.find(_IN_A_MODEL) >= 0
-    if (software := _drawn_by(path)) == _SOFTWARE:
-        return True
+    software = _info(path).get("Software", "")
+    if software == _SOFTWARE or path.name not in (SHEET, COMPONENTS):
+        return software == _SOFTWARE
     # Up to version 0.3 the figures had no mark. They came as a pair, with their labels.
     other = path.with_name(COMPONENTS if path.name == SHEET else SHEET)
     return (
         software.startswith("Matplotlib")
-        and _drawn_by(other) != _SOFTWARE
+        and _info(other).get("Software") != _SOFTWARE
         and is_result(path.with_name(LABELS))
     )
 
@@ -84,12 +103,40 @@ def _header(path: Path) -> str:
         return text.readline().strip()
 
 
-def _drawn_by(path: Path) -> str:
-    """Return the program that drew a PNG of this program's resolution, or nothing."""
+def may_be_the_users(table: Path) -> bool:
+    """Return whether a table has the example's header, but may not be its own."""
+    recorded = _info(table.with_name(SHEET)).get(_TABLE_KEY)
+    return (
+        table.is_file()
+        and _header(table) == _OF_EXAMPLE
+        and recorded != checksum(table)
+    )
+
+
+def _info(path: Path) -> dict[str, Any]:
+    """Return the metadata of a PNG of this program's resolution, or nothing."""
     with suppress(OSError), pillow().open(path, formats=["PNG"]) as image:
         if round(image.info.get("dpi", (0,))[0]) == _DPI:
-            return str(image.info.get("Software"))
-    return ""
+            return dict(image.info)
+    return {}
+
+
+def first_free(name: str, is_free: Callable[[str], bool]) -> str:
+    """Return the name, or the first free one of "name (2)", "name (3)" and so on.
+
+    A name that is too long for a disk is shortened.
+    """
+    path = PurePosixPath(name)
+
+    def with_ending(number: str) -> str:
+        ending = number + path.suffix if len(path.suffix) <= _LONGEST_SUFFIX else number
+        stem = path.name.removesuffix(ending[len(number) :])
+        while len(os.fsencode(stem + ending)) > _LONGEST_NAME:
+            stem = stem[:-1]
+        return str(path.with_name(stem + ending))
+
+    numbers = chain([""], (f" ({n})" for n in count(2)))
+    return next(filter(is_free, map(with_ending, numbers)))
 
 
 class Transaction:
@@ -107,8 +154,18 @@ class Transaction:
 
     def draft(self, path: Path) -> Path:
         """Return where to write what is to become `path`."""
-        self._drafts[path] = draft = self._aside / f"{next(self._numbers)}{path.suffix}"
+        self._drafts[path] = draft = (
+            self._aside / f"{next(self._numbers)}{path.suffix[:_LONGEST_SUFFIX]}"
+        )
         return draft
+
+    def keep(self, path: Path, name: str) -> None:
+        """Keep a file that is to be replaced, under this name or the next free one."""
+        kept = path.with_name(
+            first_free(name, lambda n: not os.path.lexists(path.with_name(n)))
+        )
+        shutil.copy2(path, self.draft(kept))
+        warn(f"{path} is replaced. Its earlier content is kept as {kept}.")
 
     def remove(self, path: Path, up_to: Path) -> None:
         """Remove a file too, with the folders below `up_to` that it leaves empty."""
@@ -196,10 +253,11 @@ def require_matplotlib() -> None:
     require_module("matplotlib", "matplotlib", "plot").use("Agg")
 
 
-def save_figure(ax: Any, path: Path) -> None:
-    """Save the figure that these axes are in, and close it."""
+def save_figure(ax: Any, path: Path, table: Path | None = None) -> None:
+    """Save the figure of these axes, with any table's checksum, and close it."""
+    marks = {"Software": _SOFTWARE} | ({_TABLE_KEY: checksum(table)} if table else {})
     figure = ax.figure
     # A PNG's default compression costs a second on a large sheet, for 10% of its size.
-    png = {"pil_kwargs": {"compress_level": 3}, "metadata": {"Software": _SOFTWARE}}
+    png = {"pil_kwargs": {"compress_level": 3}, "metadata": marks}
     figure.savefig(path, dpi=_DPI, **(png if path.suffix == ".png" else {}))
     require_module("matplotlib.pyplot", "matplotlib", "plot").close(figure)

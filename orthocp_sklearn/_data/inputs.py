@@ -21,10 +21,24 @@ from .arrays import as_array, is_dask, is_instance, is_labelled
 Storage = Literal["dense", "sparse", "dask"]  # "dense" is in memory or on disk
 
 
+class _Strides(tuple[int, ...]):
+    names: Any
+
+
 class IndexedArray(np.ndarray):
     """What a step returns for pandas output: a tensor, and the index of its samples."""
 
     index: Any = None
+
+    @property
+    def strides(self) -> tuple[int, ...]:  # type: ignore[override]
+        """Carry the index into joblib's hash, which reads little else of an array.
+
+        A Pipeline's cache would otherwise give the same values their earlier names.
+        """
+        strides = _Strides(super().strides)
+        strides.names = self.index
+        return strides
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Keep the index in a pickle, as in the cache of a Pipeline."""

@@ -222,6 +222,11 @@ class GraphClustering(
         return validate_data(self, X, dtype=_DTYPES, reset=False)
 
 
+def distinct_samples(fitted: GraphClustering) -> Array:
+    """Return the training samples, each once."""
+    return fitted._samples
+
+
 def _standardiser(samples: Array) -> Callable[[Array], Array]:
     """Return a shift and a change of unit that keep the squares of distances exact."""
     middle = np.median(samples, axis=0).astype(np.float64)

@@ -16,8 +16,8 @@ from sklearn.utils import Bunch
 from tqdm import tqdm
 
 from .._core.validation import check_flag, check_integers, check_number
-from ._decoding import pillow
 from ._files import File, Limits, checksum, files_in, hidden_folder
+from ._header import pillow
 from ._stacking import Decoder, Failures, check_output
 
 # Far above the real data: 7,202 files of 128 x 128 pixels, 125 MiB as PNG.

@@ -2,6 +2,7 @@
 
 import errno
 import hashlib
+import io
 import os
 import secrets
 import unicodedata
@@ -13,7 +14,8 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 from stat import S_ISDIR, S_ISREG
-from typing import IO, Any, NoReturn
+from threading import RLock
+from typing import IO, Any, NoReturn, cast
 
 from .._core.text import WHOLE_NUMBERS, natural_key
 
@@ -171,7 +173,40 @@ def _open_archive(path: Path) -> zipfile.ZipFile:
         ) from error
 
 
+class _Member(io.BufferedIOBase):
+    """A file in an archive. All its members share one position, and so one lock."""
+
+    def __init__(
+        self, archive: zipfile.ZipFile, member: zipfile.ZipInfo, lock: Any
+    ) -> None:
+        self._lock, self._stream = lock, cast(IO[bytes], io.BytesIO())
+        with lock:
+            self._stream = archive.open(member)
+
+    def read(self, size: int | None = -1) -> bytes:
+        with self._lock:
+            return self._stream.read(-1 if size is None else size)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        with self._lock:
+            return self._stream.seek(offset, whence)
+
+    def tell(self) -> int:
+        return self._stream.tell()
+
+    def close(self) -> None:
+        with self._lock:
+            self._stream.close()
+        super().close()
+
+    def readable(self) -> bool:
+        return True
+
+    seekable = readable
+
+
 def _members(path: Path, archive: zipfile.ZipFile) -> Iterable[File]:
+    lock = RLock()  # The garbage collector may close a member while it is held.
     for member in archive.infolist():
         name = member.filename.replace("\\", "/")
         if not member.flag_bits & _UTF8_NAME:  # many archivers use it without saying so
@@ -179,4 +214,5 @@ def _members(path: Path, archive: zipfile.ZipFile) -> Iterable[File]:
                 name = name.encode("cp437").decode()
         if not name.endswith("/") and not any(map(_is_clutter, name.split("/"))):
             name = name.removeprefix("./")
-            yield File(path, name, member.file_size, partial(archive.open, member))
+            opener: Any = partial(_Member, archive, member, lock)
+            yield File(path, name, member.file_size, opener)

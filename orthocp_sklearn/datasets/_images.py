@@ -17,8 +17,9 @@ from sklearn.utils import Bunch
 from .._core.aliases import Array, Shape
 from .._core.validation import check_shape
 from .._core.warnings import warn
-from ._decoding import Header, check_limits, pillow, read_header
+from ._decoding import check_limits, read_header
 from ._files import File, Limits, files_in, listed, natural
+from ._header import Header, pillow
 from ._stacking import Decoder, Failures, check_output, with_progress
 
 LIMITS = Limits(
@@ -79,7 +80,8 @@ def load_images(
     scale : {"depth", "data"} or (least, greatest), default="depth"
         What becomes 0 and 255. With "depth" it is the range of each file's type, which
         for floats is 0 to 1. With "data" it is the least and the greatest value in all
-        the images together, which reads them twice. A pair names those two values.
+        the images together, which reads them twice. A single pixel far beyond all
+        others, such as a hot one, does not count. A pair names those two values.
     on_error : {"raise", "skip"}, default="raise"
         What to do about images that cannot be read: raise an error that names up to
         20 of them, or go on without them and warn.

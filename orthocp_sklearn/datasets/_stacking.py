@@ -18,12 +18,14 @@ from .._core.limits import require_memory
 from .._core.threads import in_order
 from .._core.validation import check_flag
 from .._core.warnings import FewLevelsWarning, warn
-from ._decoding import BLACK, DecodedImage, decode, pillow, without_size_warning
+from ._decoding import BLACK, DecodedImage, decode, without_size_warning
 from ._files import File, Limits
+from ._header import pillow
 
 _SECONDS_BEFORE_A_BAR = 2
 _MOST_NAMED = 20  # of the files that cannot be read
 _FEW_LEVELS = 16  # of the 256
+_HOT_PIXEL = 3  # times the range of all other pixels, by which one lies beyond them
 _BATCH_PIXELS = 2**17  # enough work to repay handing it to a thread
 _PIXELS_AT_ONCE = 2**26  # on all threads together: half of the largest image allowed
 _Outcome = tuple[DecodedImage, bool] | Exception  # an image, and whether it is blank
@@ -162,13 +164,26 @@ class Decoder:
         return decoded, False
 
     def value_range(self, files: Sequence[File]) -> tuple[float, float]:
-        """Return the least and the greatest value in all the images."""
-        least, greatest = inf, -inf
+        """Return the least and the greatest value in all the images.
+
+        A single pixel that lies far beyond all others, such as a hot one, is left out.
+        """
+        found = {}
         with self.each(files, "Measuring", fixed=False) as each_image:
-            for _, decoded in each_image:
-                least = min(least, float(decoded.values.min()))
-                greatest = max(greatest, float(decoded.values.max()))
-        return least, greatest
+            for file, decoded in each_image:
+                ends = float(decoded.values.min()), float(decoded.values.max())
+                found[file] = *ends, *(decoded.bulk or ends)
+        if not found:
+            return inf, -inf
+        lows, highs, bulk_lows, bulk_highs = np.array([*found.values()]).T
+        least, greatest = bulk_lows.min(), bulk_highs.max()
+        if greatest > least:
+            margin = _HOT_PIXEL * (greatest - least)
+            # After resizing, a pixel has spread, and so its image's bulk stands in.
+            lows = np.where(lows < least - margin, bulk_lows, lows)
+            highs = np.where(highs > greatest + margin, bulk_highs, highs)
+        _warn_if_one_sets_the_scale(list(found), lows, highs)
+        return float(lows.min()), float(highs.max())
 
     def stack(
         self,
@@ -227,3 +242,13 @@ class Decoder:
                 FewLevelsWarning,
             )
         return images[: len(read)]
+
+
+def _warn_if_one_sets_the_scale(files: list[File], lows: Array, highs: Array) -> None:
+    for row in {int(lows.argmin()), int(highs.argmax())} if files[2:] else ():
+        others = np.delete(highs, row).max() - np.delete(lows, row).min()
+        if 0 < others < (highs.max() - lows.min()) * _FEW_LEVELS / 256:
+            warn(
+                f"{files[row]} has values far beyond those of all the other images, "
+                f"which are left with under {_FEW_LEVELS} of 256 levels. Remove it."
+            )

@@ -89,6 +89,15 @@ def _from_polars(column: Any) -> Any:
     if is_instance(column.dtype, "polars", "Enum"):
         order = column.dtype.categories.to_list()
         return pandas().Categorical(column.to_numpy(), order)
+    if column.dtype.is_integer() and "128" in str(
+        column.dtype
+    ):  # NumPy has no such type.
+        narrow = column.cast(
+            require_module("polars", "polars", "tables").Int64, strict=False
+        )
+        if narrow.null_count() > column.null_count():
+            return np.fromiter(column.to_list(), object)
+        column = narrow
     whole = column.dtype.is_integer() or is_instance(column.dtype, "polars", "Boolean")
     if whole and column.null_count():
         filled = column.fill_null(strategy="zero")
@@ -100,11 +109,26 @@ def _from_arrow(column: Any) -> Any:
     import pyarrow
 
     values = pyarrow.array(column)
-    if pyarrow.types.is_dictionary(values.type) and not values.type.ordered:
-        values = values.cast(values.type.value_type)
+    if pyarrow.types.is_dictionary(values.type):
+        return _from_dictionary(getattr(values, "chunks", [values]))
     if pyarrow.types.is_integer(values.type) and values.null_count:
         return _nullable(np.asarray(values.fill_null(0)), np.asarray(values.is_null()))
     return values.to_pandas()
+
+
+def _from_dictionary(chunks: Sequence[Any]) -> Any:
+    """Return a categorical. Arrow itself cannot decode a dictionary of every type."""
+    places: dict[Any, int] = {}
+    codes = [np.empty(0, int)]
+    for chunk in chunks:
+        labels = chunk.dictionary.to_pylist()
+        own = [
+            -1 if pandas().isna(x) else places.setdefault(x, len(places))
+            for x in labels
+        ]
+        indices = chunk.indices.cast("int64").fill_null(-1)
+        codes.append(np.array([*own, -1])[np.asarray(indices)])
+    return pandas().Categorical.from_codes(np.concatenate(codes), list(places))
 
 
 def _nullable(values: Any, null: Any) -> Any:

@@ -21,7 +21,19 @@ _MONTH = (
     "(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?"
     "|sep(t|tember)?|oct(ober)?|nov(ember)?|dec(ember)?)"
 )
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
+# These have a year of four digits, and leave no doubt which number is the day.
+_TIME = r"(?:,?[T ](?P<time>\d\d?:\d\d.*))?"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_PLAIN_DATES = [
+    re.compile(pattern + _TIME, re.IGNORECASE)
+    for pattern in (
+        r"(?P<year>\d{4})(?P<mark>[/.-])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
+        rf"(?:{_DAY}\W*)?(?P<month>{_MONTH})\W*(?P<year>\d{{4}})",
+        rf"(?P<month>{_MONTH})\W*{_DAY}\W+(?P<year>\d{{4}})",
+        rf"(?P<year>\d{{4}})\W*(?P<month>{_MONTH})\W*{_DAY}",
+    )
+]
+_MONTHS = "janfebmaraprmayjunjulaugsepoctnovdec"
 _WITH_ZONE = re.compile(r":.*[-+Z]")
 _OTHER_DATE = re.compile(
     rf"(\d{{4}}([/.-])\d\d?\2\d\d?|\d\d?([/.-])\d\d?\3(\d\d){{1,2}})( .*)?"
@@ -130,18 +142,31 @@ def _without_rounding(labels: Array) -> Array:
     return values[codes]
 
 
+def _as_iso(text: str) -> str | None:
+    """Spell an unambiguous date as ISO 8601 does. Return None for other text."""
+    if not (
+        found := next(filter(None, (p.fullmatch(text) for p in _PLAIN_DATES)), None)
+    ):
+        return None
+    month = found["month"].lower()
+    number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) // 3 + 1
+    date = f"{found['year']}-{number:02}-{int(found['day'] or 1):02}"
+    hour, _, rest = (found["time"] or "").partition(":")
+    return f"{date} {hour:0>2}:{rest}" if hour else date
+
+
 def _parsed(labels: Any, name: str) -> Any:
     pd, texts = pandas(), labels.tolist()
-    if all(map(_ISO_DATE.fullmatch, texts)):
+    if all(dates := list(map(_as_iso, texts))):
         try:
-            if len({bool(_WITH_ZONE.search(text)) for text in texts}) > 1:
+            if len({bool(_WITH_ZONE.search(str(date))) for date in dates}) > 1:
                 raise ValueError("only some times have a zone. Give all one, or none.")
-            return pd.to_datetime(labels, format="ISO8601", utc=True)
+            return pd.to_datetime(dates, format="ISO8601", utc=True)
         except ValueError as error:
             raise ValueError(
                 f"Column {name!r} has a date that cannot be read: {error}"
             ) from error
-    if all(_ISO_DATE.fullmatch(text) or _OTHER_DATE.fullmatch(text) for text in texts):
+    if all(_as_iso(text) or _OTHER_DATE.fullmatch(text) for text in texts):
         way_out = (
             f"such as {texts[0]!r}, which would not sort by time. Convert them with "
             "pandas.to_datetime(..., format=...), or make them a categorical in the "

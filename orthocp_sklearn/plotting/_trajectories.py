@@ -22,8 +22,9 @@ def plot_trajectories(
     """Draw each group's mean of `inspection.trajectories`, a panel for each component.
 
     The band is the 95% confidence interval of the mean at each visit, from Student's t.
-    It takes the loadings as given. A visit is shaded if, in some group, at most a third
-    as many samples have it as have that group's best observed one.
+    It takes the loadings as given, and needs three samples. A visit is shaded if, in
+    some group, at most a third as many samples have it as have that group's best
+    observed one.
 
     Parameters
     ----------
@@ -83,4 +84,5 @@ def _summary(scores: Array) -> tuple[Array, Array, Array]:
         margins = stats.t.ppf((1 + _LEVEL) / 2, counts - 1) * np.sqrt(
             variances / counts
         )
-    return counts, means, margins
+    # With two samples the band is so wide that it would flatten every line.
+    return counts, means, np.where(counts > 2, margins, np.nan)

@@ -19,6 +19,7 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import Normalizer
 
+from orthocp_sklearn import ColorHistograms
 from orthocp_sklearn._cli import command
 from orthocp_sklearn.datasets import _stacking, load_images
 
@@ -43,8 +44,8 @@ def orthocp(tmp_path, monkeypatch, capsys):
 
 
 def rows_in(path):
-    """Return each file's cluster and distance. Only `label` adds another column."""
-    header = rb"\xef\xbb\xbffile,cluster,distance(,nearest)?\r\n"
+    """Return each file's cluster and distance. Only `label` adds further columns."""
+    header = rb"\xef\xbb\xbffile,cluster,distance(,nearest,unfamiliar)?\r\n"
     assert re.match(header, Path(path).read_bytes())
     with open(path, encoding="utf-8-sig", newline="") as file:
         return {n: (int(k), float(d)) for n, k, d, *_ in list(csv.reader(file))[1:]}
@@ -92,6 +93,18 @@ def test_cluster_then_label(orthocp, tmp_path, flags):
     assert later["./=same.png"] == pytest.approx(first["red/0.png"], abs=2e-6)
 
 
+@pytest.mark.parametrize("method", ["graph", "kmeans"])
+def test_the_recipe_for_colours_clusters_and_labels(orthocp, tmp_path, method):
+    flags = f"--recipe colors --clusters 2 --method {method} --compare --out out"
+    assert "subfolders: 100%" in orthocp(f"cluster in {flags}")
+    assert isinstance(joblib.load("out/model.joblib")[0], ColorHistograms)
+    save(tmp_path / "new" / "a.png", (0, 0, 200), 9)
+    orthocp("label out/model.joblib new")
+    assert (
+        rows_in("labels.csv")["a.png"][0] == rows_in("out/labels.csv")["blue/1.png"][0]
+    )
+
+
 def test_dim_sixteen_bit_pictures_keep_their_signal_and_their_scale(orthocp):
     Path("dim").mkdir()
     for number in range(8):
@@ -126,6 +139,7 @@ def test_the_module_runs_on_the_digits(tmp_path):
         ("cluster --copy", "need a folder"),
         ("cluster in --recipe turntable --tile 2 2", "only with --recipe tiles"),
         ("cluster in --recipe turntable --rank 7", "--rank can be at most 6"),
+        ("cluster --recipe colors --out new", "grey, so leave out"),
         ("cluster in --clusters 7", "at most 6"),
         ("cluster in --clusters two", "at least 1"),
         ("cluster in --clusters 2 --recipe best", "invalid choice"),

@@ -473,9 +473,37 @@ def test_a_column_of_lists_is_dropped_unless_it_is_asked_for(cells):
             from_table(table, sample="who", axes=["notes"], value="v")
 
 
-@pytest.mark.parametrize(("ordered", "order"), [(True, [1, 0]), (False, [0, 1])])
-def test_an_arrow_dictionary_keeps_its_order_if_it_has_one(ordered, order):
-    visits = pa.DictionaryArray.from_arrays([1, 0], ["pre", "post"], ordered=ordered)
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ["2021/03/10", "2021/3/2"],
+        ["10 Mar 2021", "2-March-2021"],
+        ["Mar 10th, 2021", "march 2 2021"],
+        ["2021.03.10 0:00", "02MAR2021"],
+    ],
+)
+def test_dates_that_are_not_ambiguous_are_read(dates):
+    assert list(along(dates).to_series().index.get_level_values(-1).day) == [2, 10]
+
+
+def test_a_month_beyond_twelve_is_not_taken_for_the_day():
+    with pytest.raises(ValueError, match="a date that cannot be read"):
+        along(["2021/13/01", "2021/12/01"])
+
+
+@pytest.mark.parametrize("number", [7, 2**100])
+def test_an_unused_column_of_128_bit_integers_is_dropped(number):
+    table = polars.DataFrame({"who": ["a", "a"], "day": [0, 1], "v": [1.0, 2.0]})
+    table = table.with_columns(key=polars.Series([number, 1], dtype=polars.Int128))
+    X = from_table(table, sample="who", axes=["day"], value="v")
+    assert (set(X.coords), X.values.tolist()) == ({"who", "day"}, [[1, 2]])
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+@pytest.mark.parametrize("kind", [pa.string(), pa.string_view()])
+def test_an_arrow_dictionary_keeps_its_order_as_a_categorical_does(kind, ordered):
+    labels, order = pa.array(["pre", "post"], kind), [1, 0]
+    visits = pa.DictionaryArray.from_arrays([1, 0], labels, ordered=ordered)
     assert along(pd.arrays.ArrowExtensionArray(visits)).values.tolist() == [order]
 
 

@@ -254,3 +254,9 @@ def test_long_labels_leave_room_for_the_plot_and_stay_distinct(labels):
     ticks = [tick.get_text() for tick in ax.get_xticklabels()]
     assert len(set(ticks)) == len(labels)
     assert ("IgG2" in ticks[1]) == ("IgG2" in labels[1])
+
+
+def test_samples_with_many_bands_are_sent_to_another_plot():
+    model = OrthogonalCP(2, orthogonal_modes=(3,)).fit(normal(5, 7, 7, 200))
+    with pytest.raises(ValueError, match=r"\(7, 7, 200\) are not images.*plot_factors"):
+        plot_components(model)

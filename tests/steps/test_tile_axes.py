@@ -216,3 +216,19 @@ def test_each_fit_chooses_afresh_and_a_given_shape_is_recorded():
     assert step.tile_shape_ == (3, 3)
     assert step.set_params(tile_shape=None).fit(X).tile_shape_ == (2, 2)
     assert step.fit(normal(2, 64, 64)).tile_shape_ == (4, 4)
+
+
+def test_a_cached_pipeline_gives_the_same_values_their_new_names(tmp_path):
+    steps = TileAxes(), OrthogonalCP(2, orthogonal_modes=(1,)), PCA(1)
+    pipeline = make_pipeline(*steps, memory=str(tmp_path)).set_output(
+        transform="pandas"
+    )
+    for names in list("abcde"), list("vwxyz"):
+        data = xarray.DataArray(normal(5, 8, 8), {"who": names}, ["who", "y", "x"])
+        assert list(pipeline.fit_transform(data).index) == names
+
+
+@pytest.mark.parametrize("step", [TileAxes(), OrthogonalCP()])
+def test_an_unknown_kind_of_output_is_named(step):
+    with pytest.raises(ValueError, match='"polars".*NumPy'):
+        step.set_output(transform="numpy").fit_transform(normal(5, 8, 8))

@@ -1,0 +1,120 @@
+"""What a file holds and how, asked once and before any decoder is chosen."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import IO, Any, Literal
+
+import numpy as np
+
+from .._core.limits import require_module
+from ._deep_colour import PREFIX_BYTES, is_deep_colour
+from ._fits import n_planes, read_cards
+
+# Pillow identifies these too. They are data or video, or need another program to draw.
+_NOT_DECODED = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF"}
+_COMMON = "JPEG", "PNG"
+_TIFF_BEGINNINGS = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
+# TIFF's tags, and some of their values.
+BITS, PHOTOMETRIC, ORIENTATION, PLANAR, FORMAT = 258, 262, 274, 284, 339
+_DESCRIPTION, _BANDS, _EXTRA, _DEPTH = 270, 277, 338, 32997
+WHITE_IS_ZERO, BLACK_IS_ZERO, RGB = 0, 1, 2
+UNSIGNED, FLOAT = 1, 3
+_N_COLOURS = {0: 1, 1: 1, 3: 1, 4: 1, 5: 4}  # by photometric; all others have three
+# ImageJ and tifffile can store a whole stack behind one page, and then say so.
+_STACK = re.compile(r'^images=(?!1$)\d+$|"truncated": true', re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class Header:
+    """What is known of an image before it is decoded."""
+
+    pixels: int
+    format: str
+    deep: bool  # whether a value is anything but 8 unsigned bits
+    has_frames: bool
+    decoder: Literal[
+        "pillow", "tifffile", "deep colour", "fits"
+    ]  # that reads it rightly
+
+
+def pillow() -> Any:
+    """Return `PIL.Image`, or say how to get it."""
+    return require_module("PIL.Image", "pillow", "images")
+
+
+def identify(stream: IO[bytes]) -> tuple[Any, Header]:
+    """Return Pillow's undecoded image, if it knows the file, and the header.
+
+    Raise for a file that is no image, or that has bands which would be lost.
+    """
+    if (image := _opened(stream)) is None:
+        with tiff_file(stream) as tiff:
+            page, pages = tiff.pages.first, len(tiff.pages) > 1
+            tags = {entry.code: entry.value for entry in page.tags}
+            return None, _of_tiff(
+                tags, page.imagelength * page.imagewidth, pages, False
+            )
+    pixels = image.width * image.height
+    # The further frames of a phone's JPEG are previews and depth maps.
+    frames = image.format != "MPO" and getattr(image, "is_animated", False)
+    if image.format == "TIFF":
+        return image, _of_tiff(image.tag_v2, pixels, frames, True)
+    if image.format == "FITS":
+        cards = read_cards(stream)
+        deep = cards["BITPIX"] != "8" or float(cards.get("BZERO", 0)) != 0
+        return image, Header(pixels, "FITS", deep, n_planes(cards) > 1, "fits")
+    place = stream.tell()
+    stream.seek(0)
+    if is_deep_colour(image, stream.read(PREFIX_BYTES)):
+        return image, Header(pixels, image.format, True, frames, "deep colour")
+    stream.seek(place)
+    deep = image.mode.startswith(("I", "F"))
+    return image, Header(pixels, image.format, deep, frames, "pillow")
+
+
+def tiff_file(stream: IO[bytes]) -> Any:
+    """Open a stream with tifffile."""
+    stream.seek(0)
+    return require_module("tifffile", "tifffile", "images").TiffFile(stream, name="")
+
+
+def tag(tags: Mapping[int, Any], number: int, default: int) -> int:
+    """Return the first value of a TIFF's tag."""
+    return int(np.ravel(tags.get(number, default))[0])
+
+
+def _of_tiff(
+    tags: Mapping[int, Any], pixels: int, pages: bool, in_pillow: bool
+) -> Header:
+    n_colours = _N_COLOURS.get(tag(tags, PHOTOMETRIC, BLACK_IS_ZERO), 3)
+    n_bands = tag(tags, _BANDS, 1)
+    # One further band is the opacity, unless the file says that it is something else.
+    if n_bands > n_colours + bool(tag(tags, _EXTRA, n_colours > 1)):
+        raise ValueError(
+            f"it has {n_bands} bands, which are channels besides its colours and their "
+            "opacity; read it with tifffile, or save each band by itself"
+        )
+    if tag(tags, _DEPTH, 1) > 1:
+        raise ValueError("it holds a volume, and not an image")
+    bits, unsigned = tag(tags, BITS, 1), tag(tags, FORMAT, UNSIGNED) == UNSIGNED
+    frames = pages or bool(_STACK.search(str(tags.get(_DESCRIPTION, ""))))
+    # Pillow is sure only of a TIFF of 8 bits, or of unsigned grey of up to 16.
+    sure = in_pillow and unsigned and bits <= (16 if n_bands == 1 else 8)
+    deep = bits > 8 or not unsigned
+    return Header(pixels, "TIFF", deep, frames, "pillow" if sure else "tifffile")
+
+
+def _opened(stream: IO[bytes]) -> Any:
+    """Read a header with Pillow. Return None for a TIFF that it does not know."""
+    Image = pillow()
+    Image.init()
+    # Formats are tried in turn, and some that come early have no signature to check.
+    formats = [*_COMMON, *(name for name in Image.ID if name not in _NOT_DECODED)]
+    try:
+        return Image.open(stream, formats=formats)
+    except Image.UnidentifiedImageError:
+        stream.seek(0)
+        if stream.read(4) in _TIFF_BEGINNINGS:
+            return None
+        raise
