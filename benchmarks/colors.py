@@ -86,7 +86,7 @@ def changed(images: Images, change: str, seed: int) -> Iterator[Row]:
 
 
 def unseen(images: Images, seed: int) -> Iterator[Row]:
-    """Fit to 80% of the views of the even objects. Label the rest, and the odd objects."""
+    """Fit to 80% of the even objects' views. Label the rest, and the odd objects."""
     X, y = images.library()
     X, known = as_the_command_loads(X), np.flatnonzero(y % 2 == EVEN)
     train, test = train_test_split(known, test_size=0.2, random_state=seed)

@@ -42,7 +42,7 @@ def attendance(pattern: str, noise: float, seed: int) -> Iterator[Row]:
 
 
 def coverage(n: int, missed: float, n_resamples: int, seed: int) -> Iterator[Row]:
-    """Two planted components in 30 features by 8 visits, with as much noise as signal."""
+    """Two components in 30 features by 8 visits, with as much noise as signal."""
     options = {"weights": [3, 2], "noise": 1, "random_state": SEED + seed}
     X, (_, true) = make_orthogonal_cp((n, 30, 8), 2, orthogonal_modes=(1,), **options)
     X = np.where(

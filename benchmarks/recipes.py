@@ -129,8 +129,8 @@ def subset(images: Images, data: str, K: int, each: int, seed: int) -> Iterator[
     return compare(X, labels[rows], seed, turntable=False)
 
 
-def readme(images: Images, data: str, n_classes: int, n_seeds: int) -> Iterator[Row]:
-    """Run the README's Pipelines. PCA and KMeans get another seed each time."""
+def in_tiles(images: Images, data: str, n_classes: int, n_seeds: int) -> Iterator[Row]:
+    """Run the Pipelines in tiles. PCA and KMeans get another seed each time."""
     if data == "digits":
         bundled = load_digits()
         X, y, rank, unit = bundled.images, bundled.target, 20, []
@@ -188,9 +188,9 @@ def main() -> None:
     cases = [{"data": "digits", "n_classes": 10}]
     if not experiment.quick:
         cases += [{"data": "objects", "n_classes": n} for n in (10, 100)]
-    runs = run(partial(readme, n_seeds=1 if experiment.quick else 10), cases)
+    runs = run(partial(in_tiles, n_seeds=1 if experiment.quick else 10), cases)
     runs = runs.groupby(["data", "n_classes"]).agg(mean_and_error)
-    experiment.table("The README's examples: accuracy", runs)
+    experiment.table("Images in tiles: accuracy", runs)
     runs = run(
         objects, [{"K": K} for K in ([3] if experiment.quick else [5, 11, 20])], 40
     )

@@ -230,3 +230,13 @@ def test_the_saved_state_has_every_field_of_the_model():
     model = OrthogonalCP().fit(normal(10, 4, 3))
     assert len(model._model) == len(dataclasses.fields(Model)) - 1  # but the factors
     assert model._model.keys() == load(FORMAT_VERSION)["model"]._model.keys()
+
+
+def test_saved_pipelines_of_colours_and_of_smoothing_give_what_they_gave():
+    saved = load(6)
+    assert_allclose(
+        saved["colors"].transform(saved["rgb"]), saved["colors Z"], atol=1e-5
+    )
+    days = {"day": [0, 1, 3, 7, 8, 12, 20]}
+    visits = xarray.DataArray(saved["visits"], days, ("who", "test", "day"))
+    assert_allclose(saved["smooth"].transform(visits[:, :, ::-1]), saved["smooth Z"])

@@ -35,9 +35,9 @@ def measured(*arguments: str) -> Row:
     return {"seconds": time.perf_counter() - start, "peak MiB": usage.ru_maxrss / 1024}
 
 
-def command(arguments: list[str], method: str, seed: int) -> Iterator[Row]:
+def command(arguments: list[str], method: str, recipe: str, seed: int) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as out:
-        flags = "--method", method, "--out", out
+        flags = "--method", method, "--recipe", recipe, "--out", out
         yield measured("-m", "orthocp_sklearn", "cluster", *arguments, *flags)
 
 
@@ -50,13 +50,17 @@ def main() -> None:
     if not (experiment.quick or experiment.coil):
         raise SystemExit("Give COIL-100's path with --coil or COIL100_DIR.")
     arguments = [] if experiment.quick else [experiment.coil, "--clusters", "100"]
-    methods = [{"method": method} for method in ("graph", "kmeans")]
+    methods = [
+        {"method": m, "recipe": r}
+        for m in ("graph", "kmeans")
+        for r in ("tiles", "colors")
+    ]
     sizes = [{"n": n, "centres": k} for n in (7_200, 72_000) for k in (1, 1000)]
     if experiment.quick:
         methods, sizes = methods[:1], [{"n": 100, "centres": 2}]
     for title, function, cases in [
         ("The command", partial(command, arguments), methods),
-        ("GraphClustering on Gaussian blobs in 30 coordinates", graph, sizes),
+        ("GraphClustering on Gaussian blobs in 30 dimensions", graph, sizes),
     ]:
         runs = pd.DataFrame(
             row

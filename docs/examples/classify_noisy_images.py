@@ -41,5 +41,5 @@ ax.legend()
 figure.savefig("noise.png", dpi=120)
 
 # %%
-# Averaging blocks of pixels before PCA also resists noise, if you choose their size
-# well. The photo is by danielbuechele, under CC BY 2.0, as bundled with scikit-learn.
+# ``SmoothAxes((1, 2))`` before either model resists noise better still. The photo is by
+# danielbuechele, under CC BY 2.0, as bundled with scikit-learn.

@@ -35,10 +35,9 @@ def scratch(tmp_path, monkeypatch):
 def made_up_coil(objects, color):
     """Give nine noisy views of each object, large enough for the README's ranks."""
     target, generator = np.repeat(objects, 9), np.random.default_rng(0)
-    looks = generator.uniform(0, 200, (len(objects), 16, 16)).repeat(9, axis=0)
-    coarse = looks + generator.uniform(0, 50, looks.shape)
-    images = np.kron(coarse, np.ones((7, 8)))  # tiles as large as the highest rank
-    images += generator.uniform(0, 5, images.shape)
+    looks = generator.uniform(0, 200, (len(objects), 4, 4, 3)).repeat(9, axis=0)
+    images = np.kron(looks, np.ones((8, 8, 1)))
+    images += generator.uniform(0, 50, images.shape)
     return Bunch(images=images.astype(np.uint8), target=target)
 
 
@@ -107,8 +106,9 @@ def test_the_readme_clusters_coil_100(coil_dir, scratch, monkeypatch, capsys):
     )
     names = run_samples(ROOT / "README.md")
     _, kmeans, best, graph = capsys.readouterr().out.splitlines()
-    assert "'cp__n_orthogonal': 1" in best
-    assert (round(float(kmeans), 1), float(graph)) == (0.8, 1)
+    assert "'cp__n_orthogonal': 2" not in best
+    assert float(kmeans) > 0.95
+    assert float(graph) == 1
     pipeline = names["pipeline"].set_params(cluster=KMeans(10, n_init=10))
     assert_no_worse_than_pca(pipeline, names["X"], names["y"])
 
@@ -124,7 +124,17 @@ def test_the_manual_imputes_an_absent_label_among_others_out_of_order(scratch):
 
 def test_the_study_aligns_its_classes(scratch):
     names = run_samples(ROOT / "docs/study.md")
-    assert list(names["y"].values) == list(names["table"].sort_values("serum").status)
+    assert list(names["arm"].values) == list(
+        names["table"].groupby("person").arm.first()
+    )
+
+
+def test_the_study_finds_what_its_text_says(scratch):
+    names = run_samples(ROOT / "docs/study.md")
+    for model in names["model"], names["pipeline"][-1]:
+        loadings = pd.DataFrame(np.abs(model.factors_[1]), names["X"].marker.values)
+        assert set(loadings[0].nlargest(3).index) == {"CRP", "IL6", "TNF"}
+        assert set(loadings[1].nlargest(3).index) == {"LDL", "ApoB", "HDL"}
 
 
 def test_the_studys_search_suits_logarithms_of_abundances(multiway_dir, scratch):
