@@ -12,6 +12,7 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import StratifiedKFold
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 from tensorly.datasets import load_indian_pines
 
@@ -66,7 +67,11 @@ def compare(
     for train, test in StratifiedKFold(2, shuffle=True, random_state=seed).split(X, y):
         for name, reducer in reducers.items():
             Z, new = reducer.fit_transform(X[train]), reducer.transform(X[test])
-            classifiers = {"SVC": SVC(C=10), "LDA": LinearDiscriminantAnalysis()}
+            classifiers = {
+                "SVC": SVC(C=10),
+                "LDA": LinearDiscriminantAnalysis(),
+                "scaled SVC": make_pipeline(StandardScaler(), SVC(C=10)),
+            }
             for classifier, model in classifiers.items():
                 accuracy = model.fit(Z, y[train]).score(new, y[test])
                 yield {"steps": name, "classifier": classifier, "accuracy": accuracy}

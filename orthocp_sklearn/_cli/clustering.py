@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from sklearn.decomposition import PCA
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import adjusted_rand_score, pairwise_distances_chunked
 from sklearn.neighbors import NearestNeighbors
 from sklearn.pipeline import Pipeline
 
@@ -83,13 +83,21 @@ def nearest_distances(model: Pipeline, scores: Array) -> tuple[Array, float]:
         training = distinct_samples(clusterer)
     else:  # KMeans keeps no samples. The sample factor has them, to about three digits.
         rows = cp.factors_[0] * cp.weights_ / fitted_state(cp).divisors()
-        training = np.unique(later.transform(rows).round(6), axis=0)
-    search = NearestNeighbors().fit(training.astype(np.float64))
+        training = later.transform(rows)
+    search = NearestNeighbors().fit(training := training.astype(np.float64))
     nearest = search.kneighbors(later.transform(scores).astype(np.float64), 1)[0][:, 0]
-    some = training[:: -(-len(training) // _MOST_MEASURED)].astype(np.float64)
-    own = search.kneighbors(some, min(2, len(training)))[0][:, -1]
+    some = training[:: -(-len(training) // _MOST_MEASURED)]
+    chunks = pairwise_distances_chunked(
+        some, training, reduce_func=_nearest_other, working_memory=32
+    )
+    own = np.concatenate(list(chunks))
     limit = np.quantile(own, 1 - _UNFAMILIAR, method="higher")
-    return nearest.round(6), max(float(limit), _SAME_IMAGE)
+    return nearest.round(6), float(limit) if np.isfinite(limit) else _SAME_IMAGE
+
+
+def _nearest_other(distances: Array, start: int) -> Array:
+    """Return each row's least distance to an image that is not a copy of its own."""
+    return np.min(distances, axis=1, where=distances > _SAME_IMAGE, initial=np.inf)
 
 
 class Comparison:

@@ -223,7 +223,10 @@ def _draw_new(
     def is_free(name: str) -> bool:
         return not os.path.lexists(out / name) or outputs.is_result(out / name)
 
-    shown = unfamiliar | np.isin(labels, np.unique(labels)[: MOST_CLUSTERS - 1])
+    room = MOST_CLUSTERS - int(unfamiliar.any())
+    shown = unfamiliar | np.isin(labels, np.unique(labels[~unfamiliar])[:room])
+    if not shown.all():
+        warn(f"{NEW_SHEET} leaves out some clusters: it has {MOST_CLUSTERS} rows.")
     # The rows are in the order of their names, so the numbers get one width.
     rows = np.where(
         unfamiliar,

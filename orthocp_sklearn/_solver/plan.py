@@ -20,7 +20,9 @@ from .stopping import COARSE_TOL, DEFAULT_TOL, PAPER_TOL
 
 LARGE = 2**20  # entries, from which a pass is dear
 _HIGH_RANK = 64  # Above this, the sweeps of a core gain from the threads of BLAS.
-_MOST_DENSE = 2**27  # entries that a sketch may hold while it is made: 512 MiB
+_MOST_DENSE = (
+    2**27
+)  # entries that a sketch may hold while it is made: 512 MiB in float32
 # Up to so many features for each direction of a step, X'X takes fewer operations.
 _FEW_FEATURES = 10
 

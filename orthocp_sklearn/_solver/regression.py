@@ -4,6 +4,8 @@ A sweep of imputed data would see values that are shrunk on purpose, and so woul
 small loading to a visit that few samples have. Here each sample's scores are estimated
 with their variance, as in probabilistic PCA. Each loading then takes a step of its own
 regression on those scores, whose denominator counts only the entries that it has.
+
+`latent` holds those estimates, which are the s of docs/mathematics.md.
 """
 
 from dataclasses import dataclass, field, replace
@@ -24,7 +26,7 @@ from .als import Point, Problem, extrapolate, principal_axes
 from .incomplete import Incomplete
 from .stopping import IMPUTING_TOL, PAPER_TOL, RemainingGain, Run, Steps
 
-_N_PROBES = 10  # random directions among the samples, in which to find what is left out
+_N_PROBES = 10  # random rank-one probes of the features, which find what is left out
 # A step takes the components one by one, and so can overshoot where few entries must
 # tell them apart. This proximal term holds it back, and doubles after each overshoot.
 _DAMPING = 0.1
@@ -208,7 +210,10 @@ def _regression_terms(
 
     The sketch's residual is zero at the missing entries. So its product is the gradient
     at the observed ones, which a plain sweep would divide by the sum of all the squared
-    scores. A regression divides by the sum over the observed entries.
+    scores. A regression divides by the sum over the observed entries. If the missing
+    entries hold the fraction `lacking` of that sum, the step is therefore longer by
+    gradient * lacking / (1 - lacking). The other terms are the scores' variances at the
+    missing entries, and the damping.
     """
     model, roots, rank = imputation.model, data.roots, S.shape[1]
     variances = imputation.latent_variances * stretch * roots

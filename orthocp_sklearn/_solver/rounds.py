@@ -19,8 +19,9 @@ _MAX_CORE_SWEEPS = 300  # After so many, the fit is checked on X again.
 # Images in tiles gain little in their first sweeps, and then more. Momentum takes so
 # many sweeps to get past that plateau.
 _PLATEAU_SWEEPS = 15
-# It gets more while they cost less than a pass, in which an entry of X takes so many
-# times less than one of the core. Without those, large sets of images lose 0.1% of G.
+# An entry of the core costs about this many entries of a pass over X. The core gets
+# more sweeps until they cost one pass; without them, large sets of images lose 0.1% of
+# G.
 _CORE_ENTRY_COST = 16
 # A large gain in the check is a step out of the bases, and all later sweeps gain about
 # as much again. A small one can be a component that creeps through noise, and gains as

@@ -15,7 +15,7 @@ from .als import Point, Problem
 # What tol=None stands for. The dearer a sweep, the less a last small gain is worth.
 PAPER_TOL = 1e-5  # solver="als"
 DEFAULT_TOL = 1e-4
-COARSE_TOL = 5e-3  # a sweep solves a core of large data
+COARSE_TOL = 5e-3  # large data, where the solver counts rounds
 STREAM_TOL = 1e-3  # another batch will follow
 # A sweep imputes afresh. This is multiplied by the square of the observed fraction,
 # since a sweep covers only that fraction of the way.

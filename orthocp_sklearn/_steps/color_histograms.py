@@ -172,15 +172,15 @@ def _histograms(cells: Array, shape: Shape, bins: int, raw: Array) -> Array:
     values, observed = _in_8_bits(raw)
     red, green, blue = (values[..., channel].astype(np.int32) for channel in range(3))
     total = red + green + blue
-    places = cells * _LEVELS + total * _LEVELS // (3 * (_WHITE + 1))
-    places = places + (np.arange(len(raw)) * shape[0] * _LEVELS)[:, None, None]
+    index = cells * _LEVELS + total * _LEVELS // (3 * (_WHITE + 1))
+    index = index + (np.arange(len(raw)) * shape[0] * _LEVELS)[:, None, None]
     # Whole numbers put a pixel in the same bin on every machine.
     total += _DARK
     for twice_chroma in 2 * (red - green), red + green - 2 * blue:
-        places *= bins
-        places += np.clip((total + twice_chroma) * bins // (2 * total), 0, bins - 1)
-    places = places.ravel() if observed is None else places[observed]
-    counts = np.bincount(places, minlength=len(raw) * prod(shape)).reshape(-1, *shape)
+        index *= bins
+        index += np.clip((total + twice_chroma) * bins // (2 * total), 0, bins - 1)
+    index = index.ravel() if observed is None else index[observed]
+    counts = np.bincount(index, minlength=len(raw) * prod(shape)).reshape(-1, *shape)
     with np.errstate(invalid="ignore"):  # for an image with no pixels
         return np.sqrt(counts / counts.sum(axis=(1, 2), keepdims=True)).astype(SINGLE)
 

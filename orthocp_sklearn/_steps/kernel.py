@@ -129,13 +129,18 @@ class Smoother:
         self._complete = _reciprocal(
             self._kernel.of_ones(self._before.shape[1:], dtype)
         )
-        same = all(np.array_equal(places[j], points[j]) for j in places)
-        self._keep_observed = keep_observed and same
+        self._keep_observed = keep_observed
+        self._same = all(np.array_equal(places[j], points[j]) for j in places)
+        shared = {
+            j: np.intersect1d(places[j], points[j], return_indices=True) for j in places
+        }
+        self._sources = {j: found[1] for j, found in shared.items()}
+        self._targets = {j: found[2] for j, found in shared.items()}
 
     def __call__(self, raw: Array) -> Array:
         block = as_floats(raw, self._dtype)
         complete = bool(np.isfinite(block).all())
-        if complete and self._keep_observed:
+        if complete and self._keep_observed and self._same:
             return block
         deviations, scale = block - self._before, self._complete
         if not complete:
@@ -145,9 +150,17 @@ class Smoother:
         result = self._kernel(deviations)
         result *= scale
         result += self._after
-        return (
-            np.where(np.isnan(block), result, block) if self._keep_observed else result
-        )
+        if self._keep_observed and self._same:  # as below, without the slow indexing
+            return np.where(np.isnan(block), result, block)
+        if self._keep_observed:
+            kept, at = block[_at(block, self._sources)], _at(result, self._targets)
+            result[at] = np.where(np.isnan(kept), result[at], kept)
+        return result
+
+
+def _at(block: Array, indices: Places) -> tuple[Any, ...]:
+    """Return the index of every combination of those along some axes."""
+    return np.ix_(*(indices.get(j, np.arange(n)) for j, n in enumerate(block.shape)))
 
 
 def _reciprocal(weights: Array) -> Array:

@@ -47,11 +47,16 @@ def check_points(points: Any, places: Array) -> Array:
     return values
 
 
-def check_bandwidth(bandwidth: Any) -> float | None:
+def check_bandwidth(bandwidth: Any, places: list[Array]) -> float | None:
     """Return a positive number, in days for a duration; or None for "auto"."""
     if isinstance(bandwidth, str) and bandwidth == "auto":
         return None
     if isinstance(bandwidth, timedelta | np.timedelta64):
+        if any(at.dtype.kind not in "mM" for at in places):
+            raise ValueError(
+                f"bandwidth={bandwidth!r} is a duration, but the places are numbers. "
+                "Give it as a number in their units."
+            )
         bandwidth = float(np.timedelta64(bandwidth) / _DAY)
     if isinstance(bandwidth, str) or not check_number(bandwidth, "bandwidth"):
         raise ValueError(f'bandwidth must be "auto" or above 0; got {bandwidth!r}.')

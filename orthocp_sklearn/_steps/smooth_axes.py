@@ -51,8 +51,8 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     bandwidth : "auto", float or timedelta, default="auto"
         The standard deviation of the kernel along all those axes, in the units of the
         places, and in days for dates and durations. "auto" takes the one with the least
-        leave-one-out error. If that is the narrowest, on evenly spaced places, the
-        observed entries are left as they are, and only missing ones are replaced.
+        leave-one-out error. If that is the narrowest, on evenly spaced places, a
+        point that was observed keeps its value, and only the others are averaged.
     points : int or array-like, optional
         Where to give the result, if there is a single axis: so many evenly spaced
         points from the first place to the last, or the points themselves. By default
@@ -98,13 +98,14 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         -------
         self
         """
-        X, bandwidth = _dense(recognise(X)), check_bandwidth(self.bandwidth)
+        X = _dense(recognise(X))
         axes, shape = self._check_axes(X), (1, *X.array.shape[1:])
         given = [places_of(X, axis) for axis in axes]
         points = places = [
             np.arange(shape[axis]) if at is None else at
             for axis, at in zip(axes, given, strict=True)
         ]
+        bandwidth = check_bandwidth(self.bandwidth, places)
         if self.points is not None:
             points = [check_points(self.points, places[0])]
         _require_room(shape[1:], _WORKING_SAMPLES, DOUBLE)
@@ -209,7 +210,8 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         return tags
 
     def _settled(self) -> dict[str, Any]:
-        # Copies of a sample would make a resample choose too narrow a bandwidth.
+        # Copies of a sample would make a resample choose too narrow a bandwidth. If it
+        # is the narrowest already, only "auto" leaves the observed entries alone.
         return {} if self._keeps_observed else {"bandwidth": self.bandwidth_}
 
     def _check_axes(self, X: Input) -> tuple[int, ...]:

@@ -35,7 +35,8 @@ def stability(
     ----------
     model : OrthogonalCP, or a Pipeline with one
         It need not be fitted, and is not changed. Steps after the OrthogonalCP are
-        left out, and those before it are fitted to each half too.
+        left out, and those before it are fitted to each half too. A SmoothAxes
+        keeps the bandwidth that all the samples give.
     X : array-like of shape (n_samples, ...)
     n_splits : int, default=10
     sample_weight : array-like of shape (n_samples,), optional
@@ -87,7 +88,7 @@ def bootstrap(
     ----------
     model : fitted OrthogonalCP, or a Pipeline with one
         It is not changed. Steps before the OrthogonalCP are fitted to each resample
-        too.
+        too, but a SmoothAxes keeps its bandwidth.
     X : array-like of shape (n_samples, ...)
         The samples that the model was fitted to.
     n_resamples : int, default=200

@@ -11,9 +11,15 @@ import pandas as pd
 import pytest
 import tifffile
 from matplotlib import pyplot as plt
+from sklearn.cluster import KMeans
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import Normalizer
 
-from orthocp_sklearn._cli import example
+from orthocp_sklearn import OrthogonalCP, TileAxes
+from orthocp_sklearn._cli import command, example
+from orthocp_sklearn._cli.clustering import nearest_distances
 
+from ..helpers import normal
 from .test_cluster_images import save
 from .test_command import SMALL, contents, orthocp, refused  # noqa: F401
 
@@ -144,3 +150,23 @@ def test_a_hot_pixel_does_not_blank_dim_images(run, hot):
         Path(f"dim/{number % 2}").mkdir(parents=True, exist_ok=True)
         tifffile.imwrite(f"dim/{number % 2}/{number}.tif", counts)
     assert "subfolders: 100%" in run("cluster dim --clusters 2 --out sorted")
+
+
+def test_copies_of_the_training_images_do_not_lower_the_limit_for_unfamiliar():
+    images = np.random.default_rng(0).integers(0, 256, (60, 16, 16, 3), np.uint8)
+    model = make_pipeline(
+        TileAxes(), OrthogonalCP(8, center=True, orthogonal_modes="auto")
+    )
+    model = make_pipeline(*model, Normalizer(), KMeans(2, random_state=0)).fit(images)
+    scores = model[:2].transform(images)
+    limit = nearest_distances(model, scores)[1]
+    rows = model[1].factors_[0]
+    model[1].factors_[0] = np.vstack([rows, rows * (1 + 1e-5 * normal(*rows.shape))])
+    assert nearest_distances(model, scores)[1] == pytest.approx(limit, rel=1e-3)
+
+
+def test_clusters_that_the_picture_leaves_out_get_a_warning(run, monkeypatch):
+    monkeypatch.setattr(command, "MOST_CLUSTERS", 1)
+    monkeypatch.setattr(command, "warn", (warned := []).append)
+    run("label out/model.joblib in --out again")
+    assert warned == ["labelled.png leaves out some clusters: it has 1 rows."]

@@ -282,3 +282,17 @@ def test_a_thinned_real_series_is_restored_better_than_by_its_means(name, multiw
 @parametrize_with_checks([SmoothAxes((1,))])
 def test_it_passes_scikit_learns_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("days", [slice(None, None, -1), slice(1, None)])
+def test_data_that_is_left_alone_is_so_at_any_of_its_places(days):
+    walks = np.cumsum(normal(40, 3, 12), axis=2) ** 3
+    X = xarray.DataArray(walks, {"day": range(12)}, ("who", "test", "day"))
+    step = SmoothAxes(("day",)).fit(X)
+    assert_array_equal(step.transform(X), X)
+    assert_array_equal(step.transform(X[:, :, days])[:, :, 1:], X[:, :, 1:])
+
+
+def test_a_duration_is_no_bandwidth_for_places_without_a_unit():
+    with pytest.raises(ValueError, match="places are numbers"):
+        SmoothAxes((1,), bandwidth=np.timedelta64(6, "h")).fit(normal(5, 9))
