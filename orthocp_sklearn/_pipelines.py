@@ -87,17 +87,17 @@ def axis_labels(model: Any, earlier: Sequence[Any] = ()) -> list[tuple[Any, Any]
     return [(None, None)] * (ndim - 1) + [(None, columns)]
 
 
-def rarely_observed(model: Any, mode: int) -> Array:
-    """Flag the slices along an axis that few of the training samples had."""
-    flags = np.zeros(len(factors_of(model)[mode]), bool)
+def observed_by_slice(model: Any, mode: int) -> Array:
+    """Return how much of each slice along an axis was observed, in any one unit."""
+    equal = np.ones(len(factors_of(model)[mode]))
     if not (mode and isinstance(model, OrthogonalCP)):
-        return flags
+        return equal
     if not np.ndim((fitted := fitted_state(model).model).observed):
-        return flags
+        return equal
     by_slice = np.moveaxis(
         np.reshape(fitted.observed, fitted.sample_shape), mode - 1, 0
     )
-    return is_few(by_slice.reshape(len(flags), -1).mean(axis=1))
+    return by_slice.reshape(len(equal), -1).mean(axis=1)
 
 
 def is_few(counts: Array) -> Array:

@@ -261,3 +261,21 @@ def test_plots_draw_the_intervals_by_label_and_shade_rare_visits(layout):
     assert "few samples" in ax.get_xlabel()
     with pytest.raises(ValueError, match="other loadings"):
         plotting.plot_factors(auto(2).fit(hide(X, 0.1) + 0 * X), **options)
+
+
+@pytest.mark.parametrize("layout", ["overlay", "grid"])
+def test_a_visit_that_nobody_attended_is_left_blank(layout):
+    X = study()
+    X = X.where(X.day != 7)
+    model = auto(2).fit(X)
+    found = inspection.bootstrap(model, X, n_resamples=5, random_state=0)
+    panels = plotting.plot_factors(model, layout=layout, intervals=found)
+    for ax in (
+        panels.reshape(-1, 3)[0, 2],
+        plotting.plot_trajectories(model, X, "day")[0],
+    ):
+        days, heights = ax.lines[0].get_xydata().T
+        assert list(days[np.isnan(heights)]) == [7]
+        assert all(
+            7 not in path.vertices[:, 0] for path in ax.collections[0].get_paths()
+        )

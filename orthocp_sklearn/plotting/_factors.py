@@ -10,7 +10,13 @@ from .._core.aliases import Array
 from .._core.validation import check_axes
 from .._data.inputs import named_samples
 from .._decomposition import OrthogonalCPResult
-from .._pipelines import axis_labels, factors_of, rarely_observed, split_pipeline
+from .._pipelines import (
+    axis_labels,
+    factors_of,
+    is_few,
+    observed_by_slice,
+    split_pipeline,
+)
 from ._canvas import (
     as_typed,
     component_title,
@@ -46,7 +52,7 @@ def plot_factors(
     joined, and nor are the samples'. For many names, see `plot_loadings`.
 
     A slice is shaded if at most a third as many samples had it as had the best observed
-    one, because its loadings rest on little.
+    one, because its loadings rest on little. One that no sample had is left blank.
 
     Parameters
     ----------
@@ -131,17 +137,20 @@ class _Axis:
         is_result = isinstance(model, OrthogonalCPResult)
         orthonormal = model.orthogonal_modes if is_result else model.orthogonal_modes_
         title = f"Axis {mode}" if dim is None else dim
+        observed = observed_by_slice(model, mode)
+        blank = np.where(observed > 0, 0, np.nan)[:, None]
+        limits = limits_of(intervals, mode, dim, coordinates, factor)
         return cls(
             mode,
-            factor,
+            factor + blank,
             x=np.arange(len(factor)) if places is None else places,
             to_scale=places is not None,
             names=coordinates if places is None else None,
             samples=mode == 0 and not is_result,
             title=f"{title} (orthonormal)" if mode in (orthonormal or ()) else title,
             label="Index" if coordinates is None or dim is None else dim,
-            limits=limits_of(intervals, mode, dim, coordinates, factor),
-            few=rarely_observed(model, mode),
+            limits=None if limits is None else limits + blank,
+            few=is_few(observed),
         )
 
     def draw_interval(
@@ -271,7 +280,7 @@ def _draw_series(ax: Any, axis: _Axis, unordered: bool) -> None:
 
 
 def _draw_map(ax: Any, x: Array, factor: Array, to_scale: bool) -> None:
-    limit, rows = np.abs(factor).max(), np.arange(factor.shape[1])
+    limit, rows = np.nanmax(np.abs(factor)), np.arange(factor.shape[1])
     style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     if to_scale and len(x) > 1:
         image = ax.pcolormesh(x, rows, factor.T, shading="nearest", **style)

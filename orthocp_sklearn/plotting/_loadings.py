@@ -6,7 +6,13 @@ import numpy as np
 
 from .._core.aliases import Array
 from .._core.validation import check_integer
-from .._pipelines import axis_labels, check_axis, rarely_observed, split_pipeline
+from .._pipelines import (
+    axis_labels,
+    check_axis,
+    is_few,
+    observed_by_slice,
+    split_pipeline,
+)
 from ._canvas import as_typed, component_title, grid_of_axes, shortened, sign_colours
 from ._intervals import limits_of
 from ._slices import explain_shading, shade_slices
@@ -47,7 +53,7 @@ def plot_loadings(
     mode, top = check_axis(model, axis), check_integer(top, "top", 1)
     factor, (dim, labels) = model.factors_[mode], axis_labels(model, earlier)[mode]
     limits = limits_of(intervals, mode, dim, labels, factor)
-    few = rarely_observed(model, mode)
+    few = is_few(observed_by_slice(model, mode))
     strongest = np.argsort(-np.abs(factor), axis=0, kind="stable")[:top].T
     if labels is None:
         labels = np.arange(len(factor))

@@ -53,6 +53,7 @@ def plot_trajectories(
     members = (groups.members or {"": np.arange(n_samples)}).values()
     summaries = [_summary(scores[rows]) for rows in members]
     few = np.any([is_few(counts[:, 0]) for counts, _, _ in summaries], axis=0)
+    empty = ~np.any([counts[:, 0] for counts, _, _ in summaries], axis=0)
     places = places_to_scale(labels, length)
     x, names = (np.arange(length), labels) if places is None else (places, None)
     order = np.argsort(x)
@@ -60,7 +61,8 @@ def plot_trajectories(
     for number, ax in enumerate(axes):
         lines = []
         for (_, means, margins), marker in zip(summaries, cycle(MARKERS)):
-            at = order[~np.isnan(means[order, number])]
+            # A line skips the visits of other groups, and breaks where nobody came.
+            at = order[(empty | ~np.isnan(means[:, number]))[order]]
             mean, margin = means[at, number], margins[at, number]
             lines += ax.plot(x[at], mean, marker=marker, markersize=3)
             style = {"color": lines[-1].get_color(), "alpha": 0.2, "linewidth": 0}
