@@ -30,8 +30,8 @@ class IndexedArray(np.ndarray):
 
     index: Any = None
 
-    @property
-    def strides(self) -> tuple[int, ...]:  # type: ignore[override]
+    @property  # type: ignore[misc]
+    def strides(self) -> tuple[int, ...]:
         """Carry the index into joblib's hash, which reads little else of an array.
 
         A Pipeline's cache would otherwise give the same values their earlier names.
