@@ -12,6 +12,7 @@ from pathlib import Path
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 import xarray
 from numpy.testing import assert_allclose
@@ -33,6 +34,9 @@ from orthocp_sklearn.inspection import distances
 from .helpers import normal
 
 FILES = sorted((Path(__file__).parent / "saved").glob("format_*.pickle"))
+# kinds_5.pickle holds an index that pandas 3 made, which an earlier pandas cannot open.
+OLD_PANDAS = int(pd.__version__.split(".")[0]) < 3
+needs_pandas_3 = pytest.mark.skipif(OLD_PANDAS, reason="the file is from pandas 3")
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -159,6 +163,7 @@ def test_format_4_gains_the_perplexity_and_the_tiles_that_it_had():
     assert load(4)["result"].orthogonal_modes is None
 
 
+@needs_pandas_3
 def test_what_version_0_5_0_saved_gives_what_it_gave():
     saved = pickle.loads(FILES[0].with_stem("kinds_5").read_bytes())
     for model, then in saved["fits"]:
@@ -176,6 +181,7 @@ def test_what_version_0_5_0_saved_gives_what_it_gave():
     assert_allclose(found, saved["command distances"], atol=1e-6)
 
 
+@needs_pandas_3
 def test_tiles_that_were_saved_with_zeros_keep_them_until_they_are_refitted():
     saved = pickle.loads(FILES[0].with_stem("kinds_5").read_bytes())
     step, images = pickle.loads(pickle.dumps(saved["tiles"])), saved["images"]
@@ -217,6 +223,7 @@ def test_a_steps_output_that_an_earlier_release_pickled_still_opens():
 
 def test_every_saved_file_opens_in_a_process_that_has_imported_nothing():
     files = [*FILES[0].parent.glob("*.pickle"), *FILES[0].parent.glob("*.joblib")]
+    files = [file for file in files if not (OLD_PANDAS and file.stem == "kinds_5")]
     code = (
         "import pickle, sys, joblib\n"
         "pickle.loads(b'corthocp_sklearn._tile_axes\\nTileAxes\\n.')\n"
