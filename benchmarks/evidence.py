@@ -69,7 +69,7 @@ def main() -> None:
     conditions = [{"pattern": p, "noise": noise} for p in ATTENDING for noise in (1, 3)]
     sizes = [{"n": 40, "missed": 0}, {"n": 150, "missed": 0}, {"n": 40, "missed": 0.2}]
     for title, function, cases, count, more in [
-        ("Rare visits' loadings over the true ones", attendance, conditions, 20, {}),
+        ("Rare visits' loadings over the true ones", attendance, conditions, 60, {}),
         (
             "Planted loadings inside their intervals",
             coverage,

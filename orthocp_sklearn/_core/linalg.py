@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import tensorly
 from numpy.typing import DTypeLike
+from scipy.optimize import linear_sum_assignment
 from tensorly.tenalg import core_tenalg, einsum_tenalg
 
 from .aliases import Array, Shape
@@ -154,6 +155,16 @@ def descending_eigh(matrix: Array) -> tuple[Array, Array]:
     if len(values):
         vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), range(len(values))])
     return np.maximum(values[::-1], 0), vectors[:, ::-1]
+
+
+def nearest_to_identity(axes: Array) -> tuple[Array, Array]:
+    """Order and sign an orthogonal matrix's columns so that it turns least.
+
+    Return the order, and the matrix.
+    """
+    order = linear_sum_assignment(np.abs(axes), maximize=True)[1]
+    turn = axes[:, order]
+    return order, turn * np.copysign(1, np.diag(turn))
 
 
 def column_dots(left: Array, right: Array) -> Array:

@@ -71,8 +71,13 @@ def _blas_threads() -> list[int]:
 
 
 def on_one_blas_thread(task: Callable[[], Result]) -> Result:
-    """Run a worker's task. MKL and OpenMP keep a separate limit for each thread."""
-    with _blas().limit(limits=1):
+    """Run a worker's task. MKL and OpenMP keep a separate limit for each thread.
+
+    A limit that is already one is left alone. After Ctrl-C a worker can outlive the
+    pass, and would otherwise put that one back over the user's own limit.
+    """
+    threaded = [pool["filepath"] for pool in _blas().info() if pool["num_threads"] > 1]
+    with _blas().select(filepath=threaded).limit(limits=1):
         return task()
 
 

@@ -1,5 +1,6 @@
 """Dense samples: preparing them for a fit, and measuring them against a model."""
 
+from collections.abc import Callable
 from functools import partial
 from math import prod
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from .._core.aliases import Array, Shape
 from .._core.constraints import Constraints
 from .._core.limits import (
+    BLOCK_ENTRIES,
     CACHE_ENTRIES,
     DOUBLE,
     cancels,
@@ -21,6 +23,7 @@ from .._core.limits import (
 from .._core.linalg import (
     Components,
     Matricised,
+    khatri_rao,
     khatri_rao_rows,
     squared_norm,
     squarest_split,
@@ -32,10 +35,13 @@ from .dense_summary import summarize
 from .dense_tensor import BlockTensor, MemoryTensor
 from .protocol import (
     Basis,
+    Expected,
+    Inference,
     Observed,
     Statistic,
     Summary,
     Tensor,
+    expect_in_batches,
     in_batches,
     weights_of,
 )
@@ -116,11 +122,22 @@ class DenseSamples:
             )
             blocks = blocks.as_floats(DOUBLE).changed(impute, latent * basis.scale)
         blocks = blocks.as_floats(DOUBLE, basis.origin, basis.scale)
-        return BlockTensor(blocks.weighted(self.weights), DOUBLE, 1)
+        blocks = blocks.weighted(self.weights).on_threads(CACHE_ENTRIES)
+        return BlockTensor(blocks, DOUBLE, 1)
 
-    def missing(self) -> Tensor:
-        flags = self._blocks.changed(_missing_flags, dtype=DOUBLE)
-        return BlockTensor(flags.weighted(self.weights), DOUBLE, 1)
+    def expect(
+        self,
+        basis: Basis,
+        infer: Inference,
+        mask_dtype: np.dtype[Any],
+        *per_sample: Array,
+    ) -> tuple[Array, Array, Tensor]:
+        copies = weights_of(self).copies
+        kernel = partial(_expect, _Products(basis, mask_dtype), infer)
+        blocks = self._blocks.on_threads(BLOCK_ENTRIES)
+        total = blocks.total(kernel, copies, *per_sample, combine=Expected.plus)
+        sums = MemoryTensor(total.sums.reshape(-1, *self.shape[1:]), 1)
+        return total.all_rows(copies), total.covariance, sums
 
     def project(self, basis: Basis, with_missing: Statistic) -> Any:
         split = squarest_split(self.shape)
@@ -147,10 +164,6 @@ class DenseSamples:
         require_memory(16 * prod(self.shape), "Reading X whole", "Pass fewer samples.")
         floats = self._blocks.as_floats(DOUBLE).join(np.asarray)
         return np.array(floats.reshape(len(floats), -1))
-
-
-def _missing_flags(raw: Array) -> Array:
-    return np.isnan(as_floats(raw, working_dtype(raw.dtype))).astype(DOUBLE)
 
 
 def _with_imputed(imputed: Array, block: Array, n_missing: Array) -> Array:
@@ -226,12 +239,21 @@ def _measurer(basis: Basis, statistic: Statistic) -> Kernel:
 
 
 class _Products:
-    """A basis, and the forms of K that all blocks share."""
+    """A basis, and the forms of K that all blocks share.
 
-    def __init__(self, basis: Basis) -> None:
+    Products with the flags of the missing values are made in `mask_dtype`.
+    """
+
+    def __init__(self, basis: Basis, mask_dtype: np.dtype[Any] = DOUBLE) -> None:
+        self.mask_dtype = mask_dtype
         self.basis, n_samples = basis, max(1, CACHE_ENTRIES // basis.n_features)
         self.factors = [factor.astype(np.float64) for factor in basis.factors]
         self.components = Components(self.factors, n_samples, DOUBLE)
+
+    @cached_property
+    def matrix(self) -> Array:
+        """K whole, with the components as rows."""
+        return khatri_rao(self.factors, self.mask_dtype)
 
     @cached_property
     def pairs(self) -> Components:
@@ -239,12 +261,26 @@ class _Products:
         i, j = np.triu_indices(self.basis.rank)
         few = self.basis.n_features * len(i) <= CACHE_ENTRIES
         pairs = [U[:, i] * U[:, j] for U in self.factors]
-        return Components(pairs, self.basis.n_features if few else 1, DOUBLE)
+        return Components(pairs, self.basis.n_features if few else 1, self.mask_dtype)
 
 
 def _measure(
     shared: _Products, statistic: Statistic, raw: Array, *per_sample: Array
 ) -> Array:
+    observe, incomplete = _observer(shared, raw)
+    return in_batches(statistic, per_sample, observe, incomplete, shared.basis.rank)
+
+
+def _expect(
+    shared: _Products, infer: Inference, raw: Array, copies: Array, *per_sample: Array
+) -> Expected:
+    observe, incomplete = _observer(shared, raw)
+    rank = shared.basis.rank
+    return expect_in_batches(infer, per_sample, observe, incomplete, rank, copies)
+
+
+def _observer(shared: _Products, raw: Array) -> tuple[Callable[[Any], Observed], Array]:
+    """Return the function from some rows to their entries, and which are incomplete."""
     basis = shared.basis
     block = as_floats(raw, DOUBLE, basis.mean, basis.scale).reshape(len(raw), -1)
     missing = np.isnan(block)
@@ -255,7 +291,7 @@ def _measure(
             rows = slice(None)  # A slice makes no copy.
         return DenseObserved(shared, block[rows], missing[rows], incomplete[rows][0])
 
-    return in_batches(statistic, per_sample, observe, incomplete, basis.rank)
+    return observe, incomplete
 
 
 class DenseObserved(Observed):
@@ -272,13 +308,18 @@ class DenseObserved(Observed):
             self.squared_norms = np.vecdot(self._block, self._block)
         require_finite(np.abs(self.products).max())  # infinity shows in every product
 
+    @property
+    def _few_missing(self) -> bool:
+        """Whether the missing values are few enough to visit one by one."""
+        large = self._missing.shape[1] > 1000
+        return large and 10 * self.n_missing.sum() < self._missing.size
+
     @cached_property
     def overlaps(self) -> Array:
         basis, missing = self._shared.basis, self._missing
         if self.complete:
             return basis.gram()
-        if 10 * self.n_missing.sum() < missing.size and basis.n_features > 1000:
-            # A few missing values in large samples are cheaper to visit one by one.
+        if self._few_missing:
             places = map(np.flatnonzero, missing)
             parts = (khatri_rao_rows(self._shared.factors, at) for at in places)
             return basis.gram() - np.array([part.T @ part for part in parts])
@@ -286,10 +327,23 @@ class DenseObserved(Observed):
         pairs, (i, j) = self._shared.pairs, np.triu_indices(basis.rank)
         step = max(1, CACHE_ENTRIES // pairs.work_per_sample)
         for first in range(0, len(missing), step):
-            masks = (~missing[first : first + step]).astype(np.float64)
+            masks = (~missing[first : first + step]).astype(self._shared.mask_dtype)
             part = overlaps[first : first + step]
             part[:, i, j] = part[:, j, i] = pairs.project(masks)
         return overlaps
+
+    def expected_sums(self, means: Array, moments: Array) -> Array:
+        sums = means.T @ self._block
+        if self.complete:
+            return sums
+        K = self._shared.matrix
+        if not self._few_missing:
+            _add_at_missing(sums, K, self._missing, moments)
+            return sums
+        for missing, own in zip(self._missing, moments, strict=True):
+            at = np.flatnonzero(missing)
+            sums[:, at] += own[:, 1:] @ K[:, at]
+        return sums
 
     def squared_slice_counts(self, mode: int) -> Array:
         shape = self._shared.basis.sample_shape
@@ -306,6 +360,22 @@ class DenseObserved(Observed):
         if not self.complete:
             errors *= ~self._missing
         return np.vecdot(errors, errors)
+
+
+def _add_at_missing(sums: Array, K: Array, missing: Array, moments: Array) -> None:
+    """Add E[t s'] K to each feature, for every sample that lacks it. K has R rows.
+
+    The moments are symmetric, so only their upper triangles are added up.
+    """
+    i, j = np.triu_indices(len(K) + 1)
+    triangles = np.ascontiguousarray(moments[:, i, j].T, K.dtype)
+    places = np.empty(moments.shape[1:], int)
+    places[i, j] = places[j, i] = range(len(i))
+    width = max(1, CACHE_ENTRIES // 2 // places.size)
+    for first in range(0, K.shape[1], width):
+        strip = slice(first, first + width)
+        totals = triangles @ missing[:, strip].astype(K.dtype)
+        sums[:, strip] += np.einsum("trf,rf->tf", totals[places[:, 1:]], K[:, strip])
 
 
 def _count(flags: Array) -> Array:

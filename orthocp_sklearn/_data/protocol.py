@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from math import prod
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .._core.aliases import Array, Shape
 from .._core.constraints import Constraints
 from .._core.limits import BLOCK_ENTRIES, DOUBLE, cancels
 from .._core.linalg import Components
+from .._core.threads import cached_property
 from .._core.validation import Weights
 
 
@@ -162,9 +163,24 @@ class Basis:
         """The sample whose scores are zero; None if it is zero itself."""
         return self.mean if self.center else None
 
+    def as_keywords(self) -> dict[str, Any]:
+        """Return the fields of a `Basis` alone, to make one of its subclasses from."""
+        return {field.name: getattr(self, field.name) for field in fields(Basis)}
+
     def gram(self) -> Array:
         """Return K'K, which is the identity only to the rounding of the factors."""
         return np.prod([U.T.astype(np.float64) @ U for U in self.factors], axis=0)
+
+    def coefficients(self, scores: Array) -> Array:
+        """Return the least-squares coefficients on K, from rows of products with it.
+
+        They are the same, unless axis 0 alone is orthonormal.
+        """
+        return scores @ self._inverse_gram
+
+    @cached_property
+    def _inverse_gram(self) -> Array:
+        return np.linalg.pinv(self.gram(), hermitian=True)
 
     def project(self, sample: Array) -> Array:
         """Return K' times one flat sample."""
@@ -199,6 +215,15 @@ class Observed(ABC):
     def summed_errors(self, scores: Array) -> Array:
         """Return `errors`, found entry by entry. That needs no `overlaps`."""
 
+    @abstractmethod
+    def expected_sums(self, means: Array, moments: Array) -> Array:
+        """Add up E[x t] over the samples, with K s for the missing values of x.
+
+        Here t is (1, s), and the arguments hold each sample's E[t] and E[t t'], times
+        its weight. The result has a row for each entry of t. Its columns are the
+        features, or for sparse samples those that occur.
+        """
+
     def errors(self, scores: Array) -> Array:
         """Return the squared error of K times the scores, for each sample."""
         with np.errstate(over="ignore", invalid="ignore"):
@@ -222,17 +247,82 @@ def in_batches(
     """Apply a statistic to the complete samples, and to the others a few at a time."""
     if not incomplete.any():
         return statistic(observe(slice(None)), *per_sample)
-    step, flagged = max(1, BLOCK_ENTRIES // (8 * rank**2)), np.flatnonzero(incomplete)
-    batches = [
-        np.flatnonzero(~incomplete),
-        *np.split(flagged, range(step, len(flagged), step)),
-    ]
+    batches = _batches(np.flatnonzero(~incomplete), rank=None)
+    batches += _batches(np.flatnonzero(incomplete), rank)
     parts = [
         statistic(observe(rows), *(array[rows] for array in per_sample))
         for rows in batches
-        if len(rows)
     ]
     return np.concatenate(parts)[np.argsort(np.concatenate(batches))]
+
+
+def _batches(rows: Array, rank: int | None) -> list[Array]:
+    """Split rows so that each can have a few R x R matrices, if a rank is given."""
+    step = max(1, BLOCK_ENTRIES // (8 * rank**2) if rank else len(rows))
+    return [rows[first : first + step] for first in range(0, len(rows), step)]
+
+
+class Posterior(NamedTuple):
+    """The distribution of s, where some samples are K s plus noise."""
+
+    means: Array  # (n, R)
+    covariances: Array  # (n, R, R), or (R, R) if all have the same
+    rows: Array  # whatever else is wanted of each sample
+
+
+# Takes the same arguments as a `Statistic`.
+Inference = Callable[..., Posterior]
+
+
+class Expected(NamedTuple):
+    """The posteriors of some samples, gathered. Sums are by weight."""
+
+    rows: list[Array]  # in the order of the samples; none for those of no weight
+    covariance: Any  # the sum of the covariances
+    sums: Any  # see `Observed.expected_sums`
+
+    def plus(self, later: "Expected") -> "Expected":
+        """Join the rows, and add up the rest."""
+        return Expected(*(a + b for a, b in zip(self, later, strict=True)))
+
+    def all_rows(self, copies: Array) -> Array:
+        """Return a row for each sample, which is zero if it has no weight."""
+        counted = np.concatenate(self.rows)
+        rows = np.zeros((len(copies), counted.shape[1]))
+        rows[copies > 0] = counted
+        return rows
+
+
+def expect_in_batches(
+    infer: Inference,
+    per_sample: Sequence[Array],
+    observe: Callable[[Any], Observed],
+    incomplete: Array,
+    rank: int,
+    copies: Array,
+) -> Expected:
+    """Find the posteriors of the samples that have weight, a few at a time."""
+    batches = _batches(np.flatnonzero(~incomplete & (copies > 0)), rank)
+    batches += _batches(np.flatnonzero(incomplete & (copies > 0)), rank)
+    total = Expected([], 0.0, 0.0)
+    if not batches:
+        return total
+    for rows in batches:
+        observed = observe(rows)
+        posterior = infer(observed, *(array[rows] for array in per_sample))
+        total = total.plus(_expected(observed, posterior, copies[rows]))
+    in_order = np.concatenate(total.rows)[np.argsort(np.concatenate(batches))]
+    return total._replace(rows=[in_order])
+
+
+def _expected(observed: Observed, posterior: Posterior, copies: Array) -> Expected:
+    means = np.column_stack([np.ones(len(copies)), posterior.means])
+    weighted = means * copies[:, None]
+    covariances = posterior.covariances * copies[:, None, None]
+    moments = weighted[:, :, None] * means[:, None]
+    moments[:, 1:, 1:] += covariances
+    sums = observed.expected_sums(weighted, moments)
+    return Expected([posterior.rows], covariances.sum(axis=0), sums)
 
 
 class Samples(Protocol):
@@ -285,8 +375,18 @@ class Samples(Protocol):
         is in units of the scale. The result offers everything but `unfoldings`.
         """
 
-    def missing(self) -> Tensor:
-        """Return one for each missing value and zero for the rest, with the weights."""
+    def expect(
+        self,
+        basis: Basis,
+        infer: Inference,
+        mask_dtype: np.dtype[Any],
+        *per_sample: Array,
+    ) -> tuple[Array, Array, Tensor]:
+        """Make the pass of an E-step, and return what `Expected` lists.
+
+        The sums come as pseudo-samples. Samples that have no weight are not looked at.
+        Dense samples multiply their flags of missing values in `mask_dtype`.
+        """
 
     def project(self, basis: Basis, with_missing: Statistic) -> Any:
         """Return the scores of each sample, in the data's own units.

@@ -1,5 +1,6 @@
 """Sparse samples: summarising them for a fit, and measuring them against a model."""
 
+from collections.abc import Callable
 from copy import copy
 from functools import partial
 from itertools import pairwise
@@ -24,14 +25,16 @@ from .._core.threads import cached_property
 from .._core.validation import Weights
 from .protocol import (
     Basis,
+    Inference,
     Observed,
     Statistic,
     Summary,
     Tensor,
+    expect_in_batches,
     in_batches,
     weights_of,
 )
-from .sparse_tensor import SparseTensor, Table
+from .sparse_tensor import SparseTensor, Table, tensor_of_rows
 
 # Without centring, larger samples than this get no array with an entry per feature.
 _MOST_FEATURES = 2**24
@@ -142,12 +145,20 @@ class SparseSamples:
             values = values + np.vecdot(latent[rows], components) * basis.scale
         return self._tensor(values, basis.origin, basis.scale)
 
-    def missing(self) -> Tensor:
-        flat, at = self._counted, self._missing
-        places = flat.row[at], flat.col[at]
-        flags = sparse.coo_array((np.ones(len(at)), places), flat.shape)
-        table = Table.build(flags, self.shape[1:], None, 1.0, self.weights)
-        return SparseTensor(table, self.shape, None, 1.0)
+    def expect(
+        self,
+        basis: Basis,
+        infer: Inference,
+        mask_dtype: np.dtype[Any],
+        *per_sample: Array,
+    ) -> tuple[Array, Array, Tensor]:
+        table, observe = _observer(self._counted, basis)
+        copies = weights_of(self).copies
+        total = expect_in_batches(
+            infer, per_sample, observe, table.incomplete, basis.rank, copies
+        )
+        sums = tensor_of_rows(table, total.sums, self.shape[1:])
+        return total.all_rows(copies), total.covariance, sums
 
     def _tensor(self, imputed: Any, mean: Array | None, scale: float) -> Tensor:
         flat = self._counted
@@ -170,16 +181,19 @@ class SparseSamples:
             "Pass them in batches.",
         )
         require_finite(float(np.fmax.reduce(np.abs(self._flat.data), initial=0)))
-        table = Table.build(self._flat, self.shape[1:], basis.mean, basis.scale)
-        components = table.khatri_rao(dict(enumerate(basis.factors, 1)), basis.rank)
-        observe = partial(
-            SparseObserved, basis, table, components, table.dot(components)
-        )
-        incomplete = np.diff(table.missing.indptr) > 0
-        return in_batches(statistic, per_sample, observe, incomplete, basis.rank)
+        table, observe = _observer(self._flat, basis)
+        return in_batches(statistic, per_sample, observe, table.incomplete, basis.rank)
 
     def flattened(self) -> Any:
         return self._flat.tocsr(copy=True)
+
+
+def _observer(flat: Any, basis: Basis) -> tuple[Table, Callable[[Any], Observed]]:
+    """Return the samples' table, and the function from some rows to their entries."""
+    table = Table.build(flat, basis.sample_shape, basis.mean, basis.scale)
+    components = table.khatri_rao(dict(enumerate(basis.factors, 1)), basis.rank)
+    products = table.dot(components)
+    return table, partial(SparseObserved, basis, table, components, products)
 
 
 def _means(
@@ -212,13 +226,26 @@ class SparseObserved(Observed):
             not self._missing.nnz,
         )
 
+    @property
+    def _places(self) -> list[Array]:
+        """The columns of each sample's missing values."""
+        return [self._missing.indices[a:b] for a, b in pairwise(self._missing.indptr)]
+
     @cached_property
     def overlaps(self) -> Array:
         if self.complete:
             return self._basis.gram()
-        places = (self._missing.indices[a:b] for a, b in pairwise(self._missing.indptr))
-        parts = (self._components[at] for at in places)
+        parts = (self._components[at] for at in self._places)
         return self._basis.gram() - np.array([part.T @ part for part in parts])
+
+    def expected_sums(self, means: Array, moments: Array) -> Array:
+        table = self._table
+        sums = table.matrix[self._rows].T @ means
+        sums -= np.outer(table.offset, means.sum(axis=0))
+        if not self.complete:
+            for at, own in zip(self._places, moments, strict=True):
+                sums[at] += self._components[at] @ own[1:]
+        return sums.T
 
     def squared_slice_counts(self, mode: int) -> Array:
         missing, length = self._missing.tocoo(), self._basis.sample_shape[mode - 1]

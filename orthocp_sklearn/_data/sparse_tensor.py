@@ -71,6 +71,11 @@ class Table:
         missing = sparse.csr_array((np.ones(is_missing.sum()), places), shape=shape)
         return cls(matrix, offset, roots, positions, missing)
 
+    @property
+    def incomplete(self) -> Array:
+        """Whether each sample has a missing value."""
+        return np.diff(self.missing.indptr) > 0
+
     def khatri_rao(self, factors: Mapping[int, Array], rank: int) -> Array:
         """Multiply the given feature factors at each column: (n_columns, rank)."""
         product = np.ones((len(self.offset), rank))
@@ -130,10 +135,8 @@ class SparseTensor(Tensor):
         return self._combined(np.eye(self.shape[0]), dtype)
 
     def pseudo_samples(self, basis: Array) -> Tensor:
-        table, rows = self._table, self._table.transposed_dot(basis).T
-        matrix, roots = sparse.csr_array(rows), np.ones(len(rows))
-        small = replace(table, matrix=matrix, offset=0 * table.offset, roots=roots)
-        return SparseTensor(small, (len(rows), *self.shape[1:]), None, 1.0)
+        rows = self._table.transposed_dot(basis).T
+        return tensor_of_rows(self._table, rows, self.shape[1:])
 
     def power_step(
         self, directions: Array, dtype: np.dtype[Any]
@@ -157,6 +160,17 @@ class SparseTensor(Tensor):
     def _features(self) -> Array:
         """Return the flat index of each column of the table."""
         return np.ravel_multi_index([*self._table.positions.values()], self.shape[1:])
+
+
+def tensor_of_rows(table: Table, rows: Array, sample_shape: Shape) -> SparseTensor:
+    """Return pseudo-samples that have a value at each column of a table."""
+    small = replace(
+        table,
+        matrix=sparse.csr_array(rows),
+        offset=np.zeros_like(table.offset),
+        roots=np.ones(len(rows)),
+    )
+    return SparseTensor(small, (len(rows), *sample_shape), None, 1.0)
 
 
 @dataclass(frozen=True)

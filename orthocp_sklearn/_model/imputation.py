@@ -6,19 +6,18 @@ sample's observed entries on the components, and the penalty on component r is
     (left_out * pattern + chance) / prior_variances[r].
 
 On exact data the penalty vanishes. With no signal, the imputed values stay at the
-means. The regression for the loadings, in `_solver/regression.py`, uses a lighter
-penalty: the geometric mean of this one and `chance`.
+means.
 """
 
 from dataclasses import dataclass
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
 from scipy.linalg import norm
 
 from .._core.aliases import Array, Shape
-from .._core.linalg import observed_mean
 from .._data.protocol import Observed, Samples, weights_of
 from .model import Model
 
@@ -31,7 +30,7 @@ def transform(samples: Samples, model: Model) -> Any:
 
 
 def _scores(model: Model, offset: Array, observed: Observed) -> Array:
-    return _imputed_scores(model, observed, _penalties(model, observed)) + offset
+    return _imputed_scores(model, observed, _latent(model, observed)) + offset
 
 
 def mean_scores(model: Model) -> Array:
@@ -48,54 +47,28 @@ def mean_offset(model: Model) -> Array:
     return model.project(model.mean / model.scale)
 
 
-def _imputed_scores(model: Model, observed: Observed, penalties: Array) -> Array:
-    """Return each sample's scores about the mean, with its missing values imputed."""
+def _imputed_scores(model: Model, observed: Observed, latent: Array) -> Array:
+    """Return each sample's scores about the mean, with K times `latent` imputed."""
     if observed.complete:
         return observed.products
-    root, system, right = _regression(model, observed, penalties)
-    solution = root * np.linalg.solve(system, right[..., None])[..., 0]
-    latent = model.prior_mean + solution @ model.axes.T
     in_missing = (model.gram() - observed.overlaps) @ latent[..., None]
     return observed.products + in_missing[..., 0]
 
 
-def _posterior(
-    model: Model, observed: Observed, penalties: Array
-) -> tuple[Array, Array]:
-    """Return the mean and the variance of each s, as in probabilistic PCA.
-
-    One variance for each component stands for the covariance matrix C. It is that which
-    gives the same sum over the sample's observed entries: diag(C O) / diag(O), for the
-    overlaps O. The diagonal of C would count what only the missing entries leave open.
-    """
-    root, system, right = _regression(model, observed, penalties)
-    back = model.axes * root[:, None]
-    solver = back @ np.linalg.inv(system)
-    latent = model.prior_mean + (solver @ right[..., None])[..., 0]
-    overlaps = observed.overlaps
-    seen = np.vecdot(solver @ back.mT, overlaps), np.diagonal(overlaps, 0, -2, -1)
-    variances = penalties[:, None] * np.maximum(observed_mean(*seen), 0)
-    return latent, np.broadcast_to(variances, latent.shape)
-
-
-def _penalties(model: Model, observed: Observed) -> Array:
-    left_out = model.left_out / np.mean(model.observed)  # had all been observed
-    return left_out * _pattern(model, observed) + model.chance
-
-
-def _regression(
-    model: Model, observed: Observed, penalties: Array
-) -> tuple[Array, Array, Array]:
-    """Return `ridge_system` along the model's `axes`, and its right-hand sides."""
+def _latent(model: Model, observed: Observed) -> Array:
+    """Return each sample's s, by a ridge regression along the model's `axes`."""
+    if observed.complete:
+        # Nothing is imputed, so any s will do.
+        return np.zeros_like(observed.products)
     overlaps, axes = observed.overlaps, model.axes
+    left_out_if_complete = model.left_out / np.mean(model.observed)
+    penalties = left_out_if_complete * _pattern(model, observed) + model.chance
     root, system = ridge_system(
         axes.T @ overlaps @ axes, model.prior_variances, penalties[:, None]
     )
-    return (
-        root,
-        system,
-        root * ((observed.products - overlaps @ model.prior_mean) @ axes),
-    )
+    right = root * ((observed.products - overlaps @ model.prior_mean) @ axes)
+    solution = root * np.linalg.solve(system, right[..., None])[..., 0]
+    return model.prior_mean + solution @ axes.T
 
 
 def ridge_system(
@@ -121,24 +94,31 @@ def _pattern(model: Model, observed: Observed) -> Array:
     the training samples' missing values with the features. In a matrix each feature is
     a slice, so there it is always 1.
     """
+    by_slice = squared_slice_ratios(model.sample_shape, observed).max(axis=0)
+    by_feature = squared_ratio(np.var(model.observed), np.mean(model.observed))
+    return np.sqrt(np.maximum(by_slice, by_feature))
+
+
+def squared_slice_ratios(sample_shape: Shape, observed: Observed) -> Array:
+    """Return how far each axis's slices explain which values a sample lacks.
+
+    These are squared correlation ratios, with a row for each axis.
+    """
     if observed.complete:
-        return np.ones(1)
-    n_features = float(model.n_features)
+        return np.zeros((len(sample_shape), len(observed.products)))
+    n_features = float(prod(sample_shape))
     fraction = observed.n_missing / n_features
     squares = [
         observed.squared_slice_counts(mode) * length / n_features**2
-        for mode, length in enumerate(model.sample_shape, 1)
+        for mode, length in enumerate(sample_shape, 1)
     ]
-    return np.maximum(
-        _correlation_ratio(np.max(squares, axis=0) - fraction**2, fraction),
-        _correlation_ratio(np.var(model.observed), np.mean(model.observed)),
-    )
+    return squared_ratio(np.array(squares) - fraction**2, fraction)
 
 
-def _correlation_ratio(between: Any, fraction: Any) -> Array:
-    """Compare the variance between groups with that of flags, `share` of them set."""
+def squared_ratio(between: Any, fraction: Any) -> Array:
+    """Divide the variance between groups by that of flags, `fraction` of them set."""
     total = fraction * (1 - fraction)
-    return np.sqrt(np.clip(between / np.where(total, total, 1), 0, 1))
+    return np.clip(between / np.where(total, total, 1), 0, 1)
 
 
 def with_neighbours(means: Array, known: Array, sample_shape: Shape) -> Array:
@@ -181,40 +161,22 @@ def _neighbours(levels: Array, known: Array) -> tuple[Array, Array]:
 class Imputation:
     """Samples against a model, a row for each."""
 
-    model: Model
     scores: Array  # about the model's mean, as `transform` gives them
     latent: Array  # s
-    latent_variances: Array  # what the observed entries leave unknown of it
-    penalties: Array
     errors: Array  # of the projection, squared and over the observed entries
     squared_norms: Array
 
     @classmethod
-    def of(cls, samples: Samples, model: Model, for_loadings: bool) -> "Imputation":
-        """Make one pass. The rows of samples that have no weight are zero.
-
-        With `for_loadings`, all but the scores and errors have the lighter penalty.
-        """
-        table = samples.measure(model, partial(_row, model, for_loadings))
+    def of(cls, samples: Samples, model: Model) -> "Imputation":
+        """Make one pass. The rows of samples that have no weight are zero."""
+        table = samples.measure(model, partial(_row, model))
         table[weights_of(samples).copies == 0] = 0
-        scores, latent, variances = np.hsplit(table[:, :-3], 3)
-        return cls(model, scores, latent, variances, *table[:, -3:].T)
+        scores, latent = np.hsplit(table[:, :-2], 2)
+        return cls(scores, latent, *table[:, -2:].T)
 
 
-def _row(model: Model, for_loadings: bool, observed: Observed) -> Array:
-    penalties = _penalties(model, observed)
-    Z = _imputed_scores(model, observed, penalties)
-    if for_loadings:
-        penalties = np.sqrt(penalties) * np.sqrt(model.chance)
-    posterior = _posterior(model, observed, penalties)
-    # K'K is the identity, unless axis 0 alone is orthonormal.
-    errors = observed.errors(Z @ np.linalg.pinv(model.gram(), hermitian=True))
-    return np.column_stack(
-        [
-            Z,
-            *posterior,
-            np.broadcast_to(penalties, len(Z)),
-            errors,
-            observed.squared_norms,
-        ]
-    )
+def _row(model: Model, observed: Observed) -> Array:
+    latent = _latent(model, observed)
+    Z = _imputed_scores(model, observed, latent)
+    errors = observed.errors(model.coefficients(Z))
+    return np.column_stack([Z, latent, errors, observed.squared_norms])

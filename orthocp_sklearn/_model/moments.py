@@ -1,7 +1,7 @@
 """A model's moments, from its training scores. Every fit estimates them here."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from math import prod
 
 import numpy as np
@@ -58,7 +58,7 @@ def estimate(
     if np.any(observed < 1 - _NOISE_FLOOR):  # The fit then uses up more of the entries.
         noise = chance / per_component
     return Model(
-        **{field.name: getattr(basis, field.name) for field in fields(Basis)},
+        **basis.as_keywords(),
         n_samples=n_samples,
         observed=observed,
         explained=explained,

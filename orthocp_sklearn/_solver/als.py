@@ -1,17 +1,16 @@
 """Epsilon-ALS, plain or with momentum. History and stopping are the caller's."""
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from itertools import starmap
 from math import prod, sqrt
 
 import numpy as np
 from numpy.random import Generator
-from scipy.optimize import linear_sum_assignment
 
 from .._core.aliases import Array
 from .._core.constraints import Constraints
-from .._core.linalg import column_dots
+from .._core.linalg import column_dots, nearest_to_identity
 from .._core.threads import cached_property
 from .._data.protocol import Partial, Tensor
 from .start import STARTS
@@ -83,12 +82,8 @@ class Problem:
         factors: list[Array],
         product: Partial | None = None,
         modes: Container[int] | None = None,
-        added: Mapping[int, Array] | None = None,
     ) -> Point:
-        """Update every factor once, or only those of `modes`.
-
-        `added` goes on the product that each of those is updated from.
-        """
+        """Update every factor once, or only those of `modes`."""
         order = [j for j in self.constraints.order if modes is None or j in modes]
         U = dict(enumerate(factors))
         for mode in order:
@@ -99,7 +94,6 @@ class Problem:
                 w = column_dots(V, U[mode])
                 omega = w / (sqrt(w @ w) or 1.0)
                 shift = self._shift(omega)
-            V = V + added[mode] if added else V
             U[mode] = self.constraints.nearest(mode, V * omega + shift * U[mode])
         useful = product is not None and order[0] in product.modes
         return Point(
@@ -160,9 +154,7 @@ def principal_axes(problem: Problem, point: Point) -> Point:
     signs = prod(U[mode][0] for mode in set(U) - {fixed, other})
     V = problem.tensor.product(other, U).contract_others(other, U)
     # Through QR, so that a short free axis still gives R right singular vectors.
-    turn = np.linalg.svd(np.linalg.qr(V * signs, mode="r")).Vh.T
-    turn = turn[:, linear_sum_assignment(np.abs(turn), maximize=True)[1]]
-    turn *= np.copysign(1, np.diag(turn))
+    _, turn = nearest_to_identity(np.linalg.svd(np.linalg.qr(V * signs, mode="r")).Vh.T)
     V = (V * signs) @ turn * signs
     U[fixed], U[other] = U[fixed] @ turn, constraints.nearest(other, V)
     return Point(column_dots(V, U[other]), list(U.values()))

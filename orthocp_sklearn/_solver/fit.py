@@ -21,10 +21,10 @@ from .._model.model import Projection
 from .._model.moments import complete_model
 from .als import Point, Problem
 from .axes import OtherAxes, best_choices, compare_axes
+from .observed import fit_observed
 from .options import Options
 from .plan import Plan, plan_of
 from .prepared import Prepared, prepare
-from .regression import fit_observed
 from .stopping import Run, single_resolves, unresolved
 
 
@@ -80,13 +80,14 @@ def _best_start(prepared: Prepared, options: Options) -> Fit:
 
     def solve(number: int) -> tuple[Fit, Point]:
         """Also return the point from before any missing values were imputed again."""
-        start = prepared.start(_init(on_x, options, number), options.generator)
+        init = _init(on_x, options, number)
+        start = prepared.start(init, options.generator)
         with _progress(options, number) as tick:
             # With missing values, the first imputed values get half of the sweeps.
             run = Run(
                 start, options.max_iter // 2 if incomplete else options.max_iter, tick
             )
-            prepared.sweep(run)
+            prepared.sweep(run, init, options.generator)
             run.max_iter, point = options.max_iter, run.point
             imputation = (
                 fit_observed(incomplete, on_x, run, options.tol) if incomplete else None

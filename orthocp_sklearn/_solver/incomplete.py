@@ -6,7 +6,6 @@ from math import prod
 import numpy as np
 
 from .._core.aliases import Array
-from .._core.linalg import observed_mean
 from .._core.validation import Weights
 from .._data.protocol import Samples, Summary, weights_of
 from .._model.imputation import with_neighbours
@@ -51,31 +50,19 @@ class Incomplete:
             self.means = with_neighbours(summary.means, known, samples.shape[1:])
             self.n_means = int(np.count_nonzero(known))
         self.roots = np.sqrt(self.weights.copies)[:, None]
-        self._n_free = self.n_samples * n_features - n_missing - self.n_means
+        self.n_free = self.n_samples * n_features - n_missing - self.n_means
 
     def first_imputed(self, center: bool) -> Array | None:
         """Return what to impute for each feature before there is a model."""
         if center or self.means is None:
             return self.means
         squares = self._by_count(self.means)
-        noise = (self._summary.squared_norm - squares) / max(self._n_free, 1)
+        noise = (self._summary.squared_norm - squares) / max(self.n_free, 1)
         return self.means * self._james_stein(noise, self.means)
 
     def average(self, rows: Array) -> Array:
         """Return the mean over the samples, by weight."""
         return self.weights.total(rows) / self.n_samples
-
-    def refitted_means(self, model: Model, latent: Array, imputed: Array) -> Array:
-        """Return the feature means that best fit the observed entries, given K s.
-
-        `imputed` is the mean of the samples that were imputed with s = `latent`, less
-        the model's origin and over its scale.
-        """
-        assert model.mean is not None and self.means is not None
-        modelled = model.expand(self.average(latent) * model.scale)
-        left = imputed * model.scale - modelled - (0 if model.center else model.mean)
-        means = model.mean + modelled + observed_mean(left, self.observed)
-        return np.where(np.asarray(self.observed) > 0, means, self.means)
 
     def with_means(self, model: Model, means: Array | None, scores: Array) -> Model:
         """Impute about the feature `means`, or if there are none about K `scores`.

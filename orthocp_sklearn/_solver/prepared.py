@@ -1,6 +1,7 @@
 """X as all the starts of a fit share it: summarised, centred and compressed."""
 
 from dataclasses import dataclass, replace
+from typing import TypeGuard
 
 import numpy as np
 from numpy.random import Generator
@@ -56,7 +57,7 @@ class Prepared:
                 return problem.evaluate(list(init))
             # The given sample factor does not fit a root of X'X.
             return problem.refit_samples(Point(np.ones(init[0].shape[1]), list(init)))
-        if self.compression and init != "random":
+        if self.compression and _starts_on_core(init):
             with self.plan.threads():
                 point = self.compression.start(init, generator)
             # No G exceeds the squared norm of X. So a start that explains the paper's
@@ -66,11 +67,18 @@ class Prepared:
                 return point
         return problem.start(init, generator)
 
-    def sweep(self, run: Run) -> None:
-        """Carry a run on until it converges or uses up its sweeps."""
+    def sweep(self, run: Run, init: str | list[Array], generator: Generator) -> None:
+        """Carry a run on from `init`, until it converges or uses up its sweeps."""
         problem, plan = self.problem, self.plan
+        start = run.point
+
+        def restart(wider: Compression) -> tuple[Compression, Point]:
+            if _starts_on_core(init):
+                return wider, wider.start(init, generator)
+            return wider.around(start), start
+
         if plan.accelerated:
-            refine(problem, self.compression, plan, run)
+            refine(problem, self.compression, plan, run, restart)
         else:
             run.follow(problem, plain_steps(problem, run.point), plan.tol)
             if run.converged and is_matrix(problem.tensor.shape):
@@ -78,6 +86,11 @@ class Prepared:
         still_on_core = self.compression and len(run.history) == 1
         if still_on_core or problem.tensor is not self.on_x.tensor:
             run.amend(self.on_x.refit_samples(replace(run.point, product=None)))
+
+
+def _starts_on_core(init: str | list[Array]) -> TypeGuard[str]:
+    """Given factors and random ones do not depend on the data, or on its core."""
+    return isinstance(init, str) and init != "random"
 
 
 def prepare(

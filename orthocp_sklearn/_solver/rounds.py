@@ -1,5 +1,6 @@
 """The default solver: the compression proposes a fit, and a pass over X decides."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from math import inf, prod
 
@@ -28,23 +29,36 @@ _CORE_ENTRY_COST = 16
 # much in each of so many sweeps.
 _SLOW_SWEEPS = 10
 
+# Makes a fit's start again for a wider compression, and gives that a core to hold it.
+Restart = Callable[[Compression], tuple[Compression, Point]]
+
 
 def refine(
-    problem: Problem, compression: Compression | None, plan: Plan, run: Run
+    problem: Problem,
+    compression: Compression | None,
+    plan: Plan,
+    run: Run,
+    restart: Restart,
 ) -> None:
     """Carry a run on until it converges on X, or uses up its sweeps."""
     if compression:
-        run.follow(problem, _rounds(problem, compression, plan, run.point), plan.tol)
+        rounds = _rounds(problem, compression, plan, run.point, restart)
+        run.follow(problem, rounds, plan.tol)
     if not run.converged or looks_symmetric(run):
         climb(problem, run, plan.tol)
 
 
 def _rounds(
-    problem: Problem, compression: Compression, plan: Plan, start: Point
+    problem: Problem,
+    compression: Compression,
+    plan: Plan,
+    start: Point,
+    restart: Restart,
 ) -> Steps:
     """Propose, check on X, and add what the check found to the compression.
 
-    This ends when a round fails to halve what the compression misses, as in noise.
+    This ends when a round fails to halve what the compression misses, as in noise,
+    or when the first round proposes less than a start on X already had.
     """
     best, point, missed_before = None, start, inf
     n_like_it = 2 if plan.tol >= COARSE_TOL else _SLOW_SWEEPS
@@ -52,9 +66,11 @@ def _rounds(
         best, compression = start, compression.around(start)
     while True:
         with plan.threads():
-            compression, point, converged = _proposal(compression, point, plan)
+            compression, point, converged = _proposal(compression, point, plan, restart)
             trial, point, step = _check(problem, point, plan)
         best = trial if best is None or trial.objective > best.objective else best
+        if best is start:
+            return
         missed = gain(compression.core.problem, trial, point)
         # More is left to gain where the components explain little, and so stand less
         # clear of the rest.
@@ -69,7 +85,7 @@ def _rounds(
 
 
 def _proposal(
-    compression: Compression, start: Point, plan: Plan
+    compression: Compression, start: Point, plan: Plan, restart: Restart
 ) -> tuple[Compression, Point, bool]:
     """Sweep the core until it converges, and then the sketch once.
 
@@ -94,7 +110,7 @@ def _proposal(
     width = compression.needed_width(point, plan.tol * reference_error(problem, point))
     if width and (wider := compress(problem, plan, compression.spectrum, width)):
         # No sweep leaves a local maximum, so a wider basis gets a fresh start.
-        return _proposal(wider, wider.start("svd", np.random.default_rng(0)), plan)
+        return _proposal(*restart(wider), plan, restart)
     return compression, point, run.converged and not width
 
 

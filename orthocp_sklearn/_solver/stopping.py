@@ -17,9 +17,6 @@ PAPER_TOL = 1e-5  # solver="als"
 DEFAULT_TOL = 1e-4
 COARSE_TOL = 5e-3  # large data, where the solver counts rounds
 STREAM_TOL = 1e-3  # another batch will follow
-# A sweep imputes afresh. This is multiplied by the square of the observed fraction,
-# since a sweep covers only that fraction of the way.
-IMPUTING_TOL = 1e-2
 # Momentum makes single gains erratic, so they are compared in groups of up to this.
 _GROUP = 4
 # Where G is flat, rounding can push surplus components about for ever. So a run also
@@ -65,11 +62,12 @@ class RemainingGain:
         size = min(_GROUP, len(self._gains) // 2)
         latest = sum(self._gains[-size:])
         earlier = sum(self._gains[-2 * size : -size]) if size else inf
-        if not gained:
+        reference = max(error, self._problem.rounding)
+        if not (gained and reference):
             return 0.0
         if latest >= earlier:
             return inf
-        return latest / (1 - latest / earlier) / max(error, self._problem.rounding)
+        return latest / (1 - latest / earlier) / reference
 
 
 def plain_steps(problem: Problem, point: Point) -> Steps:

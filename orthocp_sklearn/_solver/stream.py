@@ -216,7 +216,7 @@ def _with_batch(
         **values,
     )
     if summary.n_missing.any():
-        imputation = Imputation.of(samples, imputer, for_loadings=False)
+        imputation = Imputation.of(samples, imputer)
         batch = samples.imputed(imputer, imputation.latent)
         to_explain = (imputation.scores**2).sum(axis=1) + imputation.errors
         squares = weights.total(np.column_stack([imputation.squared_norms, to_explain]))

@@ -10,6 +10,7 @@ from tensorly.datasets import load_covid19_serology, load_indian_pines, load_kin
 
 from orthocp_sklearn import OrthogonalCP, orthogonal_cp
 from orthocp_sklearn._model import imputation
+from orthocp_sklearn._solver import noise
 from orthocp_sklearn.datasets import make_orthogonal_cp
 
 from .. import literal
@@ -129,12 +130,18 @@ def test_a_fit_reports_its_scores_and_errors_by_the_rule_written_out(solver):
     X[:, :, 0] = missing_visits(X, 0.5)[:, :, 0]
     model = OrthogonalCP(2, center=True, solver=solver, tol=0, max_iter=300)
     Z, K, seen = model.fit_transform(X), model.components_.T, ~np.isnan(X)
-    by_feature, squares = seen.mean(axis=0).std() / seen.std(), 12 * Z.var(axis=0)
+    by_feature = seen.mean(axis=0).std() / seen.std()
+    # The rule's variances are those of the scores one imputation earlier.
+    squares = 12 * model._model["prior_variances"]
+    assert_allclose(np.sort(squares), np.sort(12 * Z.var(axis=0)), rtol=0.05)
+    squares = model._model["axes"] ** 2 @ squares
     centred = X.reshape(12, -1) - model.mean_
     error, chance = np.nansum((centred - Z @ K.T) ** 2), 0
     for _ in range(300):
         trusted = np.sum(squares / (squares + chance))
         chance = 19 * error / (seen.sum() - 20 - 19 * trusted)
+    assert 12 * model._model["chance"] == pytest.approx(chance, rel=0.01)
+    chance = 12 * model._model["chance"]
     # What is left out is measured with the imputed values, which are near those of Z.
     residual = np.nan_to_num(centred - Z @ K.T)
     left_out = np.linalg.norm(residual - residual.mean(axis=0), 2) ** 2
@@ -187,9 +194,8 @@ def test_the_pattern_of_gaps_decides_how_far_components_are_trusted(monkeypatch)
         OrthogonalCP(10, center=True),
     )
     assert (cautious := over_means(model, ending_early(X, 2), X)) < 1.1
-    monkeypatch.setattr(
-        imputation, "_correlation_ratio", lambda between, _: 0 * between
-    )
+    for module in imputation, noise:
+        monkeypatch.setattr(module, "squared_ratio", lambda between, _: 0 * between)
     assert (
         over_means(model.set_params(tol=0, max_iter=100), ending_early(X, 2), X)
         > 1.1 * cautious

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.base import clone
+from tensorly.datasets import load_indian_pines
 
 from orthocp_sklearn import OrthogonalCP
 from orthocp_sklearn.datasets import make_orthogonal_cp
@@ -183,3 +184,32 @@ def test_infinity_in_a_sample_without_weight_is_refused_only_by_transform(kind):
     for call in model.transform, auto(2).fit:
         with pytest.raises(ValueError, match="infinity"):
             call(kind(X))
+
+
+def behind_a_background(seed):
+    """Four rank-one components, under a stronger background that has no such form."""
+    generator = np.random.default_rng(seed)
+    background = generator.normal(size=(700, 60)) @ generator.normal(size=(60, 1600))
+    U, V = np.linalg.qr(generator.normal(size=(2, 40, 4))).Q
+    planted = np.einsum("nr,ir,jr->nij", 4 * generator.normal(size=(700, 4)), U, V)
+    return 0.15 * background.reshape(700, 40, 40) + planted
+
+
+def test_a_start_on_x_is_not_given_up_for_a_worse_proposal():
+    ratios = []
+    for seed in range(5):
+        X, options = behind_a_background(seed), {"center": True, "n_orthogonal": 1}
+        plain = OrthogonalCP(4, solver="als", tol=0, max_iter=60, **options).fit(X)
+        model = OrthogonalCP(4, **options).fit(X)
+        ratios.append(model.objective_history_[-1] / plain.objective_history_[-1])
+    assert np.mean(ratios) > 0.97
+
+
+def test_a_wider_basis_keeps_the_start_that_was_asked_for():
+    X = load_indian_pines().tensor
+    model = OrthogonalCP(10, center=True, orthogonal_modes=(1, 2))
+    found = [model.fit(X).objective_history_[-1]]
+    for seed in range(2):
+        model.set_params(init="random", random_state=seed)
+        found.append(model.fit(X).objective_history_[-1])
+    assert np.diff(np.sort(found)).min() > 1e-6 * found[0]
