@@ -282,8 +282,15 @@ def _expect(
 def _observer(shared: _Products, raw: Array) -> tuple[Callable[[Any], Observed], Array]:
     """Return the function from some rows to their entries, and which are incomplete."""
     basis = shared.basis
-    block = as_floats(raw, DOUBLE, basis.mean, basis.scale).reshape(len(raw), -1)
-    missing = np.isnan(block)
+    block = np.empty((len(raw), basis.n_features))
+    missing = np.empty(block.shape, bool)
+    step = max(1, CACHE_ENTRIES // 4 // basis.n_features)
+    for first in range(0, len(raw), step):
+        rows = slice(first, first + step)
+        piece = as_floats(raw[rows], DOUBLE, basis.mean, basis.scale)
+        piece = piece.reshape(len(piece), -1)
+        np.isnan(piece, out=missing[rows])
+        without_missing(piece, out=block[rows])
     incomplete: Any = missing.any(axis=1)
 
     def observe(rows: Any) -> Observed:
@@ -295,13 +302,13 @@ def _observer(shared: _Products, raw: Array) -> tuple[Callable[[Any], Observed],
 
 
 class DenseObserved(Observed):
-    """Some flat samples, with NaN where `missing` is set."""
+    """Some flat samples, with zeros where `missing` is set."""
 
     def __init__(
         self, shared: _Products, block: Array, missing: Array, incomplete: bool
     ) -> None:
         self._shared, self._missing, self.complete = shared, missing, not incomplete
-        self._block = without_missing(block) if incomplete else block
+        self._block = block
         self.n_missing = _count(missing) if incomplete else np.zeros(len(block), int)
         with np.errstate(invalid="ignore", over="ignore"):
             self.products = shared.components.project(self._block)

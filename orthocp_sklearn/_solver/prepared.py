@@ -78,6 +78,10 @@ class Prepared:
             return wider.around(start), start
 
         if plan.accelerated:
+            if self.compression and _starts_on_core(init) and start.product:
+                # The core's start fell short, so its proposal must beat a sweep of X.
+                swept = problem.sweep(start.factors, start.product)
+                run.jump(problem.refit_samples(swept))
             refine(problem, self.compression, plan, run, restart)
         else:
             run.follow(problem, plain_steps(problem, run.point), plan.tol)

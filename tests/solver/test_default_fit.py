@@ -197,7 +197,7 @@ def behind_a_background(seed):
 
 def test_a_start_on_x_is_not_given_up_for_a_worse_proposal():
     ratios = []
-    for seed in range(5):
+    for seed in range(10, 16):
         X, options = behind_a_background(seed), {"center": True, "n_orthogonal": 1}
         plain = OrthogonalCP(4, solver="als", tol=0, max_iter=60, **options).fit(X)
         model = OrthogonalCP(4, **options).fit(X)
