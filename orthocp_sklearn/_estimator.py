@@ -109,8 +109,9 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         The fit stops when its latest sweeps, and those to come, lower the squared error
         by at most this fraction of it; "als" keeps the paper's measure, the relative
         change of the factors. By default it is 1e-4, but 5e-3 for data of over a
-        million entries, up to 1e-2 with missing values, and 1e-5 for "als". With 0,
-        exactly `max_iter` sweeps run.
+        million entries, and 1e-5 for "als". With missing values it bounds the gains of
+        EM's loss instead, and is by default from 1e-4 to 1e-2. With 0, exactly
+        `max_iter` sweeps run.
     max_iter : int, default=2000
         The most sweeps per start. With 0, the start is the result.
     random_state : int, RandomState or Generator, optional
@@ -156,7 +157,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         values it is that of X as it was then imputed, and can fall.
     n_iter_ : int
         The number of sweeps of X from the start that was kept. Those of the compressed
-        copy are not counted.
+        copy are not counted. With missing values, a step of EM counts as a sweep.
     converged_ : bool
         Whether the fit met `tol`, with components that the arithmetic could resolve.
     n_features_in_ : int
