@@ -1,6 +1,6 @@
 """One step of EM on the model that incomplete data is fitted by.
 
-    x = mean + K s + e,    s ~ N(prior_mean, diag(variances)),    e ~ N(0, h I)
+    x = mean + K s + noise,   s ~ N(prior_mean, diag(variances)),   noise ~ N(0, h I)
 
 That is probabilistic PCA with our components. A centred model has a `mean`, and any
 other a `prior_mean`. h is given, and the caller decides when to stop. The symbols are

@@ -23,6 +23,10 @@ _LEAST_H = 1e-13  # of the largest variance: less is lost in the rounding of an 
 # Scattered values show a slight pattern by chance. One that is within so many standard
 # errors of that counts as none, for on images it would cost ten times the steps.
 _STANDARD_ERRORS = 3
+# What is left out passes for a component only where values are missing, so a pattern
+# that hides less than this fraction counts by the square of what it hides. Otherwise a
+# few masked tiles would weigh down all the weak components of a set of images.
+_FULL_PATTERN = 1 / 4
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,14 @@ def _pattern(data: Incomplete, n_incomplete: float, slice_ratios: list[float]) -
         between=n_features - 1,
         within=n_features * (data.n_samples - 1),
     )
-    return max(by_slice * n_incomplete / data.n_samples, by_feature)
+    # The typical missing value is at a feature that this fraction of the samples lack.
+    lacking = data.fraction + by_feature**2 * (1 - data.fraction)
+    return max(by_slice * _extent(data.fraction), by_feature * _extent(lacking))
+
+
+def _extent(fraction: float) -> float:
+    """Return how far a pattern counts that hides this fraction of the values."""
+    return min(fraction / _FULL_PATTERN, 1) ** 2
 
 
 def _beyond_chance(squared: float, between: float, within: float) -> float:

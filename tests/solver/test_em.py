@@ -170,3 +170,11 @@ def test_missed_visits_are_a_pattern_and_scattered_values_are_none(seed):
     assert pattern(hide(X, 0.3, seed)) == 0
     assert pattern(with_pattern(X, "slices", seed)) > 0.8
     assert pattern(X + hide(np.zeros((30, 8)), 0.1, seed)) > 0.9
+
+
+def test_a_few_missed_visits_count_for_little_of_a_pattern():
+    X, constraints = normal(60, 30, 40), Constraints(2, 3, (1,))
+    X[np.arange(60), :, np.arange(60) % 40] = np.nan
+    basis = random_parameters(X.shape, constraints, True, 1.0, 0)
+    rule, _ = NoiseRule.of(opened(X, constraints, True), basis, np.zeros((60, 2)))
+    assert 0 < rule.pattern < 0.05
