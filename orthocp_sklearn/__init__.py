@@ -6,6 +6,7 @@ from ._decomposition import OrthogonalCPResult, orthogonal_cp
 from ._estimator import OrthogonalCP
 from ._graph.estimator import GraphClustering
 from ._steps.color_histograms import ColorHistograms
+from ._steps.mask_outliers import MaskOutliers
 from ._steps.merge_axes import MergeAxes
 from ._steps.scale_axis import ScaleAxis
 from ._steps.smooth_axes import SmoothAxes
@@ -17,6 +18,7 @@ __all__ = [
     "ColorHistograms",
     "DefaultAxesWarning",
     "GraphClustering",
+    "MaskOutliers",
     "MergeAxes",
     "OrthogonalCP",
     "OrthogonalCPResult",

@@ -35,9 +35,10 @@ from ._data.labels import (
 )
 from ._data.outputs import as_frame
 from ._data.per_sample import check_target, weights_for
-from ._data.protocol import Samples
+from ._data.protocol import Samples, weights_of
 from ._decomposition import OrthogonalCPResult, to_result
 from ._model.imputation import transform
+from ._model.leverage import warn_if_one_sample_holds
 from ._model.likelihood import mean_score, score_samples
 from ._model.model import Model, Projection
 from ._orthogonal_modes import (
@@ -170,7 +171,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     For float32 data, the weights, factors, mean, components and scores are float32.
     A default fit of over a million 8-bit entries gives float64, good to about 1e-6.
     A fit that does not converge gives a `ConvergenceWarning`, unless `tol` or
-    `max_iter` is 0.
+    `max_iter` is 0. `fit` also warns if one sample holds nearly all of a strong
+    component, as a wild value does. `MaskOutliers` is the step for that.
 
     Examples
     --------
@@ -476,6 +478,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         projection = model, _, squared_error = projection_of(fit, result.factors[1:])
         error = sqrt(max(squared_error, 0)) * sqrt(unit) * model.scale
         _warn_of_axes(fit, error / sqrt(unit))
+        copies = weights_of(fit.samples).copies
+        warn_if_one_sample_holds(X, model, projection.scores, copies)
         state = _attributes(result, model, error, fit.constraints)
         # Only now, so that a fit that raises or is interrupted changes nothing.
         self.__dict__.pop("feature_names_in_", None)

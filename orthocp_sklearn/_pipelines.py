@@ -18,6 +18,7 @@ from ._estimator import OrthogonalCP
 from ._model.fitted import Fitted
 from ._saved import fitted_state
 from ._steps.base import Step
+from ._steps.mask_outliers import MaskOutliers
 from ._steps.scale_axis import ScaleAxis
 
 Features = tuple[Any, ...]  # the shape of a step's samples, and their features' names
@@ -78,7 +79,8 @@ def axis_labels(model: Any, earlier: Sequence[Any] = ()) -> list[tuple[Any, Any]
     labels, ndim = labels_of(model) or (), len(factors_of(model))
     if len(labels) == ndim:
         return list(labels)
-    scaled = earlier and all(isinstance(unfrozen(step), ScaleAxis) for step in earlier)
+    keep_columns = ScaleAxis, MaskOutliers
+    scaled = earlier and all(isinstance(unfrozen(s), keep_columns) for s in earlier)
     columns = (
         getattr(earlier[0] if scaled else model, "feature_names_in_", None)
         if ndim == 2

@@ -1,6 +1,7 @@
 """The fitted state that pickles hold: its format, and the way up from older ones."""
 
 import sys
+from collections.abc import Sequence
 from math import sqrt
 from typing import Any
 
@@ -63,11 +64,12 @@ def saved_fields(model: Model) -> dict[str, Any]:
 def fitted_state(estimator: Any) -> Fitted:
     """Return what an `OrthogonalCP` has learnt. Raise if it is not fitted."""
     check_is_fitted(estimator)
-    model = _model_of(estimator.factors_[1:], estimator._model)
+    model = model_of(estimator.factors_[1:], estimator._model)
     return Fitted(estimator, model, estimator._layout)
 
 
-def _model_of(factors: list[Array], saved: dict[str, Any]) -> Model:
+def model_of(factors: Sequence[Array], saved: dict[str, Any]) -> Model:
+    """Undo `saved_fields`."""
     return Model(factors, **{field: saved[key] for key, field in _MODEL_FIELDS.items()})
 
 
@@ -153,7 +155,7 @@ def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
 def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
     """Find the correlations of the scores, from the sample factor or a sketch."""
     (first, *factors), fields = state["factors_"], state["_model"]
-    model = _model_of(
+    model = model_of(
         factors,
         _with_prior_variances(fields) | {"correlations": np.eye(first.shape[1])},
     )

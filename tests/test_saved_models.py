@@ -21,6 +21,7 @@ from sklearn.exceptions import NotFittedError
 
 from orthocp_sklearn import (
     GraphClustering,
+    MaskOutliers,
     MergeAxes,
     OrthogonalCP,
     ScaleAxis,
@@ -204,7 +205,14 @@ def test_saved_tiles_keep_their_order_and_the_shape_to_go_back_to():
 
 @pytest.mark.parametrize(
     "step",
-    [OrthogonalCP(), MergeAxes((1,)), TileAxes((2,)), ScaleAxis(), GraphClustering()],
+    [
+        OrthogonalCP(),
+        MergeAxes((1,)),
+        TileAxes((2,)),
+        ScaleAxis(),
+        GraphClustering(),
+        MaskOutliers(),
+    ],
 )
 def test_a_later_format_is_refused_and_an_unfitted_step_has_none(step):
     assert vars(pickle.loads(pickle.dumps(step))) == step.get_params()

@@ -127,6 +127,18 @@ class Input:
             return flat[rows].tocoo().reshape((len(rows), *data.shape[1:]))
         return getattr(data, "iloc", data)[rows]
 
+    def names_of(self, rows: Array) -> Any:
+        """Return the labels of some samples, or else their numbers."""
+        return rows if self.index is None else self.index[rows]
+
+    def with_values(self, array: Any) -> Any:
+        """Return an xarray object or a pandas frame like this, with other values."""
+        if self.dims:
+            return self.data.copy(deep=False, data=array)
+        return sys.modules["pandas"].DataFrame(
+            array, self.index, self.columns, copy=False
+        )
+
     # The next three are for xarray objects, which are those that have `dims`.
 
     def transposed(self, order: Array) -> "Input":
@@ -141,10 +153,6 @@ class Input:
             data = data.assign_coords({dim: labels})
             data = data.where(data[dim].copy(data=places >= 0))
         return recognise(data, self.name)
-
-    def with_values(self, array: Any) -> Any:
-        """Return an xarray object with the same labels, and other values."""
-        return self.data.copy(deep=False, data=array)
 
     def resampled(self, array: Any, places: Mapping[int, Array]) -> Any:
         """Return a DataArray of values at other places, with the labels that hold."""

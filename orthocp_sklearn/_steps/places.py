@@ -29,6 +29,27 @@ def places_of(X: Input, axis: int) -> Array | None:
     return _checked(coordinate.values, f"The coordinates of {X.dims[axis]!r}")
 
 
+def ordered_places(X: Input, axis: int) -> Array | None:
+    """Return the coordinates of an axis, if they are distinct numbers or times."""
+    try:
+        return places_of(X, axis)
+    except ValueError:
+        return None
+
+
+def nearest_places(found: Array, known: Array) -> Array:
+    """Return the index of the known place that is nearest to each one found."""
+    order = np.argsort(known)
+    numbers = as_numbers(known)[order]
+    midpoints = numbers[:-1] + np.diff(numbers) / 2
+    return order[np.searchsorted(midpoints, as_numbers(found))]
+
+
+def is_same_kind(found: Array, known: Array) -> bool:
+    """Return whether both are numbers, both dates or both durations."""
+    return _KINDS[found.dtype.kind] == _KINDS[known.dtype.kind]
+
+
 def check_points(points: Any, places: Array) -> Array:
     """Return the user's points, or so many from the first place to the last."""
     if np.ndim(points) == 0:

@@ -41,6 +41,7 @@ def run_quick(tmp_path, monkeypatch):
         "colors",
         "evidence",
         "layouts",
+        "outliers",
         "tuning",
         "gaps",
         "graph",

@@ -1,0 +1,123 @@
+"""Levels and sizes that outliers do not move, for samples with missing values."""
+
+import numpy as np
+
+from .._core.aliases import Array
+from .._data.blocks import without_missing
+
+_FEWEST_SAMPLES = 3  # for a median to outvote one wild value
+# A place that fewer samples have, although there are many, borrows from the others. Its
+# own median would fit those few too closely.
+_ENOUGH_SAMPLES = 8
+# The usual size at a place is this quantile over the samples. So up to a quarter of
+# them may be wild there, and a place with skewed values is not held too tight.
+_USUAL = 0.75
+_EXTREME = 0.99  # It leaves room for spikes in every sample.
+
+
+def quantile(values: Array, level: float, axis: int) -> Array:
+    """Return `np.nanquantile` with the axis kept, many times faster and in silence.
+
+    It takes the lower of two values, so that an outlier above has no part in it.
+    """
+    ordered = np.array(np.moveaxis(values, axis, -1), order="C")
+    ordered.sort()
+    last = np.count_nonzero(~np.isnan(ordered), axis=-1, keepdims=True) - 1
+    place = (level * np.maximum(last, 0)).astype(int)
+    return np.moveaxis(np.take_along_axis(ordered, place, -1), -1, axis)
+
+
+def feature_medians(X: Array) -> Array:
+    """Return each feature's median, or NaN if too few samples have it.
+
+    If people come on different days, few have any one feature. Those features take the
+    median over the axis whose slices the fewest samples have: that of the days.
+    """
+    observed = ~np.isnan(X)
+    counts = np.count_nonzero(observed, axis=0, keepdims=True)
+    medians = np.where(counts < _FEWEST_SAMPLES, np.nan, quantile(X, 0.5, 0))
+    thin = _too_few(counts, len(X))
+    # The columns of a table may be in unlike units, unless they are such days.
+    if not thin.any() or (X.ndim == 2 and thin.mean() < 0.5):
+        return medians
+    axis = min(range(X.ndim - 1, 0, -1), key=lambda j: _has_slice(observed, j).mean())
+    stacked = np.moveaxis(X, axis, 1).reshape(-1, *np.delete(X.shape, [0, axis]))
+    pooled = np.expand_dims(quantile(stacked, 0.5, 0), axis)
+    n_samples = observed.any(axis, keepdims=True).sum(axis=0, keepdims=True)
+    return np.where(thin & (n_samples >= _FEWEST_SAMPLES), pooled, medians)
+
+
+def usual_sizes(residuals: Array) -> Array:
+    """Return the usual size of absolute residuals at each place.
+
+    It is a product of one vector for each axis. No slice counts as quieter than the
+    median slice, or anything on a plain backdrop would be an outlier. A slice that too
+    few samples have counts as that one too.
+    """
+    residuals, observed = split_missing(residuals)
+    sizes = np.ones([1] * residuals.ndim, residuals.dtype)
+    for axis in range(1, residuals.ndim):
+        slices = relative_means(residuals, observed, sizes, axis)[1]
+        n_samples = np.count_nonzero(~np.isnan(slices), axis=0, keepdims=True)
+        along = quantile(slices, _USUAL, 0)
+        along[_too_few(n_samples, len(residuals))] = np.nan
+        along = np.fmax(along, quantile(np.where(along > 0, along, np.nan), 0.5, axis))
+        # An axis whose slices are all rare, or all constant, says nothing.
+        sizes = sizes * np.where(along > 0, along, 1)
+    return sizes
+
+
+def relative_means(
+    residuals: Array, observed: Array | None, sizes: Array, axis: int
+) -> tuple[Array, Array]:
+    """Return `mean_within`, and that over the mean of the sizes at the same places."""
+    means = mean_within(residuals, observed, axis)
+    if observed is None:
+        sizes = np.broadcast_to(sizes, (1, *residuals.shape[1:]))
+    else:
+        sizes = without_missing(sizes) * observed
+    return means, means / mean_within(sizes, observed, axis)
+
+
+def split_missing(values: Array) -> tuple[Array, Array | None]:
+    """Return the values with zeros for NaN, and which are observed unless all are."""
+    missing = np.isnan(values)
+    return (without_missing(values), ~missing) if missing.any() else (values, None)
+
+
+def mean_within(values: Array, observed: Array | None, axis: int) -> Array:
+    """Return the mean of each sample's slices along an axis, or for 0 of each sample.
+
+    The values are zero where they are not `observed`. A slice that has none gets NaN.
+    """
+    kept = sorted({0, axis})
+    shape = [n if j in kept else 1 for j, n in enumerate(values.shape)]
+    sums = np.einsum(values, range(values.ndim), kept).reshape(shape)
+    if observed is None:
+        return sums / (values.size // sums.size)
+    counts = np.einsum(observed, range(values.ndim), kept, dtype=values.dtype)
+    return sums / np.where(counts, counts, np.nan).reshape(shape)
+
+
+def _too_few(counts: Array, n_samples: int) -> Array:
+    return counts < max(_FEWEST_SAMPLES, min(_ENOUGH_SAMPLES, n_samples // 2))
+
+
+def _has_slice(observed: Array, axis: int) -> Array:
+    others = tuple(j for j in range(1, observed.ndim) if j != axis)
+    return np.any(observed, others, keepdims=True)
+
+
+def ordinary_extreme(residuals: Array, sizes: Array) -> float:
+    """Return how large the residuals at the quieter half of the places ordinarily get.
+
+    That is a high quantile within the median sample. It is far above their usual size
+    if, say, most people have a few rare species.
+    """
+    sizes = sizes.reshape(1, -1)
+    quiet = (sizes <= quantile(sizes, 0.5, 1))[0]
+    if not quiet.any():
+        return 0.0
+    at_quiet_places = residuals.reshape(len(residuals), -1).compress(quiet, axis=1)
+    of_samples = quantile(at_quiet_places, _EXTREME, 1)
+    return float(np.nan_to_num(quantile(of_samples, 0.5, 0)).item())
