@@ -52,7 +52,7 @@ def covered(X: NDArray, side: float, level: float, generator: Any) -> NDArray:
 
 def low_rank_part(flat: NDArray, factor: float = 1.0) -> NDArray:
     """Principal component pursuit, with a multiple of its usual penalty."""
-    penalty = factor / np.sqrt(max(flat.shape))
+    penalty = factor / max(flat.shape) ** 0.5
     return rpca_pcp_ialm(flat, penalty, tol=1e-4, verbose=False)[0]
 
 
@@ -71,7 +71,7 @@ def squares(
     flat, used = X.reshape(len(X), -1), train | new
     # It has no `transform`, so it gets the training images and the new ones together.
     pursued = np.zeros_like(flat)
-    pursued[used] = low_rank_part(flat[used])
+    pursued[used] = low_rank_part(flat[used].astype(np.float32))
     pca, model = PCA(images.rank, random_state=0), recipe(images.rank)
     step = MaskOutliers(threshold=IMAGE_THRESHOLD)
     row = {}
@@ -123,6 +123,7 @@ def study(studies: dict, name: str, damage: str, seed: int) -> Iterator[Row]:
     centred = np.nan_to_num(clean - feature_means(clean)).reshape(len(X), -1)
     imputed = np.nan_to_num(X - feature_means(X)).reshape(len(X), -1)
     masked = MaskOutliers().fit_transform(X)
+    pursued = (low_rank_part(imputed, factor) for factor in (1, 2, 4))
 
     def explained(model: Any, data: NDArray) -> float:
         return np.sum((centred @ model.fit(data).components_.T) ** 2)
@@ -133,7 +134,7 @@ def study(studies: dict, name: str, damage: str, seed: int) -> Iterator[Row]:
         plain = explained(recipe(3), X)
     yield {
         "PCA": explained(pca, imputed) / theirs,
-        "robust PCA": explained(pca, low_rank_part(imputed)) / theirs,
+        "robust PCA": max(explained(pca, part) for part in pursued) / theirs,
         "ours": plain / ours,
         "with the step": explained(recipe(3), masked) / ours,
         "masked": np.isnan(masked[~np.isnan(X)]).mean(),

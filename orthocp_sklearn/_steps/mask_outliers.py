@@ -37,8 +37,8 @@ class MaskOutliers(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
 
     It judges residuals: first from each feature's median, and then from a low-rank
     model of the cleaned data. Each is measured against the usual size of a residual at
-    its place. A feature that fewer than three training samples can speak for is never
-    masked by itself.
+    its feature. A feature that fewer than three training samples have is not judged,
+    unless most are that rare, as with irregular visits.
 
     Parameters
     ----------
@@ -54,7 +54,7 @@ class MaskOutliers(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     Attributes
     ----------
     n_components_ : int
-        The rank that had room. If it is 0, only the medians judge.
+        The rank, after any lowering. If it is 0, only the medians judge.
     n_features_in_ : int
         The number of entries in one sample.
 

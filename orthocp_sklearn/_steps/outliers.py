@@ -76,6 +76,8 @@ class Limits:
     def judge(self, block: Array, expected: Array) -> tuple[Array, Array]:
         """Return the flags of entries and slices, and those of whole samples."""
         residuals = np.abs(block - expected)
+        if (unjudged := np.isnan(self.sizes)).any():
+            residuals = np.where(unjudged, np.nan, residuals)
         flags = residuals > self.of_entries
         residuals, observed = split_missing(residuals)
         for axis, least in self.of_slices.items():
@@ -84,20 +86,21 @@ class Limits:
             # A slice must stand out from its own sample, or one patch would take all.
             others = np.fmax(quantile(ratios, 0.5, axis), 1)
             flags |= (means > least) & (ratios > self.threshold * others)
-        capped = np.fmin(residuals, self.of_entries)
+        capped = np.fmin(residuals, self._cap(observed, 0))
         _, ratios = relative_means(capped, observed, self.sizes, 0)
         return flags, ratios.ravel() > self.threshold
 
     def _cap(self, observed: Array | None, axis: int) -> Array:
-        """Return the most that an entry counts for in its slice along an axis.
+        """Return the most that an entry counts for in its slice, or for 0 its sample.
 
-        That keeps one wild entry from taking the slice with it. A long slice can afford
-        more than the entry's own limit.
+        That is its own limit, or more in a long slice. But it never takes a slice more
+        than half way to the threshold.
         """
         n_entries = self.sizes.size // self.sizes.shape[axis]
         sizes = without_missing(self.sizes) * (True if observed is None else observed)
         usual_sum = n_entries * mean_within(sizes, None, axis)
-        return np.fmax(self.of_entries, usual_sum / self.threshold)
+        cap = np.fmax(self.of_entries, usual_sum / self.threshold if axis else 0)
+        return np.fmin(cap, usual_sum * self.threshold / 2)
 
 
 @dataclass(frozen=True)
@@ -201,8 +204,8 @@ def _least_sizes(residuals: Array) -> Array:
     if (tied := 2 * n_ties > counts).any() and (n_ties < counts).any():
         least[tied] = np.median(residuals[residuals > 0], overwrite_input=True)
     # What a model leaves of exact data is only rounding, and no outlier either.
-    largest = usual_sizes(residuals).max()
-    least = np.maximum(least, np.sqrt(np.finfo(residuals.dtype).eps) * largest)
+    typical = np.median(usual_sizes(residuals))
+    least = np.maximum(least, np.sqrt(np.finfo(residuals.dtype).eps) * typical)
     return np.where(counts, least, np.nan)
 
 

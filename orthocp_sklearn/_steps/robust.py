@@ -30,21 +30,27 @@ def quantile(values: Array, level: float, axis: int) -> Array:
 def feature_medians(X: Array) -> Array:
     """Return each feature's median, or NaN if too few samples have it.
 
-    If people come on different days, few have any one feature. Those features take the
-    median over the axis whose slices the fewest samples have: that of the days.
+    If people come on different days, most values are in slices that few samples have.
+    The features of those slices take the median over all the days.
     """
     observed = ~np.isnan(X)
     counts = np.count_nonzero(observed, axis=0, keepdims=True)
     medians = np.where(counts < _FEWEST_SAMPLES, np.nan, quantile(X, 0.5, 0))
-    thin = _too_few(counts, len(X))
-    # The columns of a table may be in unlike units, unless they are such days.
-    if not thin.any() or (X.ndim == 2 and thin.mean() < 0.5):
-        return medians
-    axis = min(range(X.ndim - 1, 0, -1), key=lambda j: _has_slice(observed, j).mean())
+    for axis in range(X.ndim - 1, 0, -1):
+        others = tuple(j for j in range(1, X.ndim) if j != axis)
+        has_slice = np.any(observed, others, keepdims=True)
+        rare = _too_few(np.count_nonzero(has_slice, axis=0, keepdims=True), len(X))
+        if 2 * np.sum(counts * rare) > np.sum(counts):
+            return np.where(rare, _median_over(axis, X, observed), medians)
+    return medians
+
+
+def _median_over(axis: int, X: Array, observed: Array) -> Array:
+    """Return the median over the samples and one more axis."""
     stacked = np.moveaxis(X, axis, 1).reshape(-1, *np.delete(X.shape, [0, axis]))
-    pooled = np.expand_dims(quantile(stacked, 0.5, 0), axis)
+    medians = np.expand_dims(quantile(stacked, 0.5, 0), axis)
     n_samples = observed.any(axis, keepdims=True).sum(axis=0, keepdims=True)
-    return np.where(thin & (n_samples >= _FEWEST_SAMPLES), pooled, medians)
+    return np.where(n_samples < _FEWEST_SAMPLES, np.nan, medians)
 
 
 def usual_sizes(residuals: Array) -> Array:
@@ -55,7 +61,9 @@ def usual_sizes(residuals: Array) -> Array:
     few samples have counts as that one too.
     """
     residuals, observed = split_missing(residuals)
-    sizes = np.ones([1] * residuals.ndim, residuals.dtype)
+    sizes = np.nan_to_num(quantile(mean_within(residuals, observed, 0), _USUAL, 0))
+    if not sizes.any():
+        return sizes
     for axis in range(1, residuals.ndim):
         slices = relative_means(residuals, observed, sizes, axis)[1]
         n_samples = np.count_nonzero(~np.isnan(slices), axis=0, keepdims=True)
@@ -101,11 +109,6 @@ def mean_within(values: Array, observed: Array | None, axis: int) -> Array:
 
 def _too_few(counts: Array, n_samples: int) -> Array:
     return counts < max(_FEWEST_SAMPLES, min(_ENOUGH_SAMPLES, n_samples // 2))
-
-
-def _has_slice(observed: Array, axis: int) -> Array:
-    others = tuple(j for j in range(1, observed.ndim) if j != axis)
-    return np.any(observed, others, keepdims=True)
 
 
 def ordinary_extreme(residuals: Array, sizes: Array) -> float:

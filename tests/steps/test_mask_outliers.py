@@ -51,7 +51,9 @@ def test_the_fast_quantile_is_numpys(level, axis, missing, seed):
 
 
 @given(
-    st.sampled_from([(40, 7), (30, 1, 6), (30, 6, 5), (20, 4, 5, 3), (6, 8, 9)]),
+    st.sampled_from(
+        [(40, 7), (40, 3), (30, 1, 6), (40, 2, 9), (30, 6, 5), (20, 4, 5, 3), (6, 8, 9)]
+    ),
     st.sampled_from([0, 0.2]),
     st.integers(-100, 100),
     st.integers(0, 99),
@@ -61,12 +63,12 @@ def test_one_wild_entry_is_masked_alone_in_any_shape_unit_and_order(
 ):
     X = normal(*shape, seed=seed) + 5 * normal(*shape[1:], seed=seed + 1)
     X[4:] = hide(X[4:], missing, seed)
-    X.flat[3] = -999
+    X.flat[1] = -999
     X *= 2.0**power
     X.flags.writeable = False
     result = MaskOutliers().fit_transform(X)
     found = np.isnan(result) & ~np.isnan(X)
-    assert found.flat[3] and found[0].sum() == 1 and found.mean() < 0.01 + 1 / X.size
+    assert found.flat[1] and found[0].sum() == 1 and found.mean() < 0.01 + 1 / X.size
     assert_array_equal(result[~found], X[~found])
     order = np.random.default_rng(seed).permutation(len(X))
     assert_array_equal(MaskOutliers().fit_transform(X[order]), result[order])
@@ -124,7 +126,15 @@ def with_constant_features(X):
     return X
 
 
+def with_rare_features(X, rare):
+    X = X + 100 * np.arange(X.shape[-1])
+    X[rare] = np.nan
+    return X
+
+
 CLEAN = {
+    "rare columns": with_rare_features(normal(60, 10), np.s_[6:, :6]),
+    "a rare feature": with_rare_features(normal(60, 4, 5), np.s_[2:, 0, 0]),
     "constant features": with_constant_features(normal(50, 6, 5)),
     "all constant": np.full((20, 4, 3), 0.1),
     "zeros": np.zeros((20, 4)),
@@ -142,14 +152,15 @@ CLEAN = {
 def test_awkward_but_clean_data_is_left_nearly_as_it_is(name):
     X = CLEAN[name]
     found = newly_masked(X)
-    assert found.sum() <= 0.005 * np.count_nonzero(X)
+    assert found.sum() <= (0 if "rare" in name else 0.005 * np.count_nonzero(X))
 
 
 @pytest.mark.parametrize("name", ["constant features", "rare counts", "3 samples"])
-def test_and_a_wild_value_in_it_is_still_found(name):
+@pytest.mark.parametrize("unit", [1, 1e-6])
+def test_and_a_wild_value_in_it_is_still_found(name, unit):
     X = CLEAN[name].astype(float)
     X[1, 0, 2] = -999
-    assert newly_masked(X)[1, 0, 2]
+    assert newly_masked(X * unit)[1, 0, 2]
 
 
 @pytest.mark.filterwarnings("ignore:MaskOutliers masked the whole")
