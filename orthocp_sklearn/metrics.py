@@ -31,10 +31,10 @@ from ._core.validation import check_weights
 from ._core.warnings import warn
 from ._data import open_samples
 from ._data.inputs import recognise
-from ._data.labels import aligned_with
 from ._data.per_sample import by_sample, weights_for
 from ._estimator import OrthogonalCP
-from ._pipelines import Refit, cosines, samples_of, split_pipeline, steps_of, unfrozen
+from ._pipelines import samples_of, steps_of, unfrozen
+from ._refit import Refit, cosines
 from ._steps.scale_axis import ScaleAxis
 
 __all__ = [
@@ -116,7 +116,11 @@ class _Scorer:
     _requests: Mapping[str, Any] = MappingProxyType({"sample_weight": True})
 
     def set_score_request(self, **requests: Any) -> Self:
-        """Say which metadata to take, as for a scorer of scikit-learn's own."""
+        """Say which metadata to take, as for a scorer of scikit-learn's own.
+
+        This changes the scorer for every caller. So call it on a copy, as in
+        ``copy.copy(stability_scorer).set_score_request(sample_weight=False)``.
+        """
         self._requests = requests
         return self
 
@@ -299,9 +303,7 @@ class _StabilityScorer(_Scorer):
     def __call__(
         self, estimator: Any, X: Any, y: Any = None, *, sample_weight: Any = None
     ) -> float:
-        model, earlier = split_pipeline(estimator)
-        # The factors are compared by position, so X must be in the order of the fit.
-        X = aligned_with([*earlier, model][0], recognise(X))
+        X = samples_of(estimator, X)
         refit, weights = Refit.of(estimator, X.data), weights_for(X, sample_weight)
         found = refit.factors(
             X.data, weights.copies * weights.unit if weights else None
@@ -321,6 +323,9 @@ def one_standard_error(cv_results: Mapping[str, Any]) -> int:
     For ``refit=`` of a search over `n_components` with one scorer. The best score often
     belongs to a higher rank by chance, and the further components are then noise. Of
     several candidates with that rank, the best is taken.
+
+    The search then has no `best_score_`. Read the mean test score at `best_index_` from
+    its `cv_results_`. A halving search ignores this function, so use an ordinary one.
 
     Parameters
     ----------

@@ -40,6 +40,25 @@ def smoothing(bench: Bench, dtype: str, noise: float, missing: float) -> Iterato
     }
 
 
+def long_series(bench: Bench, length: int) -> Iterator[Row]:
+    """20 samples of 3 channels with 30% missing, and the same ten times as long."""
+
+    def smooth(n: int) -> partial:
+        generator = np.random.default_rng(0)
+        X = generator.standard_normal((20, 3, n))
+        X += generator.standard_normal(X.shape).cumsum(axis=2) / 10
+        X[generator.random(X.shape) < 0.3] = np.nan
+        return partial(SmoothAxes((2,)).fit_transform, X)
+
+    calls = {"short": smooth(length), "long": smooth(10 * length)}
+    seconds = bench.race(calls, 3)
+    yield {
+        "seconds": seconds.long.median(),
+        "time over a tenth's": (seconds.long / seconds.short).median(),
+        "memory over a tenth's": traced(calls["long"])[1] / traced(calls["short"])[1],
+    }
+
+
 def histograms(bench: Bench, path: str | None) -> Iterator[Row]:
     """All of COIL-100, beside the time of decoding it."""
     X, step = bench.images.library()[0], ColorHistograms()
@@ -74,6 +93,10 @@ def main() -> None:
         )
     ]
     experiment.table("SmoothAxes", pd.DataFrame(rows))
+    case = partial(experiment.case, partial(long_series, bench))
+    lengths = (20,) if experiment.quick else (800, 8000)
+    rows = [row for length in lengths for row in case(length=length)]
+    experiment.table("A series ten times as long", pd.DataFrame(rows))
     rows = experiment.case(partial(histograms, bench, experiment.coil))
     experiment.table("ColorHistograms", pd.DataFrame(rows))
 

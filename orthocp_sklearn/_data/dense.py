@@ -352,13 +352,12 @@ class DenseObserved(Observed):
             sums[:, at] += own[:, 1:] @ K[:, at]
         return sums
 
-    def squared_slice_counts(self, mode: int) -> Array:
+    def slice_counts(self, mode: int) -> Array:
         shape = self._shared.basis.sample_shape
         missing = self._missing.reshape(
             -1, prod(shape[: mode - 1]), shape[mode - 1], prod(shape[mode:])
         )
-        counts = np.einsum("nabc->nb", missing.view(np.uint8), dtype=np.uint32) * 1.0
-        return np.vecdot(counts, counts)
+        return np.einsum("nabc->nb", missing.view(np.uint8), dtype=np.uint32) * 1.0
 
     @np.errstate(over="ignore")
     def summed_errors(self, scores: Array) -> Array:

@@ -17,6 +17,7 @@ from sklearn.utils.validation import validate_data
 from .._core.aliases import Array
 from .._core.threads import cached_property
 from .arrays import as_array, is_dask, is_instance, is_labelled
+from .times import as_times_or_numbers
 
 Storage = Literal["dense", "sparse", "dask"]  # "dense" is in memory or on disk
 
@@ -53,7 +54,18 @@ def with_index(array: Array, index: Any) -> IndexedArray:
 
 
 def plain_values(labels: Any) -> Array:
-    """Copy a coordinate or a pandas Index into numbers, times or strings."""
+    """Copy a coordinate or a pandas Index into numbers, times or strings.
+
+    Dates and numbers stay such, whichever library's objects held them.
+    """
+    values = np.array(labels.values)
+    if values.dtype.kind == "O" and (typed := as_times_or_numbers(values)) is not None:
+        return typed
+    return objects_as_text(labels)
+
+
+def objects_as_text(labels: Any) -> Array:
+    """Copy labels, with text for any objects. Saved models may hold them so."""
     values = np.array(labels.values)
     if values.dtype.kind not in "OT":
         return values
@@ -70,6 +82,10 @@ class Coordinate:
     @cached_property
     def values(self) -> Array:
         return plain_values(self.source)
+
+    def like(self, known: Array) -> Array:
+        """Return the values to compare with a fit's, which may have them as text."""
+        return objects_as_text(self.source) if known.dtype.kind == "U" else self.values
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +176,8 @@ class Input:
         moved = {
             dims[axis]: new
             for axis, new in places.items()
-            if dims[axis] not in labels or not np.array_equal(labels[dims[axis]], new)
+            if dims[axis] not in self.coordinates
+            or not np.array_equal(self.coordinates[dims[axis]].values, new)
         }
         if not moved:
             return self.with_values(array)
@@ -204,18 +221,3 @@ def named_samples(dim: str | None, labels: Array | None) -> Input:
     if labels is None or pandas is None:
         return Input(None, "X")
     return Input(None, "X", pandas.Index(labels, name=dim))
-
-
-def in_utc(index: Any) -> Any:
-    """Give a pandas Index of dates or times NumPy's type: in UTC, without a zone."""
-    pandas = sys.modules["pandas"]
-    if index.nlevels > 1:
-        levels = map(index.get_level_values, range(index.nlevels))
-        return pandas.MultiIndex.from_arrays(list(map(in_utc, levels)))
-    if isinstance(index, pandas.DatetimeIndex):
-        return index.tz_convert(None) if index.tz else index
-    if index.dtype.kind != "M" and index.inferred_type not in ("date", "datetime"):
-        return index
-    # Nanoseconds, which older pandas would choose, cannot hold the year 9999.
-    times = [pandas.NaT if x is pandas.NA else pandas.Timestamp(x) for x in index]
-    return pandas.Index(np.array([t.asm8 for t in times], "M8[us]"), name=index.name)

@@ -11,7 +11,7 @@ import numpy as np
 from .._core.aliases import Array, Shape
 from .._core.text import some
 from .._core.warnings import warn
-from .inputs import Coordinate, Input, plain_values
+from .inputs import Coordinate, Input, objects_as_text
 from .inputs import IndexedArray as IndexedArray  # Older pickles name it here.
 
 # One (dim, coordinates or None) pair per axis. Saved models hold this.
@@ -25,14 +25,15 @@ def attributes_for(X: Input) -> dict[str, Any]:
     scikit-learn passes over, or a DataArray's further coordinates of the features.
     """
     dims, names = X.dims or (), X.feature_names()
-    labels = [(dim, next(iter(_labels_along(X, dim).values()), None)) for dim in dims]
+    firsts = (next(iter(_labels_along(X, dim).values()), None) for dim in dims)
+    labels = [(dim, c and c.values) for dim, c in zip(dims, firsts, strict=True)]
     others = {
         name: (coordinate.dims, coordinate.values)
         for name, coordinate in X.coordinates.items()
         if name not in dims and coordinate.dims and dims[0] not in coordinate.dims
     }
     if names is None and X.columns is not None:
-        others["columns"] = (), plain_values(X.columns)
+        others["columns"] = (), objects_as_text(X.columns)
     kept = {"_labels": tuple(labels) or None, "_other_labels": others}
     return kept if names is None else kept | {"feature_names_in_": names}
 
@@ -52,6 +53,8 @@ def without_coordinates(
 ) -> tuple[Labels | None, dict[str, Any]]:
     """Return `_labels` and `_other_labels`, less those along some axes."""
     labels, others = labels_of(estimator) or (), estimator._other_labels
+    if not labels and 1 in axes:
+        return None, {name: own for name, own in others.items() if name != "columns"}
     dims = {dim for axis, (dim, _) in enumerate(labels) if axis in axes}
     kept = tuple((dim, None if dim in dims else values) for dim, values in labels)
     return kept or None, {n: o for n, o in others.items() if not dims & set(o[0])}
@@ -70,12 +73,12 @@ def in_order_of(X: Input, labels: Labels | None) -> Input:
     return X.transposed(np.argsort([places.get(d, 0) for d in X.dims], stable=True))
 
 
-def _labels_along(X: Input, dim: str) -> dict[str, Array]:
+def _labels_along(X: Input, dim: str) -> dict[str, Coordinate]:
     """Return what can label a dim: its index, or else coordinates without repeats."""
     along = {name: c for name, c in X.coordinates.items() if c.dims == (dim,)}
     if dim in along:
-        return {dim: along[dim].values}
-    return {name: c.values for name, c in along.items() if _is_unique(c.values)}
+        return {dim: along[dim]}
+    return {name: c for name, c in along.items() if _is_unique(c.values)}
 
 
 def _is_unique(values: Array) -> bool:
@@ -83,7 +86,7 @@ def _is_unique(values: Array) -> bool:
 
 
 def _labels_to_match(
-    own: dict[str, Array], dim: str, known: Array, others: Mapping[str, Any]
+    own: dict[str, Coordinate], dim: str, known: Array, others: Mapping[str, Any]
 ) -> tuple[Array, Array]:
     """Choose among a dim's coordinates, in whatever order they were given.
 
@@ -91,8 +94,10 @@ def _labels_to_match(
     fit's. If no name is shared, they are all compared with the `known` labels of fit.
     """
     seen = {n: v for n, (dims, v) in others.items() if dims == (dim,) and _is_unique(v)}
-    pairs = [(own[name], seen[name]) for name in sorted(own) if name in seen]
-    pairs = pairs or [(own[name], known) for name in sorted(own)]
+    pairs = [
+        (own[name].like(seen[name]), seen[name]) for name in sorted(own) if name in seen
+    ]
+    pairs = pairs or [(own[name].like(known), known) for name in sorted(own)]
     if len(pairs) == 1:  # The caller matches it, and need not wait for that twice.
         return pairs[0]
     return max(pairs, key=lambda pair: np.sum(_matches(*pair) >= 0))
@@ -104,7 +109,7 @@ def _aligned(X: Input, labels: Labels | None, others: Mapping[str, Any]) -> Inpu
     A label that X lacks becomes a slice of missing values.
     """
     if X.columns is not None and "columns" in others:
-        _check_columns(plain_values(X.columns), others["columns"][1])
+        _check_columns(objects_as_text(X.columns), others["columns"][1])
     if labels is None or X.dims is None or len(X.dims) != len(labels):
         return X
     dims, wanted = list(X.dims), [dim for dim, _ in labels[1:]]
@@ -195,7 +200,7 @@ def _check_coordinate(
     dims, known = seen
     if set(own.dims) != set(dims):
         return
-    found = own.values.transpose([own.dims.index(dim) for dim in dims])
+    found = own.like(known).transpose([own.dims.index(dim) for dim in dims])
     if found.shape != known.shape:
         return  # The shape is refused later.
     lengths = zip(dims, known.shape, strict=True)

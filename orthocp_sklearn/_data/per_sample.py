@@ -1,5 +1,6 @@
 """Aligning what is given for each sample, such as its class or weight, with X."""
 
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from .._core.aliases import Array
 from .._core.validation import Weights, check_weights
 from .._core.warnings import warn
-from .inputs import Input, in_utc, recognise
+from .inputs import Input, objects_as_text, recognise
+from .times import as_times_or_numbers, in_utc
 
 
 class _Match(NamedTuple):
@@ -49,6 +51,25 @@ def weights_for(X: Input, given: Any, allow_zero: bool = False) -> Weights | Non
     return check_weights(values, X.array.shape[0], allow_zero)
 
 
+def group_labels(given: Any, X: Input, n_samples: int) -> tuple[Input, Array]:
+    """Return the user's `groups`, and a label for each sample of X in its order."""
+    if isinstance(given, str):
+        if given not in (names := list(X.coordinates)):
+            raise ValueError(
+                f"groups names {given!r}, but the coordinates of X are {names}. Pass "
+                "a group for each sample instead."
+            )
+        given = X.coordinates[given].source
+    groups = recognise(given, "groups")
+    labels = np.asarray(by_sample(groups, X, by_row_number=True))
+    if labels.shape != (n_samples,):
+        raise ValueError(
+            f"groups must have shape ({n_samples},), one for each sample; got "
+            f"{labels.shape}."
+        )
+    return groups, labels
+
+
 def check_target(y: Any, X: Input) -> None:
     """Warn if y is not aligned with the samples. Later steps would not notice."""
     if _match((target := recognise(y, "y")).index, X.index) is None:
@@ -75,7 +96,7 @@ def _warn_if_unsorted_column(column: Input, X: Input) -> None:
 
     known, given = (
         pandas.Series(np.asarray(values)).astype(str).fillna("")
-        for values in (coordinate.values, column.data)
+        for values in (objects_as_text(coordinate.source), column.data)
     )
     if len(known) != len(given):
         return
@@ -92,7 +113,7 @@ def _match(own: Any, index: Any) -> _Match | None:
     """Return None if nothing speaks against going by position."""
     if own is None or index is None or own.equals(index):
         return None
-    if (own := in_utc(own)).equals(index := in_utc(index)):
+    if (own := _comparable(own)).equals(index := _comparable(index)):
         return None
     shared = index.to_flat_index().isin(own.to_flat_index())
     complete = own.is_unique and shared.all()
@@ -106,6 +127,18 @@ def _match(own: Any, index: Any) -> _Match | None:
         return None
     ambiguous = _is_row_numbers(index) or _is_default(own.sort_values())
     return _Match(own.get_indexer(index), not ambiguous)
+
+
+def _comparable(index: Any) -> Any:
+    """A fit keeps periods and the like as dates, so the user's must match those."""
+    typed = (
+        as_times_or_numbers(np.asarray(index, object))
+        if index.dtype.kind == "O"
+        else None
+    )
+    if typed is None or typed.dtype.kind != "M":
+        return in_utc(index)
+    return sys.modules["pandas"].Index(typed, name=index.name)
 
 
 def _is_row_numbers(index: Any) -> bool:

@@ -208,8 +208,11 @@ class Observed(ABC):
         """K'K over the observed entries: (n, R, R), or (R, R) if they are complete."""
 
     @abstractmethod
-    def squared_slice_counts(self, mode: int) -> Array:
-        """Sum the squared counts of missing values in the slices along a mode."""
+    def slice_counts(self, mode: int) -> Any:
+        """Count the missing values in each slice along a mode: (n, length).
+
+        The result is sparse if the samples are.
+        """
 
     @abstractmethod
     def summed_errors(self, scores: Array) -> Array:

@@ -247,11 +247,10 @@ class SparseObserved(Observed):
                 sums[at] += self._components[at] @ own[1:]
         return sums.T
 
-    def squared_slice_counts(self, mode: int) -> Array:
+    def slice_counts(self, mode: int) -> Any:
         missing, length = self._missing.tocoo(), self._basis.sample_shape[mode - 1]
         places = missing.row, self._table.positions[mode][missing.col]
-        counts = sparse.csr_array((missing.data, places), (missing.shape[0], length))
-        return counts.power(2).sum(axis=1)
+        return sparse.csr_array((missing.data, places), (missing.shape[0], length))
 
     def summed_errors(self, scores: Array) -> Array:
         """Only stored entries are summed one by one. The zeros' share comes from norms.

@@ -109,7 +109,7 @@ def squared_slice_ratios(sample_shape: Shape, observed: Observed) -> Array:
     n_features = float(prod(sample_shape))
     fraction = observed.n_missing / n_features
     squares = [
-        observed.squared_slice_counts(mode) * length / n_features**2
+        (observed.slice_counts(mode) ** 2).sum(axis=1) * length / n_features**2
         for mode, length in enumerate(sample_shape, 1)
     ]
     return squared_ratio(np.array(squares) - fraction**2, fraction)

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
@@ -88,9 +88,9 @@ class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
             check_like_training(X.array.shape, seen, seen, name, X.one_sample)
         return X
 
-    def _settled(self) -> dict[str, Any]:
-        """Return what the fit chose and a refit must keep, as parameters."""
-        return {}
+    def _refitted(self, X: Any, **options: Any) -> Self:
+        """Return a clone fitted to X, with any choices that a refit must keep."""
+        return clone(self).fit(X, **options)
 
     def _names_of_axis_1(self, length: int) -> Array:
         prefix = type(self).__name__.lower()

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from math import exp, prod
+from math import ceil, exp, pi, prod, sqrt
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ GUESS = 1e-3
 _NEAR = exp(-(3**2) / 2)  # the weight of one observation at three bandwidths
 _REACH = 8  # bandwidths, beyond which a weight is lost in rounding
 _BAND_ROWS = 32  # points that share one matrix; with more, it would be mostly zeros
+_GRID_STEP = 0.4  # bandwidths, at which a sum over a grid is an integral to 1e-13
+_GRID_COST = 64  # about as many weights for each place or point, by way of the grid
 _SHORT_ROWS = 16  # NumPy multiplies stacks of narrower matrices slowly
 
 
@@ -28,11 +30,12 @@ class Kernel:
     def __init__(
         self, places: Places, points: Places, bandwidth: float, dtype: np.dtype[Any]
     ) -> None:
-        self._axes = {j: _Band(places[j], points[j], bandwidth, dtype) for j in places}
+        self._axes = {j: _bands(places[j], points[j], bandwidth, dtype) for j in places}
 
     def __call__(self, block: Array) -> Array:
-        for axis, band in self._axes.items():
-            block = band.along(block, axis)
+        for axis, bands in self._axes.items():
+            for band in bands:
+                block = band.along(block, axis)
         return block
 
     def of_ones(self, shape: Shape, dtype: np.dtype[Any]) -> Array:
@@ -41,11 +44,42 @@ class Kernel:
         return self(np.ones(tuple(lengths), dtype))
 
 
+def _bands(
+    places: Array, points: Array, bandwidth: float, dtype: np.dtype[Any]
+) -> list["_Band"]:
+    """Return the matrices whose product is one axis's weights.
+
+    A wide Gaussian joins every place to every point. But it is the convolution of two
+    narrower ones, which can meet on a coarse grid. That is exact to rounding, and keeps
+    the cost linear in the length.
+    """
+    reach = _REACH * bandwidth
+    ordered = np.sort(places)
+    ends = np.searchsorted(ordered, [points - reach, points + reach])
+    direct_cost = int(np.sum(ends[1] - ends[0]))
+    step = _GRID_STEP * bandwidth
+    n_grid = (ordered[-1] - ordered[0] + 2 * reach) / step
+    if direct_cost <= _GRID_COST * (len(places) + len(points) + n_grid):
+        return [_Band(places, points, bandwidth, dtype)]
+    grid = ordered[0] - reach + step * np.arange(ceil(n_grid) + 1)
+    narrower = bandwidth / sqrt(2)
+    height = _GRID_STEP * sqrt(2 / pi)
+    return [
+        _Band(places, grid, narrower, dtype),
+        _Band(grid, points, narrower, dtype, height),
+    ]
+
+
 class _Band:
     """One axis's weights, as a small matrix for each run of neighbouring points."""
 
     def __init__(
-        self, places: Array, points: Array, bandwidth: float, dtype: np.dtype[Any]
+        self,
+        places: Array,
+        points: Array,
+        bandwidth: float,
+        dtype: np.dtype[Any],
+        height: float = 1.0,
     ) -> None:
         self._order, order = _sorting(places), _sorting(points)
         self._back = None if order is None else np.argsort(order)
@@ -64,7 +98,9 @@ class _Band:
             weights = np.exp(-0.5 * (np.minimum(distances, reach) / bandwidth) ** 2)
             rows = slice(number * _BAND_ROWS, number * _BAND_ROWS + len(run))
             weights[distances > reach] = 0
-            self._parts.append((rows, slice(low, high), weights.astype(dtype)))
+            self._parts.append(
+                (rows, slice(low, high), (height * weights).astype(dtype))
+            )
 
     def along(self, block: Array, axis: int) -> Array:
         if 1 < prod(block.shape[axis + 1 :]) < _SHORT_ROWS:

@@ -22,6 +22,7 @@ from .._model.imputation import transform
 from .._model.model import Model
 from .._solver.fit import decompose, projection_of
 from .._solver.options import check_options
+from .places import means_by_place
 from .robust import (
     feature_medians,
     mean_within,
@@ -167,7 +168,7 @@ class Detector:
         """Return the model's version of some samples, at the training places."""
         assert self.model
         for axis, nearest in self.nearest.items():
-            block = _gathered(block, axis, nearest, self.medians.shape[axis])
+            block = means_by_place(block, axis, nearest, self.medians.shape[axis])
         # The model knows nothing of the features that have no median.
         block = np.where(np.isnan(self.medians), 0, block)
         scores = transform(open_samples(recognise(block)), self.model)
@@ -242,15 +243,6 @@ def _expanded(model: Model, scores: Array, dtype: np.dtype[Any]) -> Array:
     samples = Components(model.factors, len(scores), dtype).expand(scores)
     samples += model.mean.reshape(model.sample_shape).astype(dtype)
     return samples
-
-
-def _gathered(block: Array, axis: int, nearest: Array, length: int) -> Array:
-    """Give each of `length` places the mean of the observed values nearest to it."""
-    moved = np.moveaxis(block, axis, 0)
-    sums, counts = np.zeros((2, length, *moved.shape[1:]), block.dtype)
-    np.add.at(sums, nearest, without_missing(moved))
-    np.add.at(counts, nearest, ~np.isnan(moved))
-    return np.moveaxis(sums / np.where(counts, counts, np.nan), 0, axis)
 
 
 def _by_blocks(kernel: Any, X: Array, expected: Array) -> Array:

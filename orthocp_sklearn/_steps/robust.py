@@ -39,7 +39,7 @@ def feature_medians(X: Array) -> Array:
     for axis in range(X.ndim - 1, 0, -1):
         others = tuple(j for j in range(1, X.ndim) if j != axis)
         has_slice = np.any(observed, others, keepdims=True)
-        rare = _too_few(np.count_nonzero(has_slice, axis=0, keepdims=True), len(X))
+        rare = _too_few(has_slice.sum(axis=0, keepdims=True), len(X))
         if 2 * np.sum(counts * rare) > np.sum(counts):
             return np.where(rare, _median_over(axis, X, observed), medians)
     return medians

@@ -1,11 +1,11 @@
 """A Pipeline step that smooths along ordered axes, such as time or an image's rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import prod, sqrt
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import OneToOneFeatureMixin
+from sklearn.base import OneToOneFeatureMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -25,10 +25,13 @@ from .places import (
     as_numbers,
     check_bandwidth,
     check_points,
+    count_points,
     places_of,
     require_same_kind,
 )
+from .visits import NearestVisits, visits_by_point
 
+_BYTES_PER_POINT = 1024  # for the weights that lead to it
 _WORKING_SAMPLES = 32  # as large as the means, and all that is made from them at once
 
 
@@ -41,7 +44,8 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     observed entries, about the mean of the training samples, smoothed in the same way.
 
     The *places* along an axis are its coordinates, if X is a DataArray that has
-    numbers, dates or durations there. Otherwise they are 0, 1, 2 and so on.
+    numbers, dates or durations there. So are a data frame's columns, if they are such.
+    Otherwise the places are 0, 1, 2 and so on.
 
     Parameters
     ----------
@@ -107,6 +111,7 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         ]
         bandwidth = check_bandwidth(self.bandwidth, places)
         if self.points is not None:
+            _require_room_for_points(count_points(self.points), shape, axes[0])
             points = [check_points(self.points, places[0])]
         _require_room(shape[1:], _WORKING_SAMPLES, DOUBLE)
 
@@ -116,7 +121,9 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         counts = np.broadcast_to(summary.counts, prod(shape)).reshape(shape).copy()
         if summary.means is None or not counts.any():
             raise ValueError("Every entry of X is missing: there is nothing to smooth.")
-        pooled = Pooled(_by_axis(axes, places), summary.means.reshape(shape), counts)
+        pooled = Pooled(
+            _by_axis(axes, places, places), summary.means.reshape(shape), counts
+        )
         keeps_observed = False
         if bandwidth is None:
             unit = sqrt(summary.squared_norm / counts.sum()) * summary.scale
@@ -127,7 +134,8 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
 
         self._note_form(X, y)
         # Later samples may have other places, so those are not to be aligned.
-        self._labels, self._other_labels = without_coordinates(self, axes)
+        if X.dims or given[0] is not None:
+            self._labels, self._other_labels = without_coordinates(self, axes)
         self.bandwidth_, self.axes_, self.points_ = bandwidth, axes, points
         self._places, self._had_places = places, [at is not None for at in given]
         self._means, self._counts = pooled.means, counts
@@ -148,24 +156,27 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
             In float32 for float32 and 8-bit data, and otherwise in float64. A DataArray
             keeps its labels, and has the points as coordinates. A Dask array is lazy.
         """
+        return self._at_points(X, smoothed=True)
+
+    def _at_points(self, data: Any, smoothed: bool) -> Any:
+        """Bring samples to the points: `smoothed`, or each value to its nearest."""
         check_is_fitted(self)
-        (X := recognise(X)).validate_names(self)
+        (X := recognise(data)).validate_names(self)
         X = _dense(aligned_with(self, X))
         places, shape = self._places_of(X), self._shape_at(self.points_)
         dtype = exact_dtype(X.array.dtype)
         held = 0 if X.storage == "dask" else X.array.shape[0]
         _require_room(shape, held + _WORKING_SAMPLES, dtype)
-        smoother = Smoother(
-            Pooled(_by_axis(self.axes_, self._places), self._means, self._counts),
-            _by_axis(self.axes_, places),
-            _by_axis(self.axes_, self.points_),
-            self.bandwidth_,
-            dtype,
-            self._keeps_observed,
-        )
+        pooled = Pooled(self._numbers(self._places), self._means, self._counts)
+        arguments = pooled, self._numbers(places), self._numbers(self.points_)
+        kernel: Callable[[Array], Array]
+        if smoothed:
+            kernel = Smoother(*arguments, self.bandwidth_, dtype, self._keeps_observed)
+        else:
+            kernel = NearestVisits(*arguments, self.bandwidth_, dtype)
         # There may be many more points than places.
         entries = BLOCK_ENTRIES // max(prod(shape) // prod(X.array.shape[1:]), 1)
-        result = blocks_of(X).on_threads(entries).map(smoother, shape, dtype)
+        result = blocks_of(X).on_threads(entries).map(kernel, shape, dtype)
         if not X.dims:
             return (as_frame if result.ndim == 2 else as_indexed)(self, result, X)
         labelled = zip(self.axes_, self.points_, self._had_places, strict=True)
@@ -209,10 +220,27 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _settled(self) -> dict[str, Any]:
+    def _refitted(self, X: Any, **options: Any) -> Self:
+        step = clone(self)
         # Copies of a sample would make a resample choose too narrow a bandwidth. If it
         # is the narrowest already, only "auto" leaves the observed entries alone.
-        return {} if self._keeps_observed else {"bandwidth": self.bandwidth_}
+        if not self._keeps_observed:
+            step.set_params(bandwidth=self.bandwidth_)
+        step.fit(X, **options)
+        step.points_ = self.points_
+        return step
+
+    def _visits_by_point(self, axis: int) -> Array:
+        """Return how many training values were nearest to each point along an axis."""
+        places = self._numbers(self._places)[axis]
+        points = self._numbers(self.points_)[axis]
+        others = tuple(j for j in range(self._counts.ndim) if j != axis)
+        return visits_by_point(
+            self._counts.sum(others), places, points, self.bandwidth_
+        )
+
+    def _numbers(self, places: list[Array]) -> Places:
+        return _by_axis(self.axes_, places, self._places)
 
     def _check_axes(self, X: Input) -> tuple[int, ...]:
         if isinstance(self.axes, str):
@@ -249,8 +277,19 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         return tuple(lengths.get(j, n) for j, n in enumerate(self._means.shape))[1:]
 
 
-def _by_axis(axes: tuple[int, ...], places: list[Array]) -> Places:
-    return dict(zip(axes, map(as_numbers, places), strict=True))
+def _by_axis(axes: tuple[int, ...], places: list[Array], known: list[Array]) -> Places:
+    """Measure the places along each axis from the first of those that `fit` saw."""
+    each = zip(axes, places, known, strict=True)
+    return {axis: as_numbers(own, seen.min()) for axis, own, seen in each}
+
+
+def _require_room_for_points(count: int, shape: Shape, axis: int) -> None:
+    slice_bytes = prod(shape) // shape[axis] * DOUBLE.itemsize
+    require_memory(
+        count * (_BYTES_PER_POINT + _WORKING_SAMPLES * slice_bytes),
+        f"Smoothing to {count:,} points",
+        "Give fewer points.",
+    )
 
 
 def _dense(X: Input) -> Input:

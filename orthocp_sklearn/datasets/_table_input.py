@@ -16,7 +16,7 @@ import numpy as np
 
 from .._core.limits import require_module
 from .._data.arrays import is_instance
-from .._data.inputs import in_utc
+from .._data.times import in_utc
 
 
 def pandas() -> Any:

@@ -10,7 +10,7 @@ from scipy.ndimage import maximum_filter1d
 from .._core.aliases import Array
 from .._core.text import in_natural_order
 from .._core.warnings import warn
-from .._data.inputs import in_utc
+from .._data.times import in_utc
 from ._table_input import pandas
 
 # A number as spreadsheets and instruments write it: 1,5  1 000  <0.1  12%  $3  (4)

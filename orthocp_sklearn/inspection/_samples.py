@@ -15,6 +15,7 @@ from .._pipelines import (
     axis_labels,
     check_axis,
     open_against,
+    open_unsmoothed,
     samples_of,
     split_pipeline,
 )
@@ -72,6 +73,9 @@ def trajectories(model: Any, X: Any, axis: int | str) -> Any:
     the visit's loading. But it comes from that visit's own values, so it also shows
     where a sample or a group departs from the common course.
 
+    After a `SmoothAxes` along the same axis, the scores still come from real visits
+    alone. Each visit goes to its nearest point, and the other points get no rows.
+
     If `axis` is the only orthonormal one, the components can be alike along the other
     axes, and their trajectories are then alike too.
 
@@ -114,7 +118,7 @@ def scores_by_slice(model: Any, X: Any, axis: Any) -> tuple[Array, tuple[Any, An
     estimator, earlier = split_pipeline(model)
     if not (mode := check_axis(estimator, axis)):
         raise ValueError(f"axis={axis!r} holds the samples. Name a feature axis.")
-    state, samples = open_against(model, X)
+    state, samples = open_unsmoothed(model, X, mode)
     fitted, shape = state.model, samples.shape
     require_memory(32 * prod(shape), "Reading X whole", "Pass fewer samples.")
     flat = samples.flattened()

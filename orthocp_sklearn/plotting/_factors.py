@@ -11,6 +11,7 @@ from .._core.validation import check_axes
 from .._data.inputs import named_samples
 from .._decomposition import OrthogonalCPResult
 from .._pipelines import (
+    attended_by_slice,
     axis_labels,
     factors_of,
     is_few,
@@ -49,10 +50,12 @@ def plot_factors(
     """Draw the factor of each axis.
 
     Numbers and dates are drawn to scale. Names have no order, so their points are not
-    joined, and nor are the samples'. For many names, see `plot_loadings`.
+    joined, and nor are the samples', or many loadings that jump about and have
+    intervals. For many names, see `plot_loadings`.
 
-    A slice is shaded if at most a third as many samples had it as had the best observed
-    one, because its loadings rest on little. One that no sample had is left blank.
+    A slice is hatched if at most a third as many samples had it as had the best
+    observed one, because its loadings rest on little. After `SmoothAxes`, only real
+    visits count. A slice that no sample had is left blank.
 
     Parameters
     ----------
@@ -87,11 +90,13 @@ def plot_factors(
             f"A model does not keep the coordinate {groups!r}. Pass its values, as in "
             f"groups=X[{groups!r}]."
         )
+    earlier: list[Any] = []
     if not isinstance(model, OrthogonalCPResult):
-        model = split_pipeline(model)[0]
+        model, earlier = split_pipeline(model)
     modes = range(len(factors_of(model))) if modes is None else modes
     panels = [
-        _Axis.of(model, mode, intervals) for mode in _numbers(model, modes, "modes")
+        _Axis.of(model, earlier, mode, intervals)
+        for mode in _numbers(model, modes, "modes")
     ]
     if layout == "overlay":
         return _draw_overlay(panels, axes)
@@ -129,7 +134,7 @@ class _Axis:
     few: Array  # whether few samples had each slice
 
     @classmethod
-    def of(cls, model: Any, mode: int, intervals: Any) -> "_Axis":
+    def of(cls, model: Any, earlier: list[Any], mode: int, intervals: Any) -> "_Axis":
         factor, (dim, coordinates) = factors_of(model)[mode], axis_labels(model)[mode]
         places = places_to_scale(coordinates, len(factor))
         if mode == 0 and places is not None and places.dtype.kind in "iu":
@@ -150,7 +155,7 @@ class _Axis:
             title=f"{title} (orthonormal)" if mode in (orthonormal or ()) else title,
             label="Index" if coordinates is None or dim is None else dim,
             limits=None if limits is None else limits + blank,
-            few=is_few(observed),
+            few=is_few(attended_by_slice(model, earlier, mode)),
         )
 
     def draw_interval(
@@ -174,6 +179,18 @@ class _Axis:
                 zorder=3,
             )
 
+    @property
+    def crowded(self) -> bool:
+        """Whether a line or bars would hide the intervals, as for many species.
+
+        Loadings whose neighbours are alike, as in a spectrum, make a readable curve.
+        """
+        if self.limits is None or len(self.x) <= _MOST_MARKERS:
+            return False
+        factor = np.nan_to_num(self.in_order()[1])
+        jumps = np.sum(np.diff(factor, axis=0) ** 2)
+        return self.names is not None or bool(jumps > len(factor) * factor.var(0).sum())
+
     def in_order(self) -> tuple[Array, Array]:
         """Return `x` and the factor, from left to right."""
         order = np.argsort(self.x, kind="stable")
@@ -186,7 +203,9 @@ def _draw_overlay(panels: list[_Axis], axes: Any) -> Array:
     for axis, ax in zip(panels, axes, strict=True):
         named = axis.names is not None
         if rank <= _MAX_LINES:
-            unordered = named or (axis.samples and axis.x.dtype.kind != "M")
+            unordered = (
+                named or axis.crowded or (axis.samples and axis.x.dtype.kind != "M")
+            )
             _draw_series(ax, axis, unordered)
         elif axis.limits is not None:
             raise ValueError(
@@ -248,6 +267,10 @@ def _draw_grid(
 def _draw_one(ax: Any, axis: _Axis, number: int, as_bars: bool) -> None:
     x, factor = axis.in_order()
     y = factor[:, number]
+    if axis.crowded:
+        axis.draw_interval(ax, number, "0.6", 0)
+        ax.scatter(x, y, s=4, c=sign_colours(y), linewidths=0, zorder=4)
+        return
     axis.draw_interval(ax, number, "0.15", 0 if as_bars else None)
     if not as_bars:
         marker = "o" if len(x) <= _MOST_MARKERS else "none"
@@ -274,7 +297,8 @@ def _draw_series(ax: Any, axis: _Axis, unordered: bool) -> None:
             marker=_MARKERS[number] if few or unordered else "none",
             markersize=4 if few else 1.5,
         )
-        axis.draw_interval(ax, number, line.get_color(), aside if named else None)
+        as_bars = aside if named else 0 if axis.crowded else None
+        axis.draw_interval(ax, number, line.get_color(), as_bars)
     ax.set_ylabel("Loading")
     ax.grid(axis="y", alpha=0.3)
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._core.aliases import Array
 from .._core.text import in_natural_order
-from .._data.inputs import Input, recognise
-from .._data.per_sample import by_sample
+from .._data.inputs import Input
+from .._data.per_sample import group_labels
 from ._canvas import as_typed, legend, shortened
 
 _MOST_GROUPS = 20  # beyond this, numbers get a colour bar
@@ -49,20 +49,8 @@ def groups_of(groups: Any, X: Input, n_samples: int) -> Groups:
     """Read the user's `groups`, of the samples of X."""
     if groups is None:
         return Groups()
-    if isinstance(groups, str):
-        if groups not in (names := list(X.coordinates)):
-            raise ValueError(
-                f"groups names {groups!r}, but the coordinates of X are {names}. Pass "
-                "a group for each sample instead."
-            )
-        groups = X.coordinates[groups].source
-    groups = recognise(groups, "groups")
-    title, values = groups.title, np.asarray(by_sample(groups, X, by_row_number=True))
-    if values.shape != (n_samples,):
-        raise ValueError(
-            f"groups must have shape ({n_samples},), one for each sample; got "
-            f"{values.shape}."
-        )
+    groups, values = group_labels(groups, X, n_samples)
+    title = groups.title
     if values.dtype.kind in "iuf" and len(np.unique(values)) > _MOST_GROUPS:
         return Groups(title, values)
     texts = np.array([str(value) for value in values])

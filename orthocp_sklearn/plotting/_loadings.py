@@ -7,10 +7,10 @@ import numpy as np
 from .._core.aliases import Array
 from .._core.validation import check_integer
 from .._pipelines import (
+    attended_by_slice,
     axis_labels,
     check_axis,
     is_few,
-    observed_by_slice,
     split_pipeline,
 )
 from ._canvas import as_typed, component_title, grid_of_axes, shortened, sign_colours
@@ -31,7 +31,7 @@ def plot_loadings(
 ) -> Array:
     """Draw the strongest labels of one axis as named bars, a panel for each component.
 
-    A label is shaded if few samples had it, as in `plot_factors`.
+    A label is hatched if few samples had it, as in `plot_factors`.
 
     Parameters
     ----------
@@ -53,7 +53,7 @@ def plot_loadings(
     mode, top = check_axis(model, axis), check_integer(top, "top", 1)
     factor, (dim, labels) = model.factors_[mode], axis_labels(model, earlier)[mode]
     limits = limits_of(intervals, mode, dim, labels, factor)
-    few = is_few(observed_by_slice(model, mode))
+    few = is_few(attended_by_slice(model, earlier, mode))
     strongest = np.argsort(-np.abs(factor), axis=0, kind="stable")[:top].T
     if labels is None:
         labels = np.arange(len(factor))

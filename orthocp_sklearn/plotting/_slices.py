@@ -10,6 +10,14 @@ from ._canvas import as_typed, shortened
 
 _MOST_NAMES = 24  # more ticks with names would overlap
 _LONGEST_TICK = 18  # letters below a plot: more would take over half of its height
+# Hatching cannot be taken for a band of any colour.
+_HATCHED = {
+    "facecolor": "none",
+    "edgecolor": "0.85",
+    "hatch": "///",
+    "linewidth": 0,
+    "zorder": 0,
+}
 
 
 def places_to_scale(coordinates: Array | None, length: int) -> Array | None:
@@ -49,10 +57,10 @@ def shade_slices(ax: Any, x: Array, flags: Array, upright: bool = True) -> None:
     edges = np.r_[x[0] - steps[0] / 2, (x[1:] + x[:-1]) / 2, x[-1] + steps[-1] / 2]
     span = ax.axvspan if upright else ax.axhspan
     for first, last in np.flatnonzero(np.diff(np.r_[0, flags, 0])).reshape(-1, 2):
-        span(edges[first], edges[last], color="0.5", alpha=0.2, linewidth=0, gid="few")
+        span(edges[first], edges[last], **_HATCHED, gid="few")
 
 
 def explain_shading(ax: Any, flags: Array) -> None:
     """Say below a panel what its shading means, if it has any."""
     if flags.any():
-        ax.set_xlabel(f"{ax.get_xlabel()}\n(shaded: few samples)")
+        ax.set_xlabel(f"{ax.get_xlabel()}\n(hatched: few samples)")

@@ -22,9 +22,10 @@ def plot_trajectories(
     """Draw each group's mean of `inspection.trajectories`, a panel for each component.
 
     The band is the 95% confidence interval of the mean at each visit, from Student's t.
-    It takes the loadings as given, and needs three samples. A visit is shaded if, in
+    It takes the loadings as given, and needs three samples. A visit is hatched if, in
     some group, at most a third as many samples have it as have that group's best
-    observed one.
+    observed one. After `SmoothAxes`, a point counts only the people who came nearest to
+    it.
 
     Parameters
     ----------

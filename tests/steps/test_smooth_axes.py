@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -9,11 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, sparse
+from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, ShuffleSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from orthocp_sklearn import OrthogonalCP, SmoothAxes, inspection
+from orthocp_sklearn._core import limits
 from orthocp_sklearn.datasets import from_table
 from orthocp_sklearn.metrics import stability_scorer
 
@@ -296,3 +299,71 @@ def test_data_that_is_left_alone_is_so_at_any_of_its_places(days):
 def test_a_duration_is_no_bandwidth_for_places_without_a_unit():
     with pytest.raises(ValueError, match="places are numbers"):
         SmoothAxes((1,), bandwidth=np.timedelta64(6, "h")).fit(normal(5, 9))
+
+
+@pytest.mark.parametrize("bandwidth", [12, 60, 2000])
+def test_a_wide_kernel_agrees_with_the_literal_transcription(bandwidth):
+    days = np.r_[np.arange(500.0), 700 + 300 * np.random.default_rng(0).random(200)]
+    X = hide(normal(3, 1, 700) + days / 50, 0.3)
+    found = SmoothAxes(("day",), bandwidth=bandwidth).fit_transform(by_day(X, days))
+    places = days[:, None]
+    expected = literal_smooth(X[:, 0], places, X[1, 0], places, places, bandwidth)
+    assert_allclose(found[1, 0], expected, atol=1e-8)
+
+
+def test_the_search_on_a_long_series_takes_about_linear_memory():
+    short, long = (
+        peak_bytes(partial(SmoothAxes((2,)).fit, hide(normal(4, 2, n), 0.3)))
+        for n in (500, 5000)
+    )
+    assert long < 20 * short
+
+
+@pytest.mark.parametrize("as_text", [False, True])
+def test_the_columns_of_a_frame_are_its_places(as_text):
+    days, values = np.array([0, 1, 365]), normal(5, 3)
+    frame = pd.DataFrame(values, columns=days.astype(str) if as_text else days)
+    step = SmoothAxes((1,), bandwidth=2)
+    expected = clone(step).fit_transform(
+        xarray.DataArray(values, {"d": days}, ["n", "d"])
+    )
+    assert_allclose(step.fit_transform(frame), expected)
+    assert_allclose(step.transform(frame)[:, 2], values[:, 2], atol=1e-3)
+
+
+def test_places_of_a_narrow_type_do_not_overflow():
+    X = by_day(normal(4, 2, 3), np.array([-100, 20, 100], np.int8))
+    found = SmoothAxes(("day",), bandwidth=50, points=3).fit_transform(X)
+    assert list(found.day) == [-100, 0, 100]
+
+
+def test_dates_a_microsecond_apart_keep_their_distances():
+    steps, values = np.array([0, 1, 2, 5, 6, 9]), normal(4, 2, 6)
+    dates = np.datetime64("2024-05-01T12", "us") + steps
+    step = SmoothAxes(("day",), bandwidth=np.timedelta64(2, "us"))
+    expected = SmoothAxes((2,), bandwidth=2).fit_transform(by_day(values, steps))
+    assert_allclose(step.fit_transform(by_day(values, dates)), expected)
+
+
+def test_a_fit_keeps_its_own_copy_of_the_points():
+    points, X = np.array([0.5, 2.0]), normal(4, 5)
+    step = SmoothAxes((1,), bandwidth=1, points=points).fit(X)
+    expected = step.transform(X)
+    points += 1
+    assert_array_equal(step.transform(X), expected)
+
+
+def test_too_many_points_are_refused_before_any_are_made(monkeypatch):
+    monkeypatch.setattr(limits, "total_memory", lambda: 2**34)
+
+    def refused():
+        with pytest.raises(MemoryError, match="30,000,000 points.*fewer points"):
+            SmoothAxes((2,), points=3 * 10**7).fit(normal(3, 2, 4))
+
+    assert peak_bytes(refused) < 2**20
+
+
+def test_a_month_is_no_bandwidth():
+    X = by_day(normal(3, 2, 4), pd.date_range("2020", periods=4))
+    with pytest.raises(ValueError, match="no fixed length.*in days"):
+        SmoothAxes(("day",), bandwidth=np.timedelta64(1, "M")).fit(X)
