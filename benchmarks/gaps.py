@@ -19,10 +19,10 @@ from tensorly import cp_to_tensor
 from tensorly.datasets import load_covid19_serology, load_indian_pines, load_kinetic
 from tensorly.decomposition import parafac
 
-from orthocp_sklearn import OrthogonalCP
+from orthocp_sklearn import OrthogonalCP, TileAxes
 from orthocp_sklearn.datasets import make_orthogonal_cp
 
-from .harness import Experiment, Row
+from .harness import Experiment, Row, timed
 from .images import Images, to_grey
 
 SCATTERED = {f"{share}%": share / 100 for share in (1, 10, 30, 50, 70, 90, 95)}
@@ -167,6 +167,19 @@ def pictures(images: Images, pattern: str, seed: int) -> Iterator[Row]:
     }
 
 
+def patterned(images: Images, pattern: str) -> Iterator[Row]:
+    """Fit 1,000 grey images at half size in tiles, with pixels hidden and without."""
+    truth = to_grey(images.draw(20, SEED)[0])[:, ::2, ::2]
+    X = np.where(hidden(truth.shape, pattern, 0), np.nan, truth)
+    truth, X = map(TileAxes().transform, (truth, X))
+    model = OrthogonalCP(images.rank, center=True, orthogonal_modes=(1,))
+    errors, seconds = [], []
+    for training in X, truth:
+        seconds.append(min(timed(model.fit, training)[1] for _ in range(2)))
+        errors.append(np.std(model.inverse_transform(model.transform(truth)) - truth))
+    yield {"error": np.divide(*errors), "time": np.divide(*seconds)}
+
+
 def exact(pattern: str, center: bool, seed: int) -> Iterator[Row]:
     """A tensor of rank 3 with no noise."""
     truth, _ = make_orthogonal_cp(
@@ -228,6 +241,9 @@ def main() -> None:
 
     fits = run(partial(pictures, images), 3, pattern=["30%", "70%"])
     experiment.table("Pictures", fits.drop(columns="seed").groupby("pattern").mean())
+    case = partial(experiment.case, partial(patterned, images))
+    rows = [row for p in ("30%", "missed visits", "blocks") for row in case(pattern=p)]
+    experiment.table("Images, over the fit of the complete ones", pd.DataFrame(rows))
     patterns = ["30%"] if quick else ["30%", "70%", "90%", "missed visits"]
     fits = run(exact, 10, pattern=patterns, center=[True, False])
     experiment.table(

@@ -12,7 +12,7 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import StratifiedKFold
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.svm import SVC
 from tensorly.datasets import load_indian_pines
 
@@ -64,6 +64,8 @@ def compare(
         reducers["whole clips"] = make_pipeline(TileAxes((2, 2)), recipe(rank))
     if data == "hyperspectral":
         reducers["merged pixels"] = make_pipeline(MergeAxes((1, 2)), recipe(rank))
+        averages = FunctionTransformer(np.mean, kw_args={"axis": (1, 2)})
+        reducers["averaged, PCA"] = make_pipeline(averages, flat_pca(rank))
     for train, test in StratifiedKFold(2, shuffle=True, random_state=seed).split(X, y):
         for name, reducer in reducers.items():
             Z, new = reducer.fit_transform(X[train]), reducer.transform(X[test])

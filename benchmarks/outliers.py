@@ -155,6 +155,10 @@ def clean_fits(images: Images, studies: dict, quick: bool) -> Iterator[Row]:
         ("digits", TileAxes(), load_digits().images),
     ][: 1 if quick else None]:
         sets[name] = step.fit_transform(X), (2,) if quick else (10, 20, 30)
+    if not quick:
+        # The manual says to take logarithms of such counts.
+        counts, ranks = sets["hangzhou_metro"]
+        sets["hangzhou_metro, logarithms"] = np.log(counts + 0.5), ranks
     generator = np.random.default_rng(SEED)
     for name, (X, ranks) in sets.items():
         halves = np.array_split(generator.permutation(X), 2)

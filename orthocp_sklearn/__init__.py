@@ -12,7 +12,7 @@ from ._steps.scale_axis import ScaleAxis
 from ._steps.smooth_axes import SmoothAxes
 from ._steps.tile_axes import TileAxes
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 __all__ = [
     "ColorHistograms",

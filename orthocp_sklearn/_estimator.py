@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._core.aliases import Array, Shape
 from ._core.constraints import Constraints
-from ._core.limits import require_memory
+from ._core.limits import DOUBLE, require_memory
 from ._core.linalg import khatri_rao
 from ._core.validation import (
     check_flag,
@@ -169,7 +169,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     Notes
     -----
     For float32 data, the weights, factors, mean, components and scores are float32.
-    A default fit of over a million 8-bit entries gives float64, good to about 1e-6.
+    A default fit of over a million 8-bit entries gives float64, good to about 1e-6,
+    and so does that model's `transform` of 8-bit data.
     A fit that does not converge gives a `ConvergenceWarning`, unless `tol` or
     `max_iter` is 0. `fit` also warns if one sample holds nearly all of a strong
     component, as a wild value does. `MaskOutliers` is the step for that.
@@ -201,6 +202,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     _other_labels: dict[str, Any]  # see `attributes_for`
     _model: dict[str, Any]  # see `saved_fields`
     _sketch: Array | None  # that of a `Stream`, after partial_fit
+    # Whether the fit multiplied in float32, as `transform` then does with 8-bit data.
+    _single_products = False
 
     def __init__(
         self,
@@ -341,7 +344,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         """
         fitted = fitted_state(self)
         X, samples = fitted.open(X)
-        return self._output(transform(samples, fitted.model), X)
+        scores = transform(samples, fitted.model, self._single_products)
+        return self._output(scores, X)
 
     def inverse_transform(self, X: Any) -> Any:
         """Turn scores back into samples.
@@ -484,6 +488,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         # Only now, so that a fit that raises or is interrupted changes nothing.
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(state, **seen, n_samples_seen_=_count(fit), _sketch=None)
+        self._single_products = bool(fit.tensor.dtype != samples.dtype == DOUBLE)
         return fit.samples, projection
 
     def _open_afresh(

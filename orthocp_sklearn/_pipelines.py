@@ -16,13 +16,12 @@ from ._data.protocol import Samples
 from ._estimator import OrthogonalCP
 from ._model.fitted import Fitted
 from ._saved import fitted_state
+from ._steps.base import Reshaping
 from ._steps.mask_outliers import MaskOutliers
 from ._steps.scale_axis import ScaleAxis
 from ._steps.smooth_axes import SmoothAxes
 
-# These leave every axis where it is, and the first two keep its labels too.
 _KEEP_LABELS = MaskOutliers, ScaleAxis
-_KEEP_AXES = *_KEEP_LABELS, SmoothAxes
 
 
 def split_pipeline(model: Any, fitted: bool = True) -> tuple[Any, list[Any]]:
@@ -73,7 +72,7 @@ def open_against(model: Any, X: Any) -> tuple[Fitted, Samples]:
 def open_unsmoothed(model: Any, X: Any, mode: int) -> tuple[Fitted, Samples]:
     """Do as `open_against`, but keep the visits apart along a smoothed axis."""
     estimator, earlier = split_pipeline(model)
-    smoothers = _smoothers(earlier, mode)
+    smoothers = _smoothers(estimator, earlier, mode)
     for step in earlier:
         if unfrozen(step) in smoothers:
             X = unfrozen(step)._at_points(X, smoothed=False)
@@ -82,11 +81,18 @@ def open_unsmoothed(model: Any, X: Any, mode: int) -> tuple[Fitted, Samples]:
     return open_against(estimator, X)
 
 
-def _smoothers(earlier: Sequence[Any], mode: int) -> list[SmoothAxes]:
-    """Return the steps that smooth an axis of what the model gets, the last first."""
+def _smoothers(model: Any, earlier: Sequence[Any], mode: int) -> list[SmoothAxes]:
+    """Return the steps that smooth an axis of what the model gets, the last first.
+
+    Another library's step is taken to leave the axes alone if it leaves the shape so.
+    """
     steps = map(unfrozen, reversed(earlier))
-    same_axes = takewhile(lambda step: isinstance(step, _KEEP_AXES), steps)
-    return [s for s in same_axes if isinstance(s, SmoothAxes) and mode in s.axes_]
+    later = takewhile(lambda step: not isinstance(step, Reshaping), steps)
+    shape = tuple(len(factor) for factor in factors_of(model)[1:])
+    smoothers = [step for step in later if isinstance(step, SmoothAxes)]
+    if not smoothers or smoothers[0]._shape_at(smoothers[0].points_) != shape:
+        return []
+    return [step for step in smoothers if mode in step.axes_]
 
 
 def factors_of(model: Any) -> list[Any]:
@@ -99,6 +105,9 @@ def axis_labels(model: Any, earlier: Sequence[Any] = ()) -> list[tuple[Any, Any]
     labels, ndim = labels_of(model) or (), len(factors_of(model))
     if len(labels) == ndim:
         return list(labels)
+    smoothers = _smoothers(model, earlier, 1) if ndim == 2 else []
+    if smoothers and smoothers[0]._had_places[0]:
+        return [(None, None), (None, smoothers[0].points_[0])]
     scaled = earlier and all(isinstance(unfrozen(s), _KEEP_LABELS) for s in earlier)
     columns = (
         getattr(earlier[0] if scaled else model, "feature_names_in_", None)
@@ -123,7 +132,7 @@ def observed_by_slice(model: Any, mode: int) -> Array:
 
 def attended_by_slice(model: Any, earlier: Sequence[Any], mode: int) -> Array:
     """Return `observed_by_slice`, but from the real visits if the axis was smoothed."""
-    if smoothers := _smoothers(earlier, mode):
+    if smoothers := _smoothers(model, earlier, mode):
         return smoothers[0]._visits_by_point(mode)
     return observed_by_slice(model, mode)
 

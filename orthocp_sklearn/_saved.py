@@ -15,7 +15,7 @@ from ._model.imputation import mean_scores
 from ._model.model import Model
 from ._model.moments import correlations_of
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 # A pickle names the module of each class in it. These modules have moved since.
 _OLD_MODULES = {
@@ -96,6 +96,8 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
         state = upgrade(dict(state))
     if version < 6:
         state = state | {"_model": _with_prior_variances(state["_model"])}
+    if version < 7:
+        state = state | {"_single_products": False}
     return state | {"_format_version": FORMAT_VERSION}
 
 

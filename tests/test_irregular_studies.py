@@ -12,6 +12,7 @@ from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from orthocp_sklearn import (
     MaskOutliers,
@@ -65,6 +66,38 @@ def test_trajectories_count_only_those_who_came_and_leak_nothing_backwards(befor
     means = found.groupby(["day", found.person % 2]).score.mean().unstack()
     gaps = (means[1] - means[0]).abs()
     assert gaps[5] < 0.06 * gaps[25]
+
+
+def test_another_librarys_step_does_not_bring_the_smoothing_back():
+    X, pipeline = trial(), smoothed(points=25)
+    expected = inspection.trajectories(pipeline.fit(X), X, "day")
+    pipeline.steps.insert(1, ("same", FunctionTransformer()))
+    assert inspection.trajectories(pipeline.fit(X), X, "day").equals(expected)
+
+
+def test_the_results_of_a_frame_have_its_days():
+    frame = pd.DataFrame(normal(12, 4), columns=[1, 2, 30, 365])
+    pipeline = make_pipeline(SmoothAxes((1,), bandwidth=2), model()).fit(frame)
+    found = inspection.bootstrap(pipeline, frame, n_resamples=3)
+    (ax,) = plotting.plot_factors(pipeline, modes=[1], intervals=found)
+    assert list(found.label) == list(ax.lines[0].get_xdata()) == list(frame.columns)
+
+
+@pytest.mark.parametrize(
+    "columns", [range(400, 460, 10), pd.date_range("2020", periods=6)]
+)
+def test_points_that_count_a_frames_columns_still_do(columns):
+    step, values = SmoothAxes((1,), bandwidth=1, points=[0, 2.5, 5]), normal(5, 6)
+    found = step.fit_transform(pd.DataFrame(values, columns=columns))
+    assert_allclose(found, step.fit_transform(values))
+
+
+def test_dates_that_matplotlib_cannot_place_are_drawn_as_names():
+    months = xarray.date_range("0001-01", periods=4, freq="MS", calendar="noleap")
+    X = xarray.DataArray(normal(9, 3, 4), {"t": months}, ["n", "i", "t"])
+    (ax,) = plotting.plot_factors(model().fit(X), modes="t")
+    ax.figure.canvas.draw()
+    assert len(ax.get_xticklabels()) == 4
 
 
 def test_a_visit_beyond_the_points_has_no_trajectory():
@@ -163,7 +196,7 @@ def test_groups_give_replicates_the_intervals_of_their_people():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"groups": np.ones(10)}, "at least 2 groups"),
+        ({"groups": [0, 1] * 5}, "at least 3 groups.*not the arm"),
         ({"groups": [np.nan, *range(9)]}, "no label for sample 0"),
         ({"groups": [0, 1]}, r"shape \(10,\)"),
         ({"n_resamples": 10**12}, "Lower n_resamples"),

@@ -255,3 +255,18 @@ def test_saved_pipelines_of_colours_and_of_smoothing_give_what_they_gave():
     days = {"day": [0, 1, 3, 7, 8, 12, 20]}
     visits = xarray.DataArray(saved["visits"], days, ("who", "test", "day"))
     assert_allclose(saved["smooth"].transform(visits[:, :, ::-1]), saved["smooth Z"])
+
+
+def test_format_7_keeps_its_masks_and_its_bins():
+    saved = load(7)
+    masked = saved["mask"].transform(saved["wild"])
+    assert np.isnan(saved["masked"]).any()
+    assert_allclose(masked, saved["masked"])
+    assert_allclose(saved["colors"].transform(saved["rgb"]), saved["histograms"])
+
+
+def test_the_commands_model_of_colours_labels_as_it_did_with_the_old_bins():
+    model = saved_model(FILES[0].with_name("command_6.joblib"))
+    saved = pickle.loads(FILES[0].with_stem("command_images_6").read_bytes())
+    assert_allclose(model[:2].transform(saved["images"]), saved["Z"], atol=1e-5)
+    assert list(model.predict(saved["images"])) == list(saved["labels"])

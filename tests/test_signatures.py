@@ -34,7 +34,7 @@ def lost(then, now):
     return changed + [name for name in required if name not in known]
 
 
-@pytest.mark.parametrize("release", [1, 2, 3, 4, 5, 6])
+@pytest.mark.parametrize("release", [1, 2, 3, 4, 5, 6, 7])
 def test_no_released_name_or_argument_is_lost(release):
     released = json.loads(FILES[0].with_stem(f"signatures_{release}").read_text())
     now = public_signatures()

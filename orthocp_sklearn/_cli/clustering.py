@@ -1,12 +1,14 @@
 """Running a recipe, and scoring it where the images have labels."""
 
 import hashlib
+import pickle
 import time
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score, pairwise_distances_chunked
 from sklearn.neighbors import NearestNeighbors
@@ -114,8 +116,7 @@ class Comparison:
         known, ours = target >= 0, found.model[1]
         if len(set(target[known])) < 2:
             return False
-        n_numbers = sum(U.size for U in ours.factors_[1:])
-        runs = {"OrthogonalCP": (found.labels, found.seconds, n_numbers)}
+        runs = {"OrthogonalCP": (found.labels, found.seconds, _saved_kib(ours))}
         if self._with_pca:
             # PCA gets the same histograms. Tiles would make no difference to it.
             step = found.model[0]
@@ -154,23 +155,27 @@ class Comparison:
         n_runs = len(next(iter(self._runs.values())))
         title = f"Mean of {n_runs} runs" if n_runs > 1 else ""
         print(
-            f"{title:24}cluster error   seconds   numbers in the components"
+            f"{title:24}cluster error   seconds   KiB of the saved model"
             "   accuracy   adjusted Rand index"
         )
         for name, runs in self._runs.items():
             error, seconds, size, accuracy, index = np.mean(runs, axis=0)
             print(
-                f"{name:24}{error:13.3f}{seconds:10.2f}{size:28,.0f}"
+                f"{name:24}{error:13.3f}{seconds:10.2f}{size:25,.0f}"
                 f"{accuracy:11.3f}{index:22.3f}"
             )
 
 
 def _with_pca(
     ours: OrthogonalCP, later_steps: LaterSteps, images: Array
-) -> tuple[Array, float, int]:
-    """Return PCA's labels, the seconds they took, and the size of its components."""
+) -> tuple[Array, float, float]:
+    """Return PCA's labels, the seconds they took, and the size of its model."""
     start, pca = time.perf_counter(), PCA(ours.n_components_, random_state=0)
     Z = pca.fit_transform(images.reshape(len(images), -1).astype(np.float32))
     Z /= np.where(pca.explained_variance_ > 0, Z.std(axis=0), 1) ** ours.whiten
     labels = later_steps(Z).fit_predict(Z)
-    return labels, time.perf_counter() - start, pca.components_.size
+    return labels, time.perf_counter() - start, _saved_kib(pca)
+
+
+def _saved_kib(model: BaseEstimator) -> float:
+    return len(pickle.dumps(model)) / 1024

@@ -201,7 +201,9 @@ def _label(options: argparse.Namespace) -> None:
     print(_summary(labels))
     print(
         f"{counted(int(unfamiliar.sum()), 'image')} may be of a kind that the model "
-        f"has not seen. See the column unfamiliar in {LABELS}."
+        f"has not seen. See the column unfamiliar in {LABELS}.\n"
+        "That mark misses much. New things that resemble the known ones, such as the "
+        "faces of other people, seldom get it."
     )
     print("Wrote", ", ".join(map(str, written)), end=f"\n{copied}")
 

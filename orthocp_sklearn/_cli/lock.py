@@ -1,56 +1,76 @@
 """One run at a time in an output folder."""
 
+import errno
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from .outputs import check_folder
+from .._core.warnings import warn
+from .outputs import check_folder, remove_old_drafts
 
 _LOCK = ".orthocp.lock"
+_FOR_EVERYONE = 0o666  # so that other users of a shared folder can wait for the lock
+_NO_LOCKS = errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS
+_SECONDS_BETWEEN_TRIES = 0.1
 
 
 @contextmanager
 def holding(folder: Path) -> Iterator[None]:
     """Wait until no other run uses a folder, and keep others out until the end.
 
-    The system holds the lock, and frees it even if the run is killed. Folders that were
-    made for it, and are still empty, are removed.
+    The system holds the lock, and frees it even if the run is killed. A marker file in
+    its place would not be freed. Folders that were made for the lock, and are still
+    empty, are removed.
     """
     check_folder(folder)
     absolute = folder.absolute()
     new = [path for path in (absolute, *absolute.parents) if not path.exists()]
-    lock = FileLock(folder / _LOCK)
+    lock = FileLock(folder / _LOCK, mode=_FOR_EVERYONE, fallback_to_soft=False)
+    if _acquire(lock, folder / _LOCK):
+        remove_old_drafts(folder)
     try:
-        _acquire(lock, folder)
         yield
     finally:
-        if lock.is_locked:
-            # A run that waits sees that the file has gone, and makes another. Windows
-            # refuses this, and there filelock removes the file itself.
-            with suppress(OSError):
-                (folder / _LOCK).unlink()
-            lock.release()
+        # A run that waits sees that the file has gone, and makes another. Windows
+        # refuses this, and there filelock removes the file itself.
+        with suppress(OSError):
+            (folder / _LOCK).unlink()
+        lock.release()
         with suppress(OSError):
             for path in new:
                 path.rmdir()
 
 
-def _acquire(lock: FileLock, folder: Path) -> None:
-    try:
+def _acquire(lock: FileLock, file: Path) -> bool:
+    """Wait for the lock. Return False if the disk has no locks."""
+    waiting = False
+    while True:
         try:
+            # The run before may have removed the folder that it made.
+            file.parent.mkdir(parents=True, exist_ok=True)
             lock.acquire(blocking=False)
-        except Timeout:
+            return True
+        except OSError as error:
+            if error.errno in _NO_LOCKS:
+                warn(f"The disk of {file.parent} has no locks. Start no other run.")
+                return False
+            anothers = isinstance(error, PermissionError) and file.exists()
+            vanished = isinstance(error, FileNotFoundError) and waiting
+            if not (isinstance(error, Timeout) or anothers or vanished):
+                raise ValueError(
+                    f"Cannot write to {file.parent}: {error.strerror or error}. Choose "
+                    "another --out."
+                ) from error
+        if not waiting:
             print(
-                f"Waiting for another run that uses {folder}.",
+                f"Waiting for another run that uses {file.parent}.\n"
+                f"If there is none, remove {file}.",
                 file=sys.stderr,
                 flush=True,
             )
-            lock.acquire()
-    except OSError as error:
-        raise ValueError(
-            f"Cannot write to {folder}: {error.strerror or error}. Choose another "
-            "--out."
-        ) from error
+        waiting = True
+        time.sleep(_SECONDS_BETWEEN_TRIES)

@@ -14,7 +14,7 @@ from typing import Any, Self
 from .._core.aliases import Array
 from .._core.limits import require_module
 from .._core.warnings import warn
-from ..datasets._files import checksum, hidden_folder
+from ..datasets._files import checksum, hidden_folder, hidden_folders
 from ..datasets._header import pillow
 
 LABELS, SHEET, COMPONENTS, MODEL = (
@@ -33,6 +33,7 @@ _OF_LABEL = "file,cluster,distance,nearest", "file,cluster,distance,nearest,unfa
 _TABLE_KEY = "Table SHA-256"  # in the example's sheet, of the table that goes with it
 _IN_A_MODEL = b"load_images_options_"
 _SOFTWARE = "orthocp"
+_BACKUP = "old "  # begins the name of an earlier result, while it is being replaced
 _DPI = 120
 _LONGEST_NAME, _LONGEST_SUFFIX = 255, 16  # in bytes, and in letters
 
@@ -188,7 +189,7 @@ class Transaction:
 
     def _move_all(self, begun: list[tuple[Path, Path, Path | None]]) -> None:
         for number, (path, draft) in enumerate(self._drafts.items()):
-            backup = self._aside / f"old {number} {path.name[-40:]}"
+            backup = self._aside / f"{_BACKUP}{number} {path.name[-40:]}"
             begun.append((path, backup, draft))  # first, for a signal can come anywhere
             if draft is None:
                 shutil.move(path, backup)
@@ -219,6 +220,18 @@ class Transaction:
         for folder in sorted(self._may_be_empty, reverse=True):  # the deepest first
             with suppress(OSError):
                 folder.rmdir()
+
+
+def remove_old_drafts(folder: Path) -> None:
+    """Remove what killed runs have left. The caller must hold the folder's lock."""
+    for aside in hidden_folders(folder):
+        if any(aside.glob(f"{_BACKUP}*")):
+            warn(
+                f"A run was stopped while it replaced its results. The earlier ones "
+                f"are in {aside}. Remove that folder once you have what you need."
+            )
+        else:
+            shutil.rmtree(aside, ignore_errors=True)
 
 
 def _replace(source: Path, path: Path) -> None:

@@ -44,7 +44,7 @@ def colors(
     if len(shape) < 4:
         raise ValueError("These images are grey, so leave out --recipe colors.")
     step = ColorHistograms(tuple(min(2, length) for length in shape[1:3]))
-    n_colours = len(palette(step.bins))
+    n_colours = len(palette(step))
     # With no number given, a set of N images is taken to have the root of N clusters.
     suited = max(
         _RANK, min(2 * (n_clusters or isqrt(shape[0])), _COLOUR_RANK), n_clusters or 0

@@ -277,6 +277,7 @@ class Components:
         inner = squarest_split((n_samples, *self.sample_shape)) - 1
         self._row_factors = list(factors[:inner])
         self._columns = khatri_rao(factors[inner:], dtype)
+        self.dtype = self._columns.dtype
         self.work_per_sample = len(self._columns) * prod(
             self.sample_shape[:inner]
         )  # entries

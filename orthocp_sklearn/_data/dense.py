@@ -139,19 +139,25 @@ class DenseSamples:
         sums = MemoryTensor(total.sums.reshape(-1, *self.shape[1:]), 1)
         return total.all_rows(copies), total.covariance, sums
 
-    def project(self, basis: Basis, with_missing: Statistic) -> Any:
+    def project(self, basis: Basis, with_missing: Statistic, single: bool) -> Any:
         split = squarest_split(self.shape)
         whole = self._blocks.in_memory(split)
         scores = None if whole is None else project_whole(whole, split, basis)
         if scores is not None and np.isfinite(scores).all():
             return scores
-        components = Components(basis.factors, self.shape[0], self.dtype)
+        blocks, dtype, n_at_once = self._blocks, self.dtype, self.shape[0]
+        if single and self.exact_dtype != dtype:
+            blocks, dtype = blocks.on_threads(CACHE_ENTRIES // 2), self.exact_dtype
+            n_at_once = min(n_at_once, max(1, blocks.entries // basis.n_features))
         kernel = partial(
-            project_block, basis, components, _measurer(basis, with_missing)
+            project_block,
+            basis,
+            Components(basis.factors, n_at_once, dtype),
+            _measurer(basis, with_missing),
         )
         if scores is None:
-            return self._blocks.map(kernel, (basis.rank,), self.dtype)
-        return self._blocks.join(kernel, scores)
+            return blocks.map(kernel, (basis.rank,), self.dtype)
+        return blocks.join(kernel, scores)
 
     def as_output(self, scores: Array) -> Any:
         return self._blocks.wrap(scores.astype(self.dtype, copy=False))
@@ -209,13 +215,22 @@ def project_block(
     """Project a block, if need be. Rows that are not finite get `with_missing`."""
     if scores is None:
         with np.errstate(invalid="ignore", over="ignore"):
-            block = as_floats(raw, working_dtype(raw.dtype), basis.origin)
-            scores = components.project(block)
+            block = _centred(raw, components.dtype, basis.origin)
+            scores = components.project(block).astype(working_dtype(raw.dtype))
     rows = ~np.isfinite(scores).all(axis=1)
     if rows.any():
         scores = scores.copy()
         scores[rows] = with_missing(raw if rows.all() else raw[rows]) * basis.scale
     return scores
+
+
+def _centred(raw: Array, dtype: np.dtype[Any], origin: Array | None) -> Array:
+    if origin is None or raw.dtype.itemsize > 1:
+        return as_floats(raw, dtype, origin)
+    # For bytes, two plain loops are faster than one that converts as it subtracts.
+    block = as_floats(raw, dtype)
+    block -= origin.astype(dtype).reshape(raw.shape[1:])
+    return block
 
 
 def expand_block(
@@ -246,9 +261,14 @@ class _Products:
 
     def __init__(self, basis: Basis, mask_dtype: np.dtype[Any] = DOUBLE) -> None:
         self.mask_dtype = mask_dtype
-        self.basis, n_samples = basis, max(1, CACHE_ENTRIES // basis.n_features)
-        self.factors = [factor.astype(np.float64) for factor in basis.factors]
-        self.components = Components(self.factors, n_samples, DOUBLE)
+        self.basis = basis
+        self.factors = [factor.astype(DOUBLE, copy=False) for factor in basis.factors]
+
+    @cached_property
+    def components(self) -> Components:
+        """K, for as many samples as stay in the cache."""
+        n_samples = max(1, CACHE_ENTRIES // self.basis.n_features)
+        return Components(self.factors, n_samples, DOUBLE)
 
     @cached_property
     def matrix(self) -> Array:

@@ -128,6 +128,9 @@ class Input:
 
     def validate_names(self, estimator: BaseEstimator, reset: bool = False) -> None:
         """Check the column names only. scikit-learn would miscount the features."""
+        if self.frame is None and not hasattr(estimator, "feature_names_in_"):
+            # There is nothing to compare, and asking would slow a single image down.
+            return
         named = () if self.frame is None else self.frame
         options = {"skip_check_array": True, "ensure_2d": False}
         validate_data(estimator, named, reset=reset, **options)

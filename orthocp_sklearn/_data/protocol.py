@@ -391,10 +391,11 @@ class Samples(Protocol):
         Dense samples multiply their flags of missing values in `mask_dtype`.
         """
 
-    def project(self, basis: Basis, with_missing: Statistic) -> Any:
+    def project(self, basis: Basis, with_missing: Statistic, single: bool) -> Any:
         """Return the scores of each sample, in the data's own units.
 
-        `with_missing` gives those of incomplete samples, in units of the scale.
+        `with_missing` gives those of incomplete samples, in units of the scale. With
+        `single`, the products with 8-bit samples are made in float32.
         """
 
     def as_output(self, scores: Array) -> Any:

@@ -168,7 +168,7 @@ class SparseSamples:
         table = Table.build(flat, self.shape[1:], mean, scale, self.weights)
         return SparseTensor(table, self.shape, mean, scale)
 
-    def project(self, basis: Basis, with_missing: Statistic) -> Array:
+    def project(self, basis: Basis, with_missing: Statistic, single: bool) -> Array:
         return self.as_output(self.measure(basis, with_missing) * basis.scale)
 
     def as_output(self, scores: Array) -> Array:

@@ -24,9 +24,12 @@ from .model import Model
 _LEAST_PENALTY = 1e-13  # any less is lost in the rounding of an overlap
 
 
-def transform(samples: Samples, model: Model) -> Any:
-    """Return the projection of each sample, with its missing values imputed."""
-    return samples.project(model, partial(_scores, model, mean_offset(model)))
+def transform(samples: Samples, model: Model, single: bool = False) -> Any:
+    """Return the projection of each sample, with its missing values imputed.
+
+    With `single`, the products with 8-bit samples are made in float32.
+    """
+    return samples.project(model, partial(_scores, model, mean_offset(model)), single)
 
 
 def _scores(model: Model, offset: Array, observed: Observed) -> Array:

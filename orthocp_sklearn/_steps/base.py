@@ -177,7 +177,7 @@ class Reshaping(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         return self._backward(array, X.storage, self._sample_shape)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array | None:
-        """Name the entries of axis 1 of the output, along which a union joins outputs.
+        """Name the entries of axis 1 of the output.
 
         Parameters
         ----------

@@ -1,8 +1,8 @@
 """A Pipeline step that turns RGB images into histograms of their colours."""
 
 from collections.abc import Sequence
-from functools import partial
-from math import prod
+from functools import lru_cache, partial
+from math import asinh, prod
 from typing import Any, Self
 
 import numpy as np
@@ -11,9 +11,12 @@ from sklearn.utils import Tags
 from .._core.aliases import Array, Shape
 from .._core.limits import SINGLE, require_memory
 from .._core.validation import check_integer, check_shape
+from .._core.warnings import warn
 from .._data import blocks_of
+from .._data.blocks import Blocks
 from .._data.inputs import Input, recognise
 from .._data.outputs import as_indexed
+from .._saved import FORMAT_VERSION
 from .base import Step
 
 _LEVELS = 4  # of brightness. Few, so that shading seldom moves a pixel to another.
@@ -21,6 +24,12 @@ _WHITE = 255
 # This is added to red + green + blue before a chroma is divided by it, so that the
 # noise in dark pixels stays grey.
 _DARK = 38
+# The bins are equal steps of asinh(chroma / _NEAR_GREY), so they are finer near grey.
+# With equal steps of chroma itself, COIL-100 loses 0.02 of its accuracy.
+_NEAR_GREY = 0.2
+_OUTERMOST = asinh(0.5 / _NEAR_GREY)  # Stronger chromas than 0.5 share the outer bins.
+_OVERSHOOT = 0.3  # beyond 0 and 1: about the most that resizing or smoothing adds
+_WHITE_OF_12_BITS = 4095
 _BLOCK_VALUES = 2**17  # so that a block's temporary arrays stay in the cache
 
 
@@ -33,9 +42,10 @@ class ColorHistograms(Step, auto_wrap_output_keys=None):  # type: ignore[call-ar
     a class is one shape in many colours. It needs no fit.
 
     A colour is one of 4 levels of brightness by `bins` x `bins` chromas. Those are red
-    less green, and yellow less blue, each divided by the brightness. An entry is the
-    square root of the fraction of the image's pixels that have that colour in that
-    cell, so that a large background counts for little.
+    less green, and yellow less blue, each divided by the brightness. Grey is in the
+    middle of a bin, and the bins are finer near it. An entry is the square root of the
+    fraction of the image's pixels that have that colour in that cell, so that a large
+    background counts for little.
 
     Parameters
     ----------
@@ -50,6 +60,8 @@ class ColorHistograms(Step, auto_wrap_output_keys=None):  # type: ignore[call-ar
     >>> ColorHistograms().fit_transform(np.zeros((10, 32, 48, 3), np.uint8)).shape
     (10, 4, 1024)
     """
+
+    _equal_bins = False  # True in a step from before format 7, until it is refitted
 
     def __init__(self, grid: Sequence[int] = (2, 2), *, bins: int = 16) -> None:
         self.grid = grid
@@ -70,6 +82,7 @@ class ColorHistograms(Step, auto_wrap_output_keys=None):  # type: ignore[call-ar
         """
         self._check_images(X := recognise(X))
         self._note_form(X, y)
+        self.__dict__.pop("_equal_bins", None)
         return self
 
     def transform(self, X: Any) -> Any:
@@ -79,8 +92,8 @@ class ColorHistograms(Step, auto_wrap_output_keys=None):  # type: ignore[call-ar
         ----------
         X : array-like of shape (n_samples, height, width, 3)
             In uint8, in uint16 with 65535 for white, or in floats from 0 to 1. All are
-            rounded to 8 bits. Pixels with NaN or a mask are left out, and an image that
-            has no others gives NaN.
+            rounded to 8 bits, and floats that overshoot a little are clipped. Pixels
+            with NaN or a mask are left out, and an image that has no others gives NaN.
 
         Returns
         -------
@@ -98,11 +111,15 @@ class ColorHistograms(Step, auto_wrap_output_keys=None):  # type: ignore[call-ar
         # Small images have more counts than pixels.
         per_block = _BLOCK_VALUES // max(prod(shape), size := prod(X.array.shape[1:]))
         blocks = blocks_of(X).on_threads(per_block * size)
-        kernel = partial(_histograms, _cells(X.array.shape[1:3], grid), shape, bins)
+        dtype = X.array.dtype
+        if dtype.kind == "u" and dtype.itemsize == 2 and X.storage != "dask":
+            _warn_if_dark(blocks)
+        cells = _cells(X.array.shape[1:3], grid)
+        kernel = partial(_histograms, cells, shape, bins, self._equal_bins)
         return as_indexed(self, blocks.map(kernel, shape, SINGLE), X)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """Name the cells, along which a union joins outputs.
+        """Name the cells.
 
         Parameters
         ----------
@@ -120,6 +137,20 @@ class ColorHistograms(Step, auto_wrap_output_keys=None):  # type: ignore[call-ar
         tags.input_tags.two_d_array = tags.input_tags.three_d_array = False
         tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The step needs no fit, so even without one its format decides its bins.
+        return {"_format_version": FORMAT_VERSION} | super().__getstate__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.get("_format_version", 0) < 7:
+            state = state | {"_equal_bins": True}
+        super().__setstate__(state)
+
+    def _refitted(self, X: Any, **options: Any) -> Self:
+        step = super()._refitted(X, **options)
+        step._equal_bins = self._equal_bins
+        return step
 
     def _checked(self) -> tuple[Shape, int]:
         if len(grid := check_shape(self.grid, "grid", 2)) > 2:
@@ -168,21 +199,50 @@ def _cells(size: Shape, grid: Shape) -> Array:
     return (rows[:, None] * grid[1] + columns).astype(np.int32)
 
 
-def _histograms(cells: Array, shape: Shape, bins: int, raw: Array) -> Array:
+def _histograms(
+    cells: Array, shape: Shape, bins: int, equal_bins: bool, raw: Array
+) -> Array:
     values, observed = _in_8_bits(raw)
     red, green, blue = (values[..., channel].astype(np.int32) for channel in range(3))
     total = red + green + blue
     index = cells * _LEVELS + total * _LEVELS // (3 * (_WHITE + 1))
     index = index + (np.arange(len(raw)) * shape[0] * _LEVELS)[:, None, None]
-    # Whole numbers put a pixel in the same bin on every machine.
-    total += _DARK
+    table = _bin_table(bins, equal_bins)
+    zero_chroma = total * table.shape[1] + 2 * _WHITE
     for twice_chroma in 2 * (red - green), red + green - 2 * blue:
         index *= bins
-        index += np.clip((total + twice_chroma) * bins // (2 * total), 0, bins - 1)
+        index += table.take(zero_chroma + twice_chroma)
     index = index.ravel() if observed is None else index[observed]
     counts = np.bincount(index, minlength=len(raw) * prod(shape)).reshape(-1, *shape)
     with np.errstate(invalid="ignore"):  # for an image with no pixels
         return np.sqrt(counts / counts.sum(axis=(1, 2), keepdims=True)).astype(SINGLE)
+
+
+@lru_cache(maxsize=4)
+def _bin_table(bins: int, equal_bins: bool) -> Array:
+    """Return the bin for each sum of the channels, and each doubled difference."""
+    totals = np.arange(3 * _WHITE + 1, dtype=np.int32)[:, None] + _DARK
+    twice_chromas = np.arange(-2 * _WHITE, 2 * _WHITE + 1, dtype=np.int32)
+    table = np.empty((len(totals), len(twice_chromas)), np.min_scalar_type(bins))
+    for row, total in zip(table, totals, strict=True):
+        if equal_bins:
+            places = (total + twice_chromas) * bins // (2 * total)
+        else:
+            steps = np.arcsinh(twice_chromas / (2 * total * _NEAR_GREY)) / _OUTERMOST
+            places = np.floor(steps * bins / 2 + 0.5) + bins // 2
+        row[:] = np.clip(places, 0, bins - 1)
+    return table
+
+
+def _warn_if_dark(blocks: Blocks) -> None:
+    peak = blocks.total(lambda raw: int(np.ma.filled(raw, 0).max()), combine=max)
+    if 0 < peak <= _WHITE_OF_12_BITS:
+        white = max(2 ** (peak.bit_length() + peak.bit_length() % 2) - 1, _WHITE)
+        warn(
+            f"X is uint16, where ColorHistograms takes 65535 for white, but its "
+            f"largest value is {peak}. Nearly all its colours then fall in a few bins. "
+            f"If white is {white}, pass X / {white}."
+        )
 
 
 def _in_8_bits(raw: Array) -> tuple[Array, Array | None]:
@@ -191,27 +251,31 @@ def _in_8_bits(raw: Array) -> tuple[Array, Array | None]:
     if values.dtype.kind == "f":
         missing = missing | np.isnan(values)
         values = np.rint(np.where(missing, 0, values).astype(np.float64) * _WHITE)
-        if values.min() < 0 or values.max() > _WHITE:
-            extreme = (values.min() if values.min() < 0 else values.max()) / _WHITE
+        low, high = values.min() / _WHITE, values.max() / _WHITE
+        if low < -_OVERSHOOT or high > 1 + _OVERSHOOT:
+            extreme = high if high > 1 + _OVERSHOOT else low
             raise ValueError(
                 f"ColorHistograms needs floats from 0 to 1, but X has {extreme:.4g}. "
                 "If white is 255, pass X / 255. Otherwise undo any standardising, or "
                 "pass X.clip(0, 1)."
             )
+        values = values.clip(0, _WHITE)
     elif values.dtype.itemsize == 2:
         values = (values.astype(np.int32) + 128) // 257  # 65535 is 257 times 255
     return values, ~np.any(missing, axis=3) if np.any(missing) else None
 
 
-def palette(bins: int) -> Array:
-    """Return the colour in the middle of each bin, as RGB from 0 to 1."""
-    level, red_green, yellow_blue = (
-        np.indices((_LEVELS, bins, bins)).reshape(3, -1) + 0.5
-    )
-    total = level / _LEVELS * 3 * _WHITE
-    red_green, yellow_blue = (
-        (place / bins - 0.5) * (total + _DARK) for place in (red_green, yellow_blue)
-    )
+def palette(step: ColorHistograms) -> Array:
+    """Return the colour in the middle of each of a step's bins, as RGB from 0 to 1."""
+    bins = step.bins
+    if step._equal_bins:
+        chromas = (np.arange(bins) + 0.5) / bins - 0.5
+    else:
+        steps = (np.arange(bins) - bins // 2) * 2 / bins
+        chromas = _NEAR_GREY * np.sinh(steps * _OUTERMOST)
+    level, *places = np.indices((_LEVELS, bins, bins)).reshape(3, -1)
+    total = (level + 0.5) / _LEVELS * 3 * _WHITE
+    red_green, yellow_blue = chromas[places] * (total + _DARK)
     blue = (total - 2 * yellow_blue) / 3
     red = (total - blue + red_green) / 2
     return np.clip(np.column_stack([red, red - red_green, blue]) / _WHITE, 0, 1)

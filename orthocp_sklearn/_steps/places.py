@@ -32,7 +32,7 @@ def places_of(X: Input, axis: int) -> Array | None:
 
 
 def _column_places(X: Input) -> Array | None:
-    """Take columns that are distinct numbers or dates. In a CSV file they are text."""
+    """Take columns that are distinct dates or numbers. Numbers may come as text."""
     labels = X.feature_names() if X.columns is None else plain_values(X.columns)
     if labels is None:
         return None

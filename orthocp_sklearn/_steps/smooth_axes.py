@@ -44,8 +44,9 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     observed entries, about the mean of the training samples, smoothed in the same way.
 
     The *places* along an axis are its coordinates, if X is a DataArray that has
-    numbers, dates or durations there. So are a data frame's columns, if they are such.
-    Otherwise the places are 0, 1, 2 and so on.
+    numbers, dates or durations there. So are a data frame's columns, if they are such
+    and no earlier step has turned the frame into an array. Otherwise the places are 0,
+    1, 2 and so on.
 
     Parameters
     ----------
@@ -105,6 +106,8 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         X = _dense(recognise(X))
         axes, shape = self._check_axes(X), (1, *X.array.shape[1:])
         given = [places_of(X, axis) for axis in axes]
+        if X.frame is not None and _has_positional_points(self.points, given[0]):
+            given = [None]
         points = places = [
             np.arange(shape[axis]) if at is None else at
             for axis, at in zip(axes, given, strict=True)
@@ -281,6 +284,20 @@ def _by_axis(axes: tuple[int, ...], places: list[Array], known: list[Array]) -> 
     """Measure the places along each axis from the first of those that `fit` saw."""
     each = zip(axes, places, known, strict=True)
     return {axis: as_numbers(own, seen.min()) for axis, own, seen in each}
+
+
+def _has_positional_points(points: Any, columns: Array | None) -> bool:
+    """Return whether a list of numbers can only count a frame's columns from 0.
+
+    That is so if the columns are times, or if all the points lie below them.
+    """
+    if (
+        columns is None
+        or not np.ndim(points)
+        or np.array(points).dtype.kind not in "iuf"
+    ):
+        return False
+    return columns.dtype.kind in "mM" or bool(np.max(points) < columns.min())
 
 
 def _require_room_for_points(count: int, shape: Shape, axis: int) -> None:

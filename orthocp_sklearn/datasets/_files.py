@@ -107,6 +107,12 @@ def hidden_folder(parent: Path) -> Path:
     return folder
 
 
+def hidden_folders(parent: Path) -> list[Path]:
+    """Return the folders there that `hidden_folder` made."""
+    paths = parent.glob(".orthocp-" + "[0-9a-f]" * 16)
+    return [path for path in paths if path.is_dir() and not path.is_symlink()]
+
+
 def checksum(path: Path) -> str:
     """Return a file's SHA-256, or nothing if it cannot be read."""
     if os.path.isfile(path):

@@ -9,10 +9,11 @@ import numpy as np
 
 from .._core.limits import require_module
 from ._deep_colour import PREFIX_BYTES, is_deep_colour
-from ._fits import n_planes, read_cards
+from ._fits import SIGNATURE, has_more_images, is_gzipped_fits, read_cards
 
 # Pillow identifies these too. They are data or video, or need another program to draw.
 _NOT_DECODED = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF"}
+BEGINNING_BYTES = 1024  # enough for any signature, even behind the header of gzip
 _COMMON = "JPEG", "PNG"
 _TIFF_BEGINNINGS = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 # TIFF's tags, and some of their values.
@@ -48,6 +49,7 @@ def identify(stream: IO[bytes]) -> tuple[Any, Header]:
 
     Raise for a file that is no image, or that has bands which would be lost.
     """
+    _check_fits(stream)
     if (image := _opened(stream)) is None:
         with tiff_file(stream) as tiff:
             page, pages = tiff.pages.first, len(tiff.pages) > 1
@@ -63,7 +65,7 @@ def identify(stream: IO[bytes]) -> tuple[Any, Header]:
     if image.format == "FITS":
         cards = read_cards(stream)
         deep = cards["BITPIX"] != "8" or float(cards.get("BZERO", 0)) != 0
-        return image, Header(pixels, "FITS", deep, n_planes(cards) > 1, "fits")
+        return image, Header(pixels, "FITS", deep, has_more_images(stream), "fits")
     place = stream.tell()
     stream.seek(0)
     if is_deep_colour(image, stream.read(PREFIX_BYTES)):
@@ -71,6 +73,16 @@ def identify(stream: IO[bytes]) -> tuple[Any, Header]:
     stream.seek(place)
     deep = image.mode.startswith(("I", "F"))
     return image, Header(pixels, image.format, deep, frames, "pillow")
+
+
+def _check_fits(stream: IO[bytes]) -> None:
+    """Say why a FITS file cannot be read. Pillow would only fail to identify it."""
+    beginning = stream.read(BEGINNING_BYTES)
+    if is_gzipped_fits(beginning):
+        raise ValueError("it is a gzipped FITS file; unpack it first")
+    if beginning.startswith(SIGNATURE) and read_cards(stream)["BITPIX"] == "64":
+        raise ValueError("it is a FITS file of 64-bit integers; save it in floats")
+    stream.seek(0)
 
 
 def tiff_file(stream: IO[bytes]) -> Any:

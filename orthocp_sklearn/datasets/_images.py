@@ -8,7 +8,7 @@ from itertools import takewhile
 from math import prod
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -19,7 +19,8 @@ from .._core.validation import check_shape
 from .._core.warnings import warn
 from ._decoding import check_limits, read_header
 from ._files import File, Limits, files_in, listed, natural
-from ._header import Header, pillow
+from ._fits import is_gzipped_fits
+from ._header import BEGINNING_BYTES, Header, pillow
 from ._stacking import Decoder, Failures, check_output, with_progress
 
 LIMITS = Limits(
@@ -33,13 +34,14 @@ LIMITS = Limits(
 # A file with one of these endings or beginnings is an error if it cannot be read.
 _ENDINGS = re.compile(
     r"\.(a?png|jpe?g?|jfif|gif|bmp|tiff?|webp|p[bgpn]m|hei[cf]|hif|avif|jxl|jp2|jxr|exr"
-    r"|psd|xcf|tga|svgz?|eps|[we]mf|dcm|dng|cr[23w]|nef|nrw|arw|orf|raf|rw2|pef|srw)$",
+    r"|psd|xcf|tga|svgz?|eps|[we]mf|dcm|dng|cr[23w]|nef|nrw|arw|orf|raf|rw2|pef|srw"
+    r"|fits|fts|fits\.(gz|fz|bz2))$",
     re.IGNORECASE,
 )
 _BEGINNINGS = re.compile(
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II[*+]\0|MM\0[*+]|RIFF....WEBP|\xff\x0a|....JXL "
     rb"|....jP  |....ftyp(hei[cxms]|hev[cx]|m[is]f1|avi[fs]|crx )|v/1\x01|8BPS|gimp xcf"
-    rb"|BM....\0\0\0\0|FUJIFILMCCD|.{128}DICM",
+    rb"|BM....\0\0\0\0|FUJIFILMCCD|.{128}DICM|SIMPLE  =",
     re.DOTALL,
 )
 # A camera's raw file is a TIFF to Pillow, which would read its preview at best.
@@ -207,12 +209,18 @@ def _classes(folders: list[list[str]]) -> tuple[Array, Array]:
 def is_image(path: Path) -> bool:
     """Return whether a file is an image, or says so by its name or its beginning."""
     with path.open("rb") as stream:
-        if _ENDINGS.search(path.name) or _BEGINNINGS.match(stream.read(132)):
+        if _ENDINGS.search(path.name) or _begins_like_an_image(stream):
             return True
         try:
             return bool(read_header(stream))
         except Exception:  # Pillow can raise anything on a file of another kind.
             return False
+
+
+def _begins_like_an_image(stream: IO[bytes]) -> bool:
+    beginning = stream.read(BEGINNING_BYTES)
+    stream.seek(0)
+    return bool(_BEGINNINGS.match(beginning)) or is_gzipped_fits(beginning)
 
 
 def images_among(
@@ -244,8 +252,7 @@ def _inspect(file: File, limits: Limits) -> Header | None:
             raise
         return None
     with stream:
-        claimed = claimed or bool(_BEGINNINGS.match(stream.read(132)))
-        stream.seek(0)
+        claimed = claimed or _begins_like_an_image(stream)
         try:
             check_limits(file, limits)
             header = read_header(stream)

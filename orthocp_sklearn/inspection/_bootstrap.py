@@ -146,10 +146,11 @@ def _units(X: Input, groups: Any, rows: Array) -> list[Array]:
             f"groups has no label for sample {rows[codes.argmin()]}. Give it a group "
             "of its own, or drop it."
         )
-    if len(distinct) < 2:
+    if len(distinct) < _FEWEST_WITH_SLICE:
         raise ValueError(
-            "bootstrap needs at least 2 groups; got 1. Name what was sampled, such as "
-            "the animal or the person."
+            f"bootstrap needs at least {_FEWEST_WITH_SLICE} groups; got "
+            f"{len(distinct)}. Name what was sampled, such as the animal or the "
+            "person, and not the arm of a trial."
         )
     return [rows[codes == code] for code in range(len(distinct))]
 

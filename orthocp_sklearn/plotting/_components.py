@@ -14,7 +14,7 @@ from .._pipelines import split_pipeline, unfrozen
 from .._steps.base import Reshaping
 from .._steps.color_histograms import ColorHistograms
 from ._canvas import grid_of_axes, is_image_shape
-from ._palettes import palette_images
+from ._palettes import explain_palettes, palette_images
 
 
 def plot_components(
@@ -59,7 +59,9 @@ def plot_components(
         count = min(count, check_integer(n_components, "n_components", 1))
     factors = [factor[:, :count] for factor in model.factors_[1:]]
     earlier = list(map(unfrozen, earlier))
-    if earlier and isinstance(earlier[-1], ColorHistograms):
+    as_palettes = bool(earlier) and isinstance(earlier[-1], ColorHistograms)
+    needs_key = as_palettes and axes is None
+    if as_palettes:
         images, height = palette_images(earlier[-1], factors), 1.0
     else:
         images, height = _as_images(factors, image_shape, earlier), 1.55
@@ -86,6 +88,8 @@ def plot_components(
             f"{number}: {fraction:#.3g}%".replace(".%", "%"), fontsize="medium"
         )
         ax.set(xticks=[], yticks=[])
+    if needs_key:
+        explain_palettes(axes[0].figure)
     return axes
 
 

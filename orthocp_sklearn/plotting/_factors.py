@@ -135,7 +135,10 @@ class _Axis:
 
     @classmethod
     def of(cls, model: Any, earlier: list[Any], mode: int, intervals: Any) -> "_Axis":
-        factor, (dim, coordinates) = factors_of(model)[mode], axis_labels(model)[mode]
+        factor, (dim, coordinates) = (
+            factors_of(model)[mode],
+            axis_labels(model, earlier)[mode],
+        )
         places = places_to_scale(coordinates, len(factor))
         if mode == 0 and places is not None and places.dtype.kind in "iu":
             places = None  # whole numbers only name the samples

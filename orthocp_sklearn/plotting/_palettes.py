@@ -1,6 +1,8 @@
 """The components of a model of colour histograms, as a place beside a palette."""
 
+import textwrap
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +11,20 @@ from .._core.limits import require_module
 from .._steps.color_histograms import ColorHistograms, palette
 
 _HEIGHT, _WIDTH, _SPACE = 64, 96, 4  # in pixels, of the two bands together
+_KEY = (
+    "Each panel is a component, with its fraction of the variance. The small square is "
+    "a map of the image. Where it is red, an image with a high score has more of the "
+    "colours in the upper band, and less of those in the lower. Where it is blue, the "
+    "reverse holds. A wider colour counts for more."
+)
+_LETTERS_AN_INCH, _INCHES_A_LINE = 13, 0.17  # of the key
+_LEAST_INCHES = 4
 
 
 def palette_images(step: ColorHistograms, factors: Sequence[Array]) -> Array:
     """Return an RGBA image of each component, with values from 0 to 1."""
     colour_map = require_module("matplotlib", "matplotlib", "plot").colormaps["RdBu_r"]
-    colours, images = palette(step.bins), []
+    colours, images = palette(step), []
     rows, columns = (np.arange(_HEIGHT // 2) * n // (_HEIGHT // 2) for n in step.grid)
     for cells, loadings in zip(factors[0].T, factors[1].T, strict=True):
         image = np.zeros((_HEIGHT + _SPACE, _HEIGHT // 2 + 2 * _SPACE + _WIDTH, 4))
@@ -27,6 +37,15 @@ def palette_images(step: ColorHistograms, factors: Sequence[Array]) -> Array:
         image[-_HEIGHT // 2 :, -_WIDTH:] = _band(colours, -loadings)
         images.append(image)
     return np.array(images)
+
+
+def explain_palettes(figure: Any) -> None:
+    """Make room below a figure of palettes, and say there how to read them."""
+    width, height = figure.get_size_inches()
+    width = max(width, _LEAST_INCHES)
+    lines = textwrap.wrap(_KEY, int(_LETTERS_AN_INCH * width))
+    figure.set_size_inches(width, height + _INCHES_A_LINE * len(lines))
+    figure.supxlabel("\n".join(lines), fontsize=9)
 
 
 def _band(colours: Array, loadings: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.limits import require_module
+from .._core.text import in_natural_order
 from .._decomposition import OrthogonalCPResult
 from .._pipelines import split_pipeline
 from ._canvas import as_typed, grid_of_axes, legend
@@ -52,8 +53,8 @@ def plot_grid_search(
 ) -> Any:
     """Draw the mean test score over two parameters as a heat map.
 
-    Where other parameters vary too, a cell shows the best of them. The best cell is
-    outlined, and a cell that failed or was not tried is blank.
+    Where other parameters vary too, a cell shows the best of them, and the title names
+    them. The best cell is outlined, and a cell that failed or was not tried is blank.
 
     Parameters
     ----------
@@ -76,7 +77,7 @@ def plot_grid_search(
     row_names = ("n_orthogonal", "orthogonal_modes") if y is None else (y,)
     x_title, xs = _tick_labels(candidates, (x,), required=True)
     y_title, ys = _tick_labels(candidates, row_names, required=y is not None)
-    columns, rows = list(dict.fromkeys(xs)), list(dict.fromkeys(ys))
+    columns, rows = in_natural_order(set(xs)), in_natural_order(set(ys))
     grid = np.full((len(rows), len(columns)), np.nan)
     cells = [rows.index(label) for label in ys], [columns.index(label) for label in xs]
     np.fmax.at(grid, cells, search.cv_results_[f"mean_test_{metric}"])
@@ -100,8 +101,23 @@ def plot_grid_search(
     ax.set_xticks(range(len(columns)), columns)
     ax.set_yticks(range(len(rows)), rows)
     ax.set(xlabel=x_title, ylabel=y_title)
+    if others := _other_parameters(candidates, (x, *row_names)):
+        ax.set_title("The best over\n" + "\n".join(others), fontsize="medium")
     as_typed(ax, *ax.get_xticklabels(), *ax.get_yticklabels())
     return ax
+
+
+def _other_parameters(
+    candidates: list[dict[str, Any]], shown: Sequence[str]
+) -> list[str]:
+    """Return the parameters that vary between the candidates, but are not drawn."""
+    keys = sorted({key for candidate in candidates for key in candidate})
+    return [
+        key
+        for key in keys
+        if not any(f"__{key}".endswith(f"__{name}") for name in shown)
+        and len({repr(candidate.get(key)) for candidate in candidates}) > 1
+    ]
 
 
 def _tick_labels(

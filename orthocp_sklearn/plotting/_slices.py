@@ -10,6 +10,8 @@ from ._canvas import as_typed, shortened
 
 _MOST_NAMES = 24  # more ticks with names would overlap
 _LONGEST_TICK = 18  # letters below a plot: more would take over half of its height
+# Matplotlib draws dates from the year 1 to 9999, and a panel needs a margin.
+_FIRST_YEAR, _LAST_YEAR = 100, 9900
 # Hatching cannot be taken for a band of any colour.
 _HATCHED = {
     "facecolor": "none",
@@ -26,6 +28,10 @@ def places_to_scale(coordinates: Array | None, length: int) -> Array | None:
         return None
     if len(np.unique(coordinates)) < length or np.isnan(coordinates).any():
         return None
+    if coordinates.dtype.kind == "M":
+        years = coordinates.astype("M8[Y]").astype(int) + 1970
+        if years.min() < _FIRST_YEAR or years.max() > _LAST_YEAR:
+            return None
     days = coordinates.dtype.kind == "m"
     return coordinates / np.timedelta64(1, "D") if days else coordinates
 

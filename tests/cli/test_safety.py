@@ -137,6 +137,7 @@ def test_an_image_of_a_new_kind_is_marked_counted_and_drawn(run, flags):
     assert len(table) == 5
     assert table.unfamiliar[["green.png", "seen.png"]].tolist() == [True, False]
     assert f"\n{table.unfamiliar.sum()} image" in printed
+    assert "misses much" in printed
     assert Path("new0/labelled.png").read_bytes() == own
     assert plt.imread("new0/labelled (2).png").std() > 0
 

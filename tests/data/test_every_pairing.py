@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.sparse import coo_array, csc_matrix, csr_array
 from sklearn.base import clone
-from sklearn.pipeline import make_pipeline, make_union
+from sklearn.pipeline import make_pipeline
 
 from orthocp_sklearn import MergeAxes, OrthogonalCP, ScaleAxis, TileAxes
 
@@ -83,11 +83,9 @@ def test_every_pairing_gives_the_fit_of_plain_arrays(kind, step):
 
 
 @pytest.mark.parametrize("step", [*STEPS[1:], MergeAxes((1, 2))], ids=str)
-def test_a_union_names_what_it_joins_and_a_pipeline_names_its_scores(step):
-    union = make_union(step, step).fit(TENSOR)
-    names = union.get_feature_names_out()
-    assert (
-        len(set(names)) == len(names) == 2 * clone(step).fit_transform(TENSOR).shape[1]
-    )
+def test_a_step_names_its_axis_1_and_a_pipeline_names_its_scores(step):
+    step = clone(step).fit(TENSOR)
+    names = step.get_feature_names_out()
+    assert len(set(names)) == len(names) == step.transform(TENSOR).shape[1]
     model = make_pipeline(step, OrthogonalCP(1)).fit(TENSOR)
     assert list(model.get_feature_names_out()) == ["orthogonalcp0"]

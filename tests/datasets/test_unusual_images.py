@@ -1,5 +1,6 @@
 """Files whose bands, frames or values one decoder or another would misread."""
 
+import gzip
 import io
 import zipfile
 
@@ -109,3 +110,50 @@ def test_threads_do_not_spoil_each_others_reads_of_an_archive(
     monkeypatch.setattr(_stacking, "cpu_count", lambda: 4)
     monkeypatch.setattr(_stacking, "_BATCH_PIXELS", 64 * 20)
     assert_array_equal(load_images(tmp_path / "in.zip").images, images)
+
+
+def unreadable_fits(kind, path):
+    fits, values = pytest.importorskip("astropy.io.fits"), GREY.astype("u2")
+    table = fits.BinTableHDU.from_columns([fits.Column("a", "E", array=[1.0])])
+    units = {
+        "compressed": [fits.PrimaryHDU(), fits.CompImageHDU(values)],
+        "table": [fits.PrimaryHDU(), table, fits.ImageHDU(values)],
+        "64-bit": [fits.PrimaryHDU(values.astype("i8"))],
+    }.get(kind, [fits.PrimaryHDU(values)])
+    fits.HDUList(units).writeto(stream := io.BytesIO())
+    content = stream.getvalue()
+    lengths = {"short header": 500, "short values": 2900}
+    path.write_bytes(
+        gzip.compress(content) if kind == "gzipped" else content[: lengths.get(kind)]
+    )
+
+
+@pytest.mark.parametrize("name", ["sky.fits", "sky.dat"])
+@pytest.mark.parametrize(
+    "kind",
+    ["compressed", "table", "64-bit", "gzipped", "short header", "short values"],
+)
+def test_a_fits_file_that_cannot_be_read_is_named(kind, name, tmp_path):
+    tifffile.imwrite(tmp_path / "good.tif", GREY.astype("u1"))
+    unreadable_fits(kind, tmp_path / name)
+    with pytest.raises(ValueError, match=f"(?s){name}.*{kind.split()[0]}"):
+        load_images(tmp_path)
+
+
+def test_signed_fits_needs_a_scale_even_with_no_negative_values(tmp_path):
+    fits = pytest.importorskip("astropy.io.fits")
+    fits.writeto(tmp_path / "a.fits", GREY.astype("i2") * 128)
+    with pytest.raises(ValueError, match='scale="data"'):
+        load_images(tmp_path)
+    fits.writeto(tmp_path / "a.fits", GREY.astype("u2") * 257, overwrite=True)
+    assert_allclose(load_images(tmp_path).images[0], GREY[::-1])
+
+
+@pytest.mark.parametrize("second", ["ImageHDU", "CompImageHDU", None])
+def test_further_images_in_a_fits_file_get_a_warning(second, tmp_path, recwarn):
+    fits, values = pytest.importorskip("astropy.io.fits"), GREY.astype("u1")
+    table = fits.BinTableHDU.from_columns([fits.Column("a", "E", array=np.ones(999))])
+    later = [getattr(fits, second)(values)] if second else []
+    fits.HDUList([fits.PrimaryHDU(values), table, *later]).writeto(tmp_path / "a.fits")
+    assert_allclose(load_images(tmp_path).images[0], GREY[::-1])
+    assert any("Only the first" in str(w.message) for w in recwarn) == bool(second)

@@ -38,6 +38,7 @@ def run_quick(tmp_path, monkeypatch):
         "speed.grid",
         "speed.scaling",
         "speed.steps",
+        "speed.transform",
         "colors",
         "evidence",
         "layouts",

@@ -105,11 +105,14 @@ def test_the_readme_clusters_coil_100(coil_dir, scratch, monkeypatch, capsys):
         datasets, "fetch_coil100", partial(datasets.load_coil100, coil_dir)
     )
     names = run_samples(ROOT / "README.md")
-    _, kmeans, best, graph = capsys.readouterr().out.splitlines()
-    assert "'cp__n_orthogonal': 2" not in best
+    _, kmeans, graph, best = capsys.readouterr().out.splitlines()
+    assert best == "{'cp__n_components': 16, 'cp__n_orthogonal': 1}"
+    assert len(set(names["search"].cv_results_["mean_test_score"].round(4))) == 6
     assert float(kmeans) > 0.95
     assert float(graph) == 1
-    pipeline = names["pipeline"].set_params(cluster=KMeans(10, n_init=10))
+    pipeline = names["pipeline"].set_params(
+        colors__grid=(2, 2), cluster=KMeans(10, n_init=10)
+    )
     assert_no_worse_than_pca(pipeline, names["X"], names["y"])
 
 

@@ -213,3 +213,19 @@ def test_a_wider_basis_keeps_the_start_that_was_asked_for():
         model.set_params(init="random", random_state=seed)
         found.append(model.fit(X).objective_history_[-1])
     assert np.diff(np.sort(found)).min() > 1e-6 * found[0]
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize(("n_samples", "tol"), [(655, 1e-12), (656, 2e-6)])
+def test_new_8_bit_images_get_their_projections_in_any_batch(n_samples, tol, center):
+    X = pictures(n_samples + 2000, 40, 40).astype(np.uint8)
+    model = OrthogonalCP(5, center=center, n_orthogonal=1).fit(X[:n_samples])
+    new = np.ma.array(X[n_samples:])
+    new[3, :5] = np.ma.masked
+    expected = model.transform(new.astype(float))
+    literal_scores = (X[-1].ravel() - model.mean_) @ model.components_.T
+    assert_allclose(expected[-1], literal_scores)
+    for rows in np.s_[:1], np.s_[:10], np.s_[:]:
+        found = model.transform(new[rows])
+        assert found.dtype == np.float64
+        assert_allclose(found, expected[rows], 0, tol * np.abs(expected).max())

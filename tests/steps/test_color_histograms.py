@@ -16,6 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import Normalizer
 
 from orthocp_sklearn import ColorHistograms, GraphClustering, OrthogonalCP
+from orthocp_sklearn._steps.color_histograms import palette
 from orthocp_sklearn.datasets import load_coil100
 from orthocp_sklearn.metrics import cluster_accuracy, cluster_error_scorer
 from orthocp_sklearn.plotting import plot_components
@@ -29,10 +30,12 @@ def images(n=6, height=9, width=7, seed=0):
 
 def pixel_by_pixel(image, grid, bins, observed=True):
     (height, width), counts = image.shape[:2], np.zeros((*grid, 4, bins, bins))
+    halves = np.arange(bins - 1) - bins // 2 + 0.5
+    edges = 0.2 * np.sinh(halves * 2 * np.arcsinh(2.5) / bins)
     for row, column in np.argwhere(np.broadcast_to(observed, (height, width))):
         r, g, b = map(Fraction, image[row, column].tolist())
         chromas = (d / (r + g + b + 38) for d in (r - g, (r + g) / 2 - b))
-        places = (min(max((c * 2 + 1) * bins // 2, 0), bins - 1) for c in chromas)
+        places = (np.searchsorted(edges, float(c)) for c in chromas)
         cell = row * grid[0] // height, column * grid[1] // width
         counts[*cell, (r + g + b) / 3 // 64, *places] += 1
     return np.sqrt(counts / counts.sum()).reshape(np.prod(grid), -1)
@@ -170,3 +173,57 @@ def test_on_coil_100_it_beats_what_pixels_give(coil_dir):
     assert cluster_accuracy(coil.target, pipeline.fit_predict(coil.images)) > 0.88
     pipeline.set_params(kmeans=GraphClustering(30))
     assert cluster_accuracy(coil.target, pipeline.fit_predict(coil.images)) > 0.97
+
+
+@pytest.mark.parametrize("bins", [2, 7, 8, 16, 17, 32])
+@pytest.mark.parametrize("level", [100, 250])
+def test_a_grey_that_is_one_level_off_stays_in_its_bin(bins, level):
+    tints = level + np.vstack([np.zeros(3), np.eye(3), -np.eye(3)]).astype(int)
+    X = np.broadcast_to(tints.astype("u1")[:, None, None], (7, 2, 2, 3))
+    assert len(np.unique(ColorHistograms(bins=bins).transform(X), axis=0)) == 1
+
+
+def test_a_warmer_backdrop_in_half_of_the_photos_splits_no_object():
+    X, y = objects(12)
+    backdrops = np.where(np.arange(36)[:, None] < 18, [249, 250, 250], 250)
+    X = np.where(X.any(axis=3, keepdims=True), X, backdrops[:, None, None]).astype("u1")
+    assert cluster_accuracy(y, recipe(6, 3).fit_predict(X)) == 1
+
+
+@pytest.mark.parametrize("old", [False, True])
+def test_the_palette_has_colours_of_their_own_bins(old):
+    step = ColorHistograms((1, 1))
+    step._equal_bins = old
+    colours = palette(step)
+    inside = np.flatnonzero(np.all((colours > 0) & (colours < 1), axis=1))
+    found = step.transform(colours[inside, None, None]).argmax(axis=2).ravel()
+    assert_array_equal(found, inside)
+
+
+def test_a_step_that_was_saved_without_a_fit_keeps_its_bins_until_it_is_fitted():
+    X, new = images(), ColorHistograms()
+    old = ColorHistograms.__new__(ColorHistograms)
+    old.__setstate__(new.get_params())  # All that format 6 saved of such a step.
+    old, new = pickle.loads(pickle.dumps([old, new]))
+    grey = np.full((1, 2, 2, 3), 100, "u1")
+    grey[..., 1] += 1
+    assert [s.transform(grey)[0, 0].argmax() // 16 % 16 for s in (old, new)] == [7, 8]
+    assert_array_equal(old._refitted(X).transform(X), old.transform(X))
+    assert_array_equal(old.fit_transform(X), new.transform(X))
+
+
+@pytest.mark.parametrize("white", [255, 1023, 4095])
+def test_few_bits_in_uint16_get_a_warning_with_the_way_out(white):
+    X = (images() / 255 * white).astype("u2")
+    with pytest.warns(UserWarning, match=f"pass X / {white}"):
+        ColorHistograms().fit_transform(X)
+
+
+def test_a_slight_overshoot_is_clipped():
+    X, step = images() / 255 * 1.2 - 0.1, ColorHistograms()
+    assert_array_equal(step.transform(X), step.transform(X.clip(0, 1)))
+
+
+def test_the_figure_of_palettes_says_how_to_read_them():
+    (ax,) = plot_components(recipe(1, 2)[:2].fit(objects()[0]))
+    assert "upper band" in ax.figure.get_supxlabel().replace("\n", " ")
