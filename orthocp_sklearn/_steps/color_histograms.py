@@ -41,6 +41,9 @@ class ColorHistograms(Step, auto_wrap_output_keys=None):  # type: ignore[call-ar
     component is then a palette times a place. It ignores shape, so use `TileAxes` where
     a class is one shape in many colours. It needs no fit.
 
+    A step that was saved before format 7 keeps its equal bins, which had grey on an
+    edge, until it is cloned or fitted again.
+
     A colour is one of 4 levels of brightness by `bins` x `bins` chromas. Those are red
     less green, and yellow less blue, each divided by the brightness. Grey is in the
     middle of a bin, and the bins are finer near it. An entry is the square root of the

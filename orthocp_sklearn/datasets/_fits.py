@@ -29,14 +29,15 @@ def is_gzipped_fits(beginning: bytes) -> bool:
 def read_cards(stream: IO[bytes]) -> dict[str, str]:
     """Return the header of the first image, and leave the stream at its values."""
     stream.seek(0)
-    while (cards := _next_header(stream)).get("NAXIS") == "0":
-        pass
+    cards = _next_header(stream)
+    while cards and not prod(_lengths(cards) or [0]):
+        cards = _next_header(stream)
     if not cards:
         raise ValueError("it is a FITS file that is cut short, or has no image")
     if cards.get("XTENSION", "IMAGE") != "IMAGE" or "BITPIX" not in cards:
         raise ValueError(
-            "it is a compressed FITS file, or starts with a table; save its image "
-            "plainly, as astropy.io.fits.writeto does"
+            "it is a compressed FITS file, or starts with a table; save any image "
+            "in it plainly, as astropy.io.fits.writeto does"
         )
     return cards
 

@@ -7,7 +7,6 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.limits import require_module
-from .._core.text import in_natural_order
 from .._decomposition import OrthogonalCPResult
 from .._pipelines import split_pipeline
 from ._canvas import as_typed, grid_of_axes, legend
@@ -77,7 +76,7 @@ def plot_grid_search(
     row_names = ("n_orthogonal", "orthogonal_modes") if y is None else (y,)
     x_title, xs = _tick_labels(candidates, (x,), required=True)
     y_title, ys = _tick_labels(candidates, row_names, required=y is not None)
-    columns, rows = in_natural_order(set(xs)), in_natural_order(set(ys))
+    columns, rows = _in_order(xs), _in_order(ys)
     grid = np.full((len(rows), len(columns)), np.nan)
     cells = [rows.index(label) for label in ys], [columns.index(label) for label in xs]
     np.fmax.at(grid, cells, search.cv_results_[f"mean_test_{metric}"])
@@ -105,6 +104,18 @@ def plot_grid_search(
         ax.set_title("The best over\n" + "\n".join(others), fontsize="medium")
     as_typed(ax, *ax.get_xticklabels(), *ax.get_yticklabels())
     return ax
+
+
+def _in_order(labels: list[str]) -> list[str]:
+    """Return the distinct labels: numbers ascending, then the others as they came."""
+
+    def number(label: str) -> float:
+        try:
+            return float(label)
+        except ValueError:
+            return np.inf
+
+    return sorted(dict.fromkeys(labels), key=number)
 
 
 def _other_parameters(

@@ -263,9 +263,11 @@ def test_samples_with_many_bands_are_sent_to_another_plot():
 
 
 def test_a_searchs_ranks_are_in_order_and_its_other_parameters_are_named():
-    grid = [{"n_components": [10, 3], "whiten": [0, 1]}, {"n_components": [4]}]
+    grid = [{"n_components": [10, 3], "whiten": [1e-5, 0.5]}, {"n_components": [4]}]
     model = OrthogonalCP(n_orthogonal=1)
     search = GridSearchCV(model, grid, cv=2).fit(normal(30, 3, 12))
     ax = plot_grid_search(search)
     assert [tick.get_text() for tick in ax.get_xticklabels()] == ["3", "4", "10"]
     assert "whiten" in ax.get_title()
+    ticks = plot_grid_search(search, x="whiten").get_xticklabels()
+    assert [tick.get_text() for tick in ticks] == ["1e-05", "0.5", "default"]
