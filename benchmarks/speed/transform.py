@@ -49,7 +49,7 @@ def batches(bench: Bench, side: int, colour: bool, dtype: str, R: int) -> Iterat
         if len(batch) < 100:
             return bench.race(calls, 101).median()
         # The pause between few rounds lets the other's idle threads stop spinning.
-        return bench.race(calls, 3).median()
+        return bench.race(calls, 5).median()
 
     for size in BATCHES:
         seconds = race(X[:size])
@@ -74,7 +74,7 @@ def main() -> None:
     experiment.table("PCA's time over ours", table)
     kinds = table.assign(images=np.where(table.batch == 1, "one", "10 to 1,000"))
     summary = kinds.groupby(["dtype", "images"], sort=False)[["PCA", "tuned PCA"]]
-    summary = summary.agg([gmean, "min"])
+    summary = summary.agg([gmean, "median", "min"])
     experiment.table("In all", summary.set_axis(map(" ".join, summary), axis=1))
 
 

@@ -147,7 +147,7 @@ class DenseSamples:
             return scores
         blocks, dtype, n_at_once = self._blocks, self.dtype, self.shape[0]
         if single and self.exact_dtype != dtype:
-            blocks, dtype = blocks.on_threads(CACHE_ENTRIES // 2), self.exact_dtype
+            blocks, dtype = blocks.sized(CACHE_ENTRIES), self.exact_dtype
             n_at_once = min(n_at_once, max(1, blocks.entries // basis.n_features))
         kernel = partial(
             project_block,

@@ -61,6 +61,9 @@ class Descent:
         self._constraints = problem.constraints
         self._default_tol = _default_tol(data)
         self.tol = self._default_tol if tol is None else tol
+        # On images, tens of steps with small gains only turn the weak components, and
+        # impute no better. So by default large data does not wait for such a tail.
+        self._counts_tail = tol is not None or data.samples.n_entries <= LARGE
 
         latent = first.coefficients(observed_mean(Z, data.roots))
         self._noise, squared_error = NoiseRule.of(data, first, latent)
@@ -110,7 +113,12 @@ class Descent:
                 self._try(new)
                 streak = 1
             previous = new
-            yield remaining.after(loss - self.best.loss, self._reference())
+            gained = loss - self.best.loss
+            reference = max(self._reference(), self._problem.rounding)
+            with_tail = remaining.after(gained, reference)
+            yield (
+                with_tail if self._counts_tail or not with_tail else gained / reference
+            )
 
     def _reference(self) -> float:
         """Return what gains are measured against: the loss, or G if that is less."""

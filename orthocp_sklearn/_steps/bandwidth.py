@@ -17,8 +17,16 @@ from .._core.linalg import squared_norm
 from .._data.blocks import Blocks, without_missing, without_unweighted
 from .kernel import GUESS, Kernel, Places, Pooled
 
-BLOCK_ENTRIES = 2**18  # so that the several arrays made from a block stay in the cache
+_CACHED_ENTRIES = 2**18  # so that the arrays made from a block stay in the cache
+# A kernel loops along its axis once for each block, so a block has at least so many
+# series. Otherwise the time for long ones would grow with the square of their length.
+_FEWEST_SERIES = 64
 _EVEN = 1e-3  # of a step, by which the steps of a regular grid may differ
+
+
+def block_entries(places: Places) -> int:
+    """Return the size of the blocks in which to smooth samples at these places."""
+    return max(_CACHED_ENTRIES, _FEWEST_SERIES * max(map(len, places.values())))
 
 
 def candidates(places: Places) -> Array:
@@ -44,7 +52,7 @@ def best_bandwidth(blocks: Blocks, copies: Array, pooled: Pooled, unit: float) -
     dtype = exact_dtype(blocks.dtype)
     centred = blocks.as_floats(dtype, pooled.means.astype(dtype), unit)
     centred = centred.changed(without_unweighted, copies).as_floats(SINGLE)
-    centred = centred.on_threads(BLOCK_ENTRIES)
+    centred = centred.on_threads(block_entries(pooled.places))
 
     def best_with(numbers: Sequence[int]) -> int:
         if new := [n for n in numbers if 0 <= n < len(widths) and n not in errors]:

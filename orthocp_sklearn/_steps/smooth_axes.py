@@ -18,7 +18,7 @@ from .._data.inputs import Input, recognise
 from .._data.labels import aligned_with, without_coordinates
 from .._data.outputs import as_frame, as_indexed
 from .._data.per_sample import weights_for
-from .bandwidth import BLOCK_ENTRIES, best_bandwidth, candidates, is_regular
+from .bandwidth import best_bandwidth, block_entries, candidates, is_regular
 from .base import Step
 from .kernel import Places, Pooled, Smoother
 from .places import (
@@ -178,7 +178,8 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         else:
             kernel = NearestVisits(*arguments, self.bandwidth_, dtype)
         # There may be many more points than places.
-        entries = BLOCK_ENTRIES // max(prod(shape) // prod(X.array.shape[1:]), 1)
+        growth = max(prod(shape) // prod(X.array.shape[1:]), 1)
+        entries = block_entries(self._numbers(places)) // growth
         result = blocks_of(X).on_threads(entries).map(kernel, shape, dtype)
         if not X.dims:
             return (as_frame if result.ndim == 2 else as_indexed)(self, result, X)

@@ -14,7 +14,7 @@ from orthocp_sklearn._solver.descent import Descent
 from orthocp_sklearn.datasets import make_orthogonal_cp
 
 from .. import literal
-from ..helpers import hide, normal
+from ..helpers import hide, normal, pictures
 
 ATTENDING = {"odd visits": [40, 10] * 4, "dropout": [40, 40, 40, 32, 24, 16, 10, 10]}
 
@@ -174,3 +174,13 @@ def test_an_orthonormal_sample_axis_shapes_the_fit_of_correlated_scores(modes):
         np.linalg.norm(literal.build(fit.weights, fit.factors) - truth) for fit in fits
     )
     assert ours < 1.03 * complete
+
+
+def test_large_images_with_missed_columns_take_fewer_steps_and_impute_as_well():
+    truth = pictures(700, 40, 40)
+    X = np.where(normal(700, 1, 40, seed=1) > 0.5, np.nan, truth)
+    quick, thorough = (
+        OrthogonalCP(12, center=True, n_orthogonal=1, tol=tol) for tol in (None, 5e-3)
+    )
+    assert over_means(quick, X, truth) < 1.01 * over_means(thorough, X, truth)
+    assert quick.n_iter_ < thorough.n_iter_
