@@ -135,7 +135,9 @@ class Descent:
             return False
         before, left_out = self.best, self._left_out
         self._move_to(self._evaluate(replaced))
-        for _ in islice(self._steps_for_one_h(), _TRIAL_STEPS):
+        # If the tail was cut off, any further steps would gain, and prove nothing.
+        n_steps = _TRIAL_STEPS if self._counts_tail else 0
+        for _ in islice(self._steps_for_one_h(), n_steps):
             pass
         gained = before.loss - self.best.loss
         if gained > self._default_tol * self._reference() or self._lower_h():
