@@ -115,10 +115,10 @@ class Descent:
             previous = new
             gained = loss - self.best.loss
             reference = max(self._reference(), self._problem.rounding)
-            with_tail = remaining.after(gained, reference)
-            yield (
-                with_tail if self._counts_tail or not with_tail else gained / reference
-            )
+            if self._counts_tail:
+                yield remaining.after(gained, reference)
+            else:
+                yield gained / reference if reference else 0.0
 
     def _reference(self) -> float:
         """Return what gains are measured against: the loss, or G if that is less."""
