@@ -17,11 +17,10 @@ from .._core.linalg import Components
 from .._data import open_samples
 from .._data.blocks import Blocks, as_floats, without_missing
 from .._data.inputs import recognise
-from .._estimator import OrthogonalCP
 from .._model.imputation import transform
 from .._model.model import Model
 from .._solver.fit import decompose, projection_of
-from .._solver.options import check_options
+from .._solver.options import Options
 from .places import means_by_place
 from .robust import (
     feature_medians,
@@ -230,9 +229,17 @@ def _constraints(X: Array, n_components: int) -> Constraints | None:
 
 
 def _fitted(X: Array, constraints: Constraints) -> tuple[Model, Array]:
-    """Return a centred model of complete samples, and its version of them."""
-    defaults = OrthogonalCP().get_params()
-    options = check_options(X.shape, constraints, defaults)
+    """Return a default centred fit of complete samples, and its version of them."""
+    options = Options(
+        init="svd",
+        n_init=1,
+        solver="accelerated",
+        epsilon=1e-8,
+        tol=None,
+        max_iter=2000,
+        generator=np.random.default_rng(0),
+        verbose=False,
+    )
     fit = decompose(open_samples(recognise(X)), constraints, True, options)
     model, Z, _ = projection_of(fit, fit.run.point.factors[1:])
     return model, _expanded(model, Z * model.scale, X.dtype)

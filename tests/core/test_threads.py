@@ -8,11 +8,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from orthocp_sklearn import OrthogonalCP
-from orthocp_sklearn._core.threads import (
-    blas_threads_as_workers,
-    in_order,
-    on_one_blas_thread,
-)
+from orthocp_sklearn._core.threads import in_order
 from orthocp_sklearn._data.blocks import Blocks
 
 from ..helpers import normal, pictures
@@ -74,22 +70,6 @@ def test_an_interrupted_fit_puts_the_limit_back_and_leaves_no_thread(two_threads
     with pytest.raises(KeyboardInterrupt):
         OrthogonalCP(3).fit(Interrupted())
     assert (blas_limits(), threading.active_count()) == ({2}, threads)
-
-
-def test_a_worker_that_outlives_its_pass_leaves_the_limit_alone(two_threads):
-    started, released = threading.Event(), threading.Event()
-
-    def task():
-        started.set()
-        released.wait(30)
-
-    worker = threading.Thread(target=on_one_blas_thread, args=[task])
-    with blas_threads_as_workers():
-        worker.start()
-        started.wait(30)
-    released.set()
-    worker.join()
-    assert blas_limits() == {2}
 
 
 def test_few_tasks_are_drawn_ahead_of_their_results():

@@ -158,3 +158,18 @@ def test_a_fit_needs_neither_the_resource_module_nor_threads():
     np.testing.assert_allclose(fit(), expected, rtol=1e-4)
     print("done")
     """)
+
+
+def test_a_worker_that_outlives_its_pass_leaves_the_limit_alone():
+    run("""
+        from orthocp_sklearn._core import threads
+        started, released = threading.Event(), threading.Event()
+        task = lambda: (started.set(), released.wait(60))
+        worker = threading.Thread(target=threads.on_one_blas_thread, args=[task])
+        with threads.blas_threads_as_workers():
+            worker.start()
+            assert started.wait(60)
+        released.set()
+        worker.join()
+        print("done" if limits() == {2} else limits())
+    """)

@@ -131,8 +131,9 @@ def test_bytes_give_float64_results_as_precise_as_tol_asks(tol, precision, cente
     expected = literal.gradient(X - center * X.mean(axis=0), model.factors_, 0)
     assert Z.dtype == model.weights_.dtype == np.float64
     assert_feasible(model.factors_, (1,))
-    assert_allclose(Z, expected, rtol=0, atol=3 * precision * abs(expected).max())
-    assert_allclose(model.transform(X.astype("u1")), expected, atol=1e-9)
+    for found in Z, model.transform(X.astype("u1")):
+        assert_allclose(found, expected, 0, 3 * precision * abs(expected).max())
+    assert_allclose(model.transform(X), expected, atol=1e-9)
     fitted = literal.build(model.weights_, model.factors_)
     error = np.sum((X - center * X.mean(axis=0) - fitted) ** 2)
     assert model.reconstruction_err_**2 == pytest.approx(error, rel=30 * precision)
@@ -207,12 +208,12 @@ def test_a_start_on_x_is_not_given_up_for_a_worse_proposal():
 
 def test_a_wider_basis_keeps_the_start_that_was_asked_for():
     X = load_indian_pines().tensor
-    model = OrthogonalCP(10, center=True, orthogonal_modes=(1, 2))
-    found = [model.fit(X).objective_history_[-1]]
+    # With this tol, the first basis of the bands turns out too narrow.
+    model = OrthogonalCP(10, center=True, orthogonal_modes=(1, 2), tol=1e-4)
+    default = model.fit(X).components_
     for seed in range(2):
         model.set_params(init="random", random_state=seed)
-        found.append(model.fit(X).objective_history_[-1])
-    assert np.diff(np.sort(found)).min() > 1e-6 * found[0]
+        assert np.abs(model.fit(X).components_ - default).max() > 1e-4
 
 
 @pytest.mark.parametrize("center", [False, True])

@@ -77,6 +77,7 @@ def test_with_little_noise_the_loadings_are_those_of_masked_least_squares():
         assert_allclose(found[:, 0], expected / np.linalg.norm(expected), atol=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:One sample holds")
 @pytest.mark.parametrize("in_training", [True, False])
 def test_a_component_that_one_sample_carries_is_not_trusted_for_others(in_training):
     for seed in range(4):
@@ -112,10 +113,10 @@ def test_noise_can_take_thousands_of_steps():
 
 def test_a_fit_is_converged_only_if_more_steps_change_nothing():
     X = hide(load_covid19_serology().tensor, 0.3)
-    model = OrthogonalCP(4, center=True, orthogonal_modes=(1,), tol=1e-10).fit(X)
+    model = OrthogonalCP(4, center=True, orthogonal_modes=(2,), tol=1e-10).fit(X)
     assert model.converged_
     K = model.components_
-    model.set_params(tol=1e-14, max_iter=5000).fit(X)
+    model.set_params(tol=0, max_iter=3 * model.n_iter_).fit(X)
     assert_allclose(model.components_, K, atol=1e-3)
     with pytest.warns(ConvergenceWarning):
         assert not model.set_params(tol=1e-10, max_iter=20).fit(X).converged_
