@@ -10,7 +10,7 @@ from .linalg import column_dots
 from .threads import cached_property
 
 # Eigenvalues below this fraction of the largest are lost in rounding error.
-_GRAM_CONDITION = 1e-12
+GRAM_CONDITION = 1e-12
 
 
 def polar(matrix: Array) -> Array:
@@ -22,7 +22,7 @@ def polar(matrix: Array) -> Array:
 def rough_polar(matrix: Array) -> Array:
     """Return `polar` in a third of the time, as accurately as float32 would give it."""
     values, vectors = np.linalg.eigh(matrix.T @ matrix)
-    if values[0] <= _GRAM_CONDITION * values[-1]:
+    if values[0] <= GRAM_CONDITION * values[-1]:
         return polar(matrix)
     return matrix @ ((vectors / np.sqrt(values)) @ vectors.T)
 
@@ -33,25 +33,6 @@ def unit_columns(matrix: Array) -> Array:
     if norms.all():
         return matrix * (1 / norms)
     return unit_columns(np.where(norms > 0, matrix, 1.0))
-
-
-def orthogonal_complement(basis: Array, vectors: Array) -> Array:
-    """Orthonormalise the part of `vectors` that is outside an orthonormal basis.
-
-    Directions no larger than the rounding error are left out, so there may be none.
-    """
-    vectors = unit_columns(vectors)
-    # Whitening a Gram matrix takes only matrix products. The second round mends the
-    # orthogonality that the first loses.
-    for again, floor in enumerate((1e-24, 0.25)):
-        vectors -= basis @ (basis.T @ vectors)
-        values, rotation = np.linalg.eigh(vectors.T @ vectors)
-        kept = values > max(floor, _GRAM_CONDITION * values.max(initial=0))
-        whitening = rotation[:, kept] / np.sqrt(values[kept])
-        if again and kept.all():  # rounding alone chose that rotation, so undo it
-            whitening = whitening @ rotation.T
-        vectors = vectors @ whitening
-    return vectors
 
 
 @dataclass(frozen=True)

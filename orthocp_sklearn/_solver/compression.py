@@ -13,7 +13,8 @@ import numpy as np
 from numpy.random import Generator
 
 from .._core.aliases import Array
-from .._core.constraints import Constraints, orthogonal_complement
+from .._core.complement import orthogonal_complement
+from .._core.constraints import Constraints
 from .._core.limits import SINGLE
 from .._data import as_tensor
 from .als import Point, Problem

@@ -6,7 +6,8 @@ from math import sqrt
 import numpy as np
 
 from .._core.aliases import Array
-from .._core.constraints import Constraints, orthogonal_complement, unit_columns
+from .._core.complement import orthogonal_complement
+from .._core.constraints import Constraints, unit_columns
 from .._core.linalg import column_dots
 from .._data.protocol import Basis, Tensor
 from .incomplete import Incomplete

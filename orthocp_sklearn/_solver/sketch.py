@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._core.aliases import Array, Shape
+from .._core.complement import SECOND_FLOOR, Complement
 from .._core.limits import CACHE_ENTRIES, DOUBLE
 from .._core.linalg import column_dots, descending_eigh, khatri_rao
 from .._core.threads import cached_property
@@ -70,25 +71,24 @@ class Sketch:
         # A direction of which little is left after orthogonalising would magnify the
         # rounding of Z'X, so it is dropped.
         floor = float(np.finfo(sums.dtype).eps) ** (2 / 3)
+        # Sums in float32 are too rough to gain from a second round.
+        floors = (floor, SECOND_FLOOR) if sums.dtype == DOUBLE else (floor,)
         lengths = np.sqrt(column_dots(scores, scores))
-        of_sums = np.diag(1 / np.where(lengths, lengths, 1))
-        fresh, of_rows = scores @ of_sums, np.zeros((len(self.rows), len(sums)))
-        # In float64, a second round mends what the first left of orthogonality.
-        for least in (floor, 0.25) if sums.dtype == DOUBLE else (floor,):
-            inside = self.basis.T @ fresh
-            fresh, of_rows = fresh - self.basis @ inside, of_rows - inside
-            squares, rotation = descending_eigh(fresh.T @ fresh)
-            kept = squares > least
-            whitening = rotation[:, kept] / np.sqrt(squares[kept])
-            fresh, of_rows, of_sums = (a @ whitening for a in (fresh, of_rows, of_sums))
-        n_old, shape = len(self.rows), sums.shape[1:]
-        rows = np.empty((n_old + fresh.shape[1], prod(shape)), sums.dtype)
+        scales = 1 / np.where(lengths, lengths, 1)
+        fresh = Complement.of(self.basis, scores * scales, floors)
+
+        # The new rows combine the old rows and Z'X as the new columns combine P and Z.
+        of_sums = scales[:, None] * fresh.of_vectors
+        n_old = len(self.rows)
+        shape = sums.shape[1:]
+        rows = np.empty((n_old + fresh.columns.shape[1], prod(shape)), sums.dtype)
         rows[:n_old] = _flat(self.rows)
         np.matmul(of_sums.T.astype(sums.dtype), _flat(sums), out=rows[n_old:])
-        if n_old:  # in strips, since these are the largest arrays of a fit
+        if n_old:
+            # These are the largest arrays of a fit, so they are added in strips.
             for strip in np.array_split(rows, -(-rows.size // CACHE_ENTRIES), axis=1):
-                strip[n_old:] += _combined(of_rows, strip[:n_old])
-        return Sketch(rows.reshape(-1, *shape), np.hstack([self.basis, fresh]))
+                strip[n_old:] += _combined(fresh.of_basis, strip[:n_old])
+        return Sketch(rows.reshape(-1, *shape), np.hstack([self.basis, fresh.columns]))
 
 
 def strongest_rows(rows: Array, count: int) -> Array:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from tensorly.backend.numpy_backend import NumpyBackend
 
 from orthocp_sklearn import OrthogonalCP
-from orthocp_sklearn._core.constraints import orthogonal_complement
+from orthocp_sklearn._core.complement import orthogonal_complement
 from orthocp_sklearn._core.linalg import (
     Matricised,
     change_bases,
