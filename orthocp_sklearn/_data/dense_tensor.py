@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._core.aliases import Array, Shape
-from .._core.limits import BLOCK_ENTRIES, CACHE_ENTRIES, THREAD_ENTRIES
+from .._core.limits import BLOCK_ENTRIES, CACHE_ENTRIES, DOUBLE, THREAD_ENTRIES
 from .._core.linalg import (
     Matricised,
     Product,
@@ -61,6 +61,9 @@ class BlockTensor(Tensor):
         if dtype.itemsize >= self.dtype.itemsize or prod(self.shape) <= THREAD_ENTRIES:
             return self
         return BlockTensor(self._source, dtype, self._split, self._mean, self._scale)
+
+    def in_double(self) -> "BlockTensor":
+        return BlockTensor(self._source, DOUBLE, self._split, self._mean, self._scale)
 
     def in_bases(self, bases: Mapping[int, Array], order: Sequence[int]) -> Tensor:
         shrunk = _Shrunk(self, bases, order)

@@ -82,6 +82,10 @@ class Tensor(ABC):
         """Return the same tensor, with passes in `dtype` if that makes them faster."""
         return self
 
+    def in_double(self) -> "Tensor":
+        """Return the same tensor, with passes in float64. It is not copied."""
+        return self
+
     @abstractmethod
     def dense(self, dtype: np.dtype[Any]) -> Array:
         """Return a dense copy of all the samples."""

@@ -1,7 +1,7 @@
 """Epsilon-ALS, plain or with momentum. History and stopping are the caller's."""
 
 from collections.abc import Container, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import starmap
 from math import prod, sqrt
 
@@ -16,8 +16,11 @@ from .._data.protocol import Partial, Tensor
 from .start import STARTS
 
 # The default solver scales the proximal term down for components with less than this
-# share of G, which it would freeze.
+# fraction of G, which it would freeze.
 _WEAK_FRACTION = 1e-6
+# In float32, the difference of two G is off by less than this fraction of
+# `Problem.rounding`.
+_UNCERTAIN = 3 / 4
 
 
 @dataclass(frozen=True)
@@ -113,6 +116,22 @@ def extrapolate(new: Array, old: Array, streak: int) -> Array:
     return new + streak / (streak + 3) * (new - old)
 
 
+def _fell(problem: Problem, old: Point, new: Point) -> bool:
+    """Return whether G fell, and on a float32 core by more than its rounding.
+
+    Rounding must not decide there, or the order of the samples would. So float32 only
+    proposes a fall that is near the limit, and float64 measures it.
+    """
+    fall = old.objective - new.objective
+    if not problem.constraints.rough:
+        return fall > 0
+    limit = problem.rounding
+    if abs(fall - limit) < _UNCERTAIN * limit:
+        exact = replace(problem, tensor=problem.tensor.in_double()).evaluate
+        fall = exact(old.factors).objective - exact(new.factors).objective
+    return fall > limit
+
+
 def with_momentum(problem: Problem, point: Point) -> Iterator[Point]:
     """Sweep from an extrapolated point, and drop the momentum if G would fall.
 
@@ -122,8 +141,6 @@ def with_momentum(problem: Problem, point: Point) -> Iterator[Point]:
     """
     constraints, previous, ahead, streak = problem.constraints, point, point.factors, 0
     turning = constraints.orthogonal if constraints.rough else ()
-    # There, rounding must not decide, or the order of the samples would.
-    slack = problem.rounding if constraints.rough else 0.0
     while True:
         if streak:
             turns = {j: ahead[j].T @ point.factors[j] for j in turning}
@@ -133,7 +150,7 @@ def with_momentum(problem: Problem, point: Point) -> Iterator[Point]:
                 ahead[j] += point.factors[j] @ ((turn - turn.T) / 2)
             ahead = [*starmap(constraints.approach, enumerate(ahead))]
             trial = problem.sweep(ahead)
-        if not streak or trial.objective < point.objective - slack:
+        if not streak or _fell(problem, point, trial):
             ahead, streak = point.factors, 0
             trial = problem.sweep(ahead, point.product)
         previous, point, streak = point, trial, streak + 1

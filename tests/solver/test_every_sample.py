@@ -114,6 +114,15 @@ def test_the_order_of_the_samples_does_not_matter(
     assert worst_cosine(first, second) > 0.9999
 
 
+@pytest.mark.parametrize("seed", [72, 91, 122, 212])
+def test_the_order_does_not_decide_whether_momentum_is_dropped(seed):
+    """In each of these fits, one sweep lowers G by about the rounding of float32."""
+    X = pictures(400, 32, 30, 3, seed=seed)
+    shuffled = np.random.default_rng(0).permutation(X)
+    models = (OrthogonalCP(5, orthogonal_modes=(1,)).fit(A) for A in (X, shuffled))
+    assert worst_cosine(*models) > 0.9999
+
+
 @pytest.mark.parametrize("fit", ["sparse", "partial_fit"])
 def test_the_order_does_not_matter_in_sparse_data_or_in_a_batch(fit):
     X = pictures(600, 30, 30)
