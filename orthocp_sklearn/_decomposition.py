@@ -46,7 +46,8 @@ class OrthogonalCPResult:
 
 def to_result(fit: Fit, dtype: np.dtype[Any], unit: float = 1.0) -> OrthogonalCPResult:
     """Express a fit in the units and precision of the caller's data and weights."""
-    run, scale = fit.run, fit.tensor.scale * sqrt(unit)
+    run = fit.run
+    scale = fit.tensor.scale * sqrt(unit)
     if float(run.point.weights[0]) * scale > float(np.finfo(dtype).max):
         raise ValueError(
             f"The data is so large that its weights overflow {dtype}. "

@@ -197,11 +197,16 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     n_features_in_: int
     n_samples_seen_: float
     orthogonal_modes_: tuple[int, ...]
-    _layout: Shape  # of one sample as it was passed to fit
-    _labels: Labels | None  # of X as it was passed to fit
-    _other_labels: dict[str, Any]  # see `attributes_for`
-    _model: dict[str, Any]  # see `saved_fields`
-    _sketch: Array | None  # that of a `Stream`, after partial_fit
+    # The shape of one sample as it was passed to fit.
+    _layout: Shape
+    # The labels of X as it was passed to fit.
+    _labels: Labels | None
+    # See `attributes_for`.
+    _other_labels: dict[str, Any]
+    # See `saved_fields`.
+    _model: dict[str, Any]
+    # The sketch of a `Stream`, after partial_fit.
+    _sketch: Array | None
     # Whether the fit multiplied in float32, as `transform` then does with 8-bit data.
     _single_products = False
 
@@ -276,7 +281,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         """
         X = recognise(X)
         samples, (model, Z, _) = self._fit(X, y, sample_weight)
-        if samples.weights:  # Z then lacks those that have no weight
+        if samples.weights:
+            # Z lacks the samples that have no weight.
             return self._output(transform(samples, model), X)
         return self._output(samples.as_output(Z * model.scale), X)
 
@@ -314,10 +320,12 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         if (step := advance(past, samples, constraints, center, options)) is None:
             return self
 
-        (stream, fit), dtype = step, self.weights_.dtype if past else samples.dtype
+        stream, fit = step
+        dtype = self.weights_.dtype if past else samples.dtype
         stored = min(dtype, samples.dtype, key=lambda dtype: dtype.itemsize)
         check_convergence(fit, options, stored)
-        result, model = to_result(fit, dtype), stream.model
+        result = to_result(fit, dtype)
+        model = stream.model
         result.factors[0] = batch_factor(model, fit).astype(dtype)
         error = sqrt(model.residual) * sqrt(model.n_samples) * model.scale
         seen["n_samples_seen_"] = getattr(self, "n_samples_seen_", 0) + _count(fit)
@@ -360,7 +368,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         array of shape (n_samples, ...)
             Shaped as the samples were in `fit`, and lazy if X is a Dask array.
         """
-        fitted, scores = fitted_state(self), recognise(X)
+        fitted = fitted_state(self)
+        scores = recognise(X)
         if scores.array.shape[1:] != self.weights_.shape:
             raise ValueError(
                 f"inverse_transform takes the output of transform, of shape "
@@ -438,7 +447,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     @property
     def mean_(self) -> Array:
-        if (mean := fitted_state(self).model.origin) is None:  # Samples can be vast.
+        if (mean := fitted_state(self).model.origin) is None:
+            # A sample can be vast, so its zeros are not stored.
             return np.broadcast_to(self.weights_.dtype.type(0), self.n_features_in_)
         return mean.astype(self.weights_.dtype, copy=False)
 
@@ -504,7 +514,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def _check_parameters(
         self, samples: Samples, seen: dict[str, Any], resuming: bool = False
     ) -> tuple[Constraints, bool, Options]:
-        shape, labels = samples.shape, seen["_labels"] or ()
+        shape = samples.shape
+        labels = seen["_labels"] or ()
         try:
             constraints = check_constraints(
                 shape,
@@ -523,7 +534,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         settings = dict(vars(self))
         center = check_flag(self.center, "center")
         check_power(self.whiten, "whiten")
-        if resuming:  # from the last factors
+        if resuming:
+            # The fit goes on from the last factors.
             settings |= {"init": "svd", "n_init": 1}
             asked = check_sample_shape(self.sample_shape, (shape[0], *self._layout))
             check_unchanged("the sample shape", shape[1:], asked)
@@ -577,7 +589,9 @@ def _attributes(
 def _warn_of_axes(fit: Fit, error: float) -> None:
     """A stream's fit knows only its sketch's error, and `error` has the rest too."""
     gain, own_error, short_axis = fit.other_axes
-    shape, rank, scale = fit.samples.shape, fit.constraints.rank, fit.tensor.scale
+    shape = fit.samples.shape
+    rank = fit.constraints.rank
+    scale = fit.tensor.scale
     error = max(error, sqrt(own_error) * scale)
     warn_if_axes_are_poor(sqrt(gain) * scale, error, shape, rank)
     if short_axis:

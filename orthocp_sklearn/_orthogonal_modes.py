@@ -47,7 +47,8 @@ def check_constraints(
     With `can_choose`, "auto" leaves the modes for the fit to settle.
     """
     name = "n_components" if has_samples else "rank"
-    rank, ndim = _check_rank(rank, name), len(shape)
+    rank = _check_rank(rank, name)
+    ndim = len(shape)
     axes = range(int(has_samples), ndim)
     if can_choose and isinstance(orthogonal_modes, str) and orthogonal_modes == "auto":
         return _to_choose(shape, rank, n_orthogonal, axes)

@@ -102,7 +102,8 @@ def factors_of(model: Any) -> list[Any]:
 
 def axis_labels(model: Any, earlier: Sequence[Any] = ()) -> list[tuple[Any, Any]]:
     """Return the dim and the labels of each axis. Either may be None."""
-    labels, ndim = labels_of(model) or (), len(factors_of(model))
+    labels = labels_of(model) or ()
+    ndim = len(factors_of(model))
     if len(labels) == ndim:
         return list(labels)
     smoothers = _smoothers(model, earlier, 1) if ndim == 2 else []

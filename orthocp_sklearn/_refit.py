@@ -16,7 +16,8 @@ from ._estimator import OrthogonalCP
 from ._pipelines import open_against, split_pipeline
 from ._steps.base import Step
 
-Features = tuple[Any, ...]  # the shape of a step's samples, and their features' names
+# The shape of a step's samples, and their features' names.
+Features = tuple[Any, ...]
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,10 @@ class Refit:
     """A fitted model, to fit to other samples in the same way."""
 
     model: OrthogonalCP
-    earlier: list[Any]  # the fitted steps before it
-    features: list[Features]  # that each of those gave
+    # The fitted steps before the model.
+    earlier: list[Any]
+    # The features that each of those steps gave.
+    features: list[Features]
 
     @classmethod
     def of(cls, fitted: Any, X: Any) -> "Refit":

@@ -88,8 +88,10 @@ def check_format(state: dict[str, Any], kind: str) -> int | None:
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
     """Bring the state of a pickled `OrthogonalCP` up to the current format."""
     version = check_format(state, "OrthogonalCP")
-    state = {"whiten": False} | state  # older releases lacked this parameter
-    if version is None:  # The estimator was never fitted.
+    # Older releases lacked `whiten`.
+    state = {"whiten": False} | state
+    if version is None:
+        # The estimator was never fitted.
         return state
     # Format 5 changed only `TileAxes` and `GraphClustering`.
     for upgrade in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
@@ -120,8 +122,10 @@ def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
     """Gather five attributes and the stream's sums into the fields of a `Model`."""
     names = "_mean", "_small_mean", "_scale", "_explained", "_noise", "_stream"
     mean, _, scale, explained, noise, stream = map(state.pop, names)
-    n_samples, rank = state["n_samples_seen_"], len(explained)
-    residual, prior_mean = noise * (state["n_features_in_"] - rank), np.zeros(rank)
+    n_samples = state["n_samples_seen_"]
+    rank = len(explained)
+    residual = noise * (state["n_features_in_"] - rank)
+    prior_mean = np.zeros(rank)
     if stream:
         # Its sketch is about `mean`, or about zero, which then serves as the mean.
         total = (stream["norm"] / scale) ** 2 / n_samples
@@ -156,14 +160,16 @@ def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
 
 def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
     """Find the correlations of the scores, from the sample factor or a sketch."""
-    (first, *factors), fields = state["factors_"], state["_model"]
+    first, *factors = state["factors_"]
+    fields = state["_model"]
     model = model_of(
         factors,
         _with_prior_variances(fields) | {"correlations": np.eye(first.shape[1])},
     )
     if (sketch := state["_sketch"]) is None:
         Z = first.astype(np.float64) * (state["weights_"] / model.scale)
-        Z, mean = Z / sqrt(model.n_samples), mean_scores(model)
+        Z = Z / sqrt(model.n_samples)
+        mean = mean_scores(model)
         covariance = Z.T @ Z - np.outer(mean, mean)
     else:
         rows = sketch.reshape(len(sketch), -1) / model.scale

@@ -48,8 +48,10 @@ __all__ = [
 ]
 
 _SCALERS = ScaleAxis, StandardScaler, RobustScaler, MinMaxScaler, MaxAbsScaler
-_ALIKE = 2  # features whose scales are within this factor give much the same distances
-_STABLE = 0.6  # components of noise agree less well between two halves of the samples
+# Features whose scales are within this factor give much the same distances.
+_ALIKE = 2
+# Components of noise agree less well between two halves of the samples.
+_STABLE = 0.6
 
 
 def cluster_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
@@ -73,7 +75,8 @@ def cluster_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> flo
     y_true = by_sample(recognise(y_true, "y_true"), found)
     samples = recognise(y_true) if found.index is None else found
     sample_weight = by_sample(recognise(sample_weight, "sample_weight"), samples)
-    error = 1.0 - float(rand_score(y_true, y_pred))  # This also checks the labels.
+    # This also checks the labels.
+    error = 1.0 - float(rand_score(y_true, y_pred))
     if (weights := check_weights(sample_weight, len(y_true))) is None:
         return error
     codes = [np.unique(y, return_inverse=True)[1].ravel() for y in (y_true, y_pred)]
@@ -163,7 +166,8 @@ class _ClusterErrorScorer(_Scorer):
         sample_weight: Any = None,
         **kwargs: Any,
     ) -> float:
-        labels, samples = _labels(estimator, X), samples_of(estimator, X)
+        labels = _labels(estimator, X)
+        samples = samples_of(estimator, X)
         y_true = np.asarray(by_sample(recognise(y_true, "y"), samples))
         sample_weight = by_sample(recognise(sample_weight, "sample_weight"), samples)
         check_consistent_length(y_true, labels)
@@ -229,7 +233,8 @@ def silhouette_scorer(estimator: Any, X: Any, y: Any = None) -> float:
             return float(silhouette_score(flat, labels))
         require_memory(16 * prod(flat.shape), "The silhouette", "Score smaller folds.")
         flat = flat.toarray()
-    flat -= np.nan_to_num(np.fmin.reduce(flat))  # distances lose digits to an offset
+    # Distances lose digits to an offset.
+    flat -= np.nan_to_num(np.fmin.reduce(flat))
     if not np.isnan(flat).any():
         return float(silhouette_score(flat, labels))
     distances = nan_euclidean_distances(flat)
@@ -304,7 +309,8 @@ class _StabilityScorer(_Scorer):
         self, estimator: Any, X: Any, y: Any = None, *, sample_weight: Any = None
     ) -> float:
         X = samples_of(estimator, X)
-        refit, weights = Refit.of(estimator, X.data), weights_for(X, sample_weight)
+        refit = Refit.of(estimator, X.data)
+        weights = weights_for(X, sample_weight)
         found = refit.factors(
             X.data, weights.copies * weights.unit if weights else None
         )
@@ -364,7 +370,8 @@ def one_standard_error(cv_results: Mapping[str, Any]) -> int:
     scores = np.array([cv_results[key] for key in splits], float)
     if np.isnan(means := scores.mean(axis=0)).all():
         raise ValueError("Every candidate failed. Pass error_score='raise' to see why.")
-    best, name = np.nanargmax(means), names.pop()
+    best = np.nanargmax(means)
+    name = names.pop()
     error = scores[:, best].std(ddof=1) / np.sqrt(len(scores))
     near = np.flatnonzero(means >= means[best] - error)
     return int(min(near, key=lambda place: (candidates[place][name], -means[place])))
@@ -388,7 +395,8 @@ def factor_error(true: Any, found: Any) -> float:
     >>> factor_error([np.eye(2)], [np.array([[0.0, -1.0], [1.0, 0.0]])])
     0.0
     """
-    true, found = _factors(true, "true"), _factors(found, "found")
+    true = _factors(true, "true")
+    found = _factors(found, "found")
     shapes = [[factor.shape for factor in side] for side in (true, found)]
     if shapes[0] != shapes[1]:
         raise ValueError(

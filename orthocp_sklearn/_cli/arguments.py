@@ -27,7 +27,8 @@ class Parser(argparse.ArgumentParser):
         arguments: Sequence[str] | None,
     ) -> None:
         """Parse the arguments, and act on them."""
-        for stream in sys.stdout, sys.stderr:  # their encoding may lack some letters
+        # The encoding of a stream may lack some letters.
+        for stream in sys.stdout, sys.stderr:
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")
         options = self.parse_args(arguments)
@@ -42,7 +43,8 @@ class Parser(argparse.ArgumentParser):
                 self.exit(128 + number, f"{self.prog}: interrupted\n")
 
     def _warn(self, text: Any) -> None:
-        with suppress(OSError):  # nobody may be reading any more
+        # Nobody may be reading any more.
+        with suppress(OSError):
             print(f"{self.prog}: warning: {text}", file=sys.stderr)
 
 
@@ -56,7 +58,8 @@ def _printing_last() -> Iterator[None]:
     finally:
         try:
             print(report.getvalue(), end="", flush=True)
-        except OSError:  # The pipe is closed. Keep Python from flushing it at exit.
+        except OSError:
+            # The pipe is closed. Keep Python from flushing it at exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
@@ -79,7 +82,8 @@ def _stopping_as_by_ctrl_c() -> Iterator[None]:
             signal.signal(number, handler)
 
     def stop(number: int, _: Any) -> NoReturn:
-        handle_by(signal.SIG_IGN)  # a second one must not cut the cleaning short
+        # A second signal must not cut the cleaning short.
+        handle_by(signal.SIG_IGN)
         raise _Stop(number)
 
     handle_by(stop)

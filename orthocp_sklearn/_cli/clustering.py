@@ -22,10 +22,14 @@ from .._saved import fitted_state
 from .._steps.color_histograms import ColorHistograms
 from ..metrics import cluster_accuracy, cluster_error
 
-_UNFAMILIAR = 0.01  # the fraction of further images of the same things that is marked
-_MOST_MEASURED = 10_000  # training images, which are enough to place that quantile
-_SAME_IMAGE = 1e-3  # a distance that rounding alone can give
-LaterSteps = Callable[[Array], Pipeline]  # It makes the steps for the given scores.
+# The fraction of further images of the same things that is marked.
+_UNFAMILIAR = 0.01
+# So many training images are enough to place that quantile.
+_MOST_MEASURED = 10_000
+# A distance that rounding alone can give.
+_SAME_IMAGE = 1e-3
+# A function that makes the steps for the given scores.
+LaterSteps = Callable[[Array], Pipeline]
 
 
 @dataclass(frozen=True)
@@ -80,10 +84,13 @@ def nearest_distances(model: Pipeline, scores: Array) -> tuple[Array, float]:
 
     Nearly all the training images are within that limit of another one.
     """
-    cp, later, clusterer = model[1], model[2:-1], model[-1]
+    cp = model[1]
+    later = model[2:-1]
+    clusterer = model[-1]
     if isinstance(clusterer, GraphClustering):
         training = distinct_samples(clusterer)
-    else:  # KMeans keeps no samples. The sample factor has them, to about three digits.
+    else:
+        # KMeans keeps no samples. The sample factor has them, to about three digits.
         rows = cp.factors_[0] * cp.weights_ / fitted_state(cp).divisors()
         training = later.transform(rows)
     search = NearestNeighbors().fit(training := training.astype(np.float64))
@@ -113,7 +120,8 @@ class Comparison:
         self, found: Clustering, later_steps: LaterSteps, images: Array, target: Array
     ) -> bool:
         """Score a clustering. Return False if there are no two classes."""
-        known, ours = target >= 0, found.model[1]
+        known = target >= 0
+        ours = found.model[1]
         if len(set(target[known])) < 2:
             return False
         runs = {"OrthogonalCP": (found.labels, found.seconds, _saved_kib(ours))}
@@ -170,7 +178,8 @@ def _with_pca(
     ours: OrthogonalCP, later_steps: LaterSteps, images: Array
 ) -> tuple[Array, float, float]:
     """Return PCA's labels, the seconds they took, and the size of its model."""
-    start, pca = time.perf_counter(), PCA(ours.n_components_, random_state=0)
+    start = time.perf_counter()
+    pca = PCA(ours.n_components_, random_state=0)
     Z = pca.fit_transform(images.reshape(len(images), -1).astype(np.float32))
     Z /= np.where(pca.explained_variance_ > 0, Z.std(axis=0), 1) ** ours.whiten
     labels = later_steps(Z).fit_predict(Z)

@@ -39,7 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     first = commands.add_parser("cluster", help=text, description=text)
     first.set_defaults(action=_cluster, adding=False)
     add_clustering_flags(first)
-    add, names = first.add_argument, ("tiles", "colors", "turntable")
+    add = first.add_argument
+    names = ("tiles", "colors", "turntable")
     text = (
         "choose colors if the same things appear in different poses or places, and "
         "tiles, the default, if shape matters or the images are grey"
@@ -83,12 +84,15 @@ def _cluster(options: argparse.Namespace) -> None:
     outputs.require_matplotlib()
     if options.folder:
         data = inputs.own_images(options.folder, options.size, options.skip_damaged)
-        n_clusters, classes = options.clusters, "the subfolders"
+        n_clusters = options.clusters
+        classes = "the subfolders"
     else:
         data = inputs.digits()
-        n_clusters, classes = options.clusters or 10, "the digit that each one shows"
+        n_clusters = options.clusters or 10
+        classes = "the digit that each one shows"
         print("No folder was given, so these are scikit-learn's handwritten digits.")
-    images, comparison = data.images, Comparison(options.compare)
+    images = data.images
+    comparison = Comparison(options.compare)
     later = partial(
         recipes.later_steps,
         method=options.method,
@@ -112,7 +116,8 @@ def _cluster(options: argparse.Namespace) -> None:
     comparison.show()
     print()
 
-    model, labels = found.model, found.labels
+    model = found.model
+    labels = found.labels
     model._format_version = FORMAT_VERSION
     model.load_images_options_ = {
         "size": images.shape[1:3],
@@ -218,7 +223,8 @@ def _draw_new(
     """Draw the labelled images, the unfamiliar ones last. Return the file, if any."""
     try:
         outputs.require_matplotlib()
-    except ImportError:  # Labelling itself does not need it.
+    except ImportError:
+        # Labelling itself does not need it.
         print("To get a picture of these images, install matplotlib.")
         return []
 
@@ -250,7 +256,8 @@ def _copy(
     model: Path,
 ) -> str:
     """Draft the copies that --copy asks for. Return the line to print, if any."""
-    out, adding = options.out or Path(), options.adding
+    out = options.out or Path()
+    adding = options.adding
     folder = out / copies.FOLDER
     if not options.copy:
         if copies.has_record(folder):

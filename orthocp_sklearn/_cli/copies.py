@@ -26,7 +26,8 @@ _RECORD = ".orthocp-copies.json"
 # For each copy, by its path below FOLDER: its checksum, the file or archive that it
 # came from, that one's checksum, and the checksum of the model that placed it.
 _KEYS = "sha256", "original", "original sha256"
-_MODEL = "model sha256"  # empty for copies that were made before it was recorded
+# The value of this key is empty for copies that were made before it was recorded.
+_MODEL = "model sha256"
 Entry = dict[str, str]
 Record = dict[str, Entry]
 Checksum = Callable[[Path], str]
@@ -60,7 +61,8 @@ def check_writable(source: Path, out: Path) -> None:
     check_folder(folder := out / FOLDER)
     read_record(folder)
     for path in folder.glob("*"):
-        if path.name.isdecimal():  # A cluster of that number would need it.
+        if path.name.isdecimal():
+            # A cluster of that number would need it.
             check_folder(path)
     if source.resolve().is_relative_to(folder.resolve()):
         raise ValueError(
@@ -82,7 +84,8 @@ def add_copies(
     With `adding`, they join the same model's earlier copies, and images that are
     there already are left out. Any other earlier copies are replaced.
     """
-    folder, checksum = out / FOLDER, cache(_files.checksum)
+    folder = out / FOLDER
+    checksum = cache(_files.checksum)
     earlier = read_record(folder)
     outdated = {
         name: entry
@@ -180,7 +183,8 @@ def _entry(file: File, checksum: Checksum) -> Entry:
     original = Path(str(file)).absolute()
     if original.is_file():
         own = checksum(original)
-    else:  # The file is in an archive.
+    else:
+        # The file is in an archive.
         original = Path(str(file.root)).absolute()
         with file.open() as stream:
             own = hashlib.sha256(stream.read()).hexdigest()
@@ -191,12 +195,14 @@ def _copy(file: File, original: Path, draft: Path) -> None:
     """Copy an image, for no more readers than the file or archive that it is from."""
     status = original.stat()
     mode = status.st_mode & 0o066
-    if status.st_gid != draft.parent.stat().st_gid:  # another group counts as others
+    if status.st_gid != draft.parent.stat().st_gid:
+        # The members of another group count as others.
         mode &= 0o006 | (mode << 3)
     opener = partial(os.open, mode=0o600 | mode)
     with file.open() as stream, open(draft, "wb", opener=opener) as copy:
         shutil.copyfileobj(stream, copy)
-    if os.path.isfile(str(file)):  # people sort images by their dates
+    if os.path.isfile(str(file)):
+        # People sort images by their dates.
         os.utime(draft, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 

@@ -37,14 +37,17 @@ def _cluster(options: argparse.Namespace) -> None:
     table, sheet, picture = (options.out / Path(name).expanduser() for name in names)
     outputs.check_writable(table, sheet, picture)
     outputs.require_matplotlib()
-    data, comparison = _load(options, picture), Comparison(with_pca=True)
+    data = _load(options, picture)
+    comparison = Comparison(with_pca=True)
     for seed in range(options.draws or (1 if options.clusters else 20)):
         rows: Any = slice(None)
-        if not options.clusters:  # COIL-100 is drawn as in arXiv:2012.14594
+        if not options.clusters:
+            # COIL-100 is drawn as in arXiv:2012.14594.
             rows = _draw(
                 data.target, *((11, 50) if options.folder else (10, 100)), seed
             )
-        images, target = data.images[rows], data.target[rows]
+        images = data.images[rows]
+        target = data.target[rows]
         n_clusters = options.clusters or len(set(target))
         later = partial(
             recipes.later_steps, method="kmeans", n_clusters=n_clusters, seed=seed
@@ -81,7 +84,8 @@ def _load(options: argparse.Namespace, picture: Path) -> Bunch:
         raise ValueError(f"{error} {hint}") from error
     views = zip(data.target, data.angles, strict=True)
     data.filenames = np.array([f"obj{number}__{angle}.png" for number, angle in views])
-    if np.any(data.angles % 5):  # COIL-20 has the same names, but numbers its views
+    if np.any(data.angles % 5):
+        # COIL-20 has the same names, but numbers its views.
         raise ValueError(
             f"{options.folder} is not COIL-100. To cluster it, add --clusters K."
         )

@@ -110,7 +110,8 @@ def saved_model(path: Path) -> Any:
         )
     try:
         model = joblib.load(path)
-    except Exception as error:  # unpickling can raise anything
+    except Exception as error:
+        # Unpickling can raise anything.
         raise ValueError(f"Cannot open {path} as a model: {error!r}.") from error
     if not hasattr(model, "load_images_options_"):
         raise ValueError(f"{path} was not written by orthocp cluster.")

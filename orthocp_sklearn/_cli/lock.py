@@ -13,7 +13,8 @@ from .._core.warnings import warn
 from .outputs import check_folder, remove_old_drafts
 
 _LOCK = ".orthocp.lock"
-_FOR_EVERYONE = 0o666  # so that other users of a shared folder can wait for the lock
+# Other users of a shared folder must be able to wait for the lock.
+_FOR_EVERYONE = 0o666
 _NO_LOCKS = errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS
 _SECONDS_BETWEEN_TRIES = 0.1
 

@@ -17,25 +17,27 @@ from .._core.warnings import warn
 from ..datasets._files import checksum, hidden_folder, hidden_folders
 from ..datasets._header import pillow
 
-LABELS, SHEET, COMPONENTS, MODEL = (
-    "labels.csv",
-    "clusters.png",
-    "components.png",
-    "model.joblib",
-)
+LABELS = "labels.csv"
+SHEET = "clusters.png"
+COMPONENTS = "components.png"
+MODEL = "model.joblib"
 
 NEW_SHEET = "labelled.png"
 
 # What tells this program's files from others of the same names.
-_OF_EXAMPLE = "file,cluster"  # which a user's own table may well have too
+# The example's header, which a user's own table may well have too.
+_OF_EXAMPLE = "file,cluster"
 _OF_CLUSTER = _OF_EXAMPLE, "file,cluster,distance"
 _OF_LABEL = "file,cluster,distance,nearest", "file,cluster,distance,nearest,unfamiliar"
-_TABLE_KEY = "Table SHA-256"  # in the example's sheet, of the table that goes with it
+# The key, in the example's sheet, for the checksum of the table that goes with it.
+_TABLE_KEY = "Table SHA-256"
 _IN_A_MODEL = b"load_images_options_"
 _SOFTWARE = "orthocp"
-_BACKUP = "old "  # begins the name of an earlier result, while it is being replaced
+# This begins the name of an earlier result, while it is being replaced.
+_BACKUP = "old "
 _DPI = 120
-_LONGEST_NAME, _LONGEST_SUFFIX = 255, 16  # in bytes, and in letters
+# A file's name is limited in bytes, and its suffix in letters.
+_LONGEST_NAME, _LONGEST_SUFFIX = 255, 16
 
 
 def check_writable(*paths: Path) -> None:
@@ -149,7 +151,8 @@ class Transaction:
     def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self._aside = hidden_folder(folder)
-        self._drafts: dict[Path, Path | None] = {}  # None for a file to remove
+        # The draft of each file, or None for a file to remove.
+        self._drafts: dict[Path, Path | None] = {}
         self._may_be_empty: set[Path] = set()
         self._numbers = count()
 
@@ -190,7 +193,8 @@ class Transaction:
     def _move_all(self, begun: list[tuple[Path, Path, Path | None]]) -> None:
         for number, (path, draft) in enumerate(self._drafts.items()):
             backup = self._aside / f"{_BACKUP}{number} {path.name[-40:]}"
-            begun.append((path, backup, draft))  # first, for a signal can come anywhere
+            # The move is noted before it is made, for a signal can come anywhere.
+            begun.append((path, backup, draft))
             if draft is None:
                 shutil.move(path, backup)
             else:
@@ -204,7 +208,8 @@ class Transaction:
         try:
             for path, backup, draft in reversed(begun):
                 if (path if draft is None else draft).exists():
-                    continue  # this move was not made
+                    # This move was not made.
+                    continue
                 if backup.exists():
                     _replace(backup, path)
                 else:
@@ -217,7 +222,8 @@ class Transaction:
 
     def _clean_up(self) -> None:
         shutil.rmtree(self._aside, ignore_errors=True)
-        for folder in sorted(self._may_be_empty, reverse=True):  # the deepest first
+        # The deepest folders go first.
+        for folder in sorted(self._may_be_empty, reverse=True):
             with suppress(OSError):
                 folder.rmdir()
 
@@ -240,7 +246,8 @@ def _replace(source: Path, path: Path) -> None:
     except OSError as error:
         if error.errno != errno.EXDEV:
             raise
-        shutil.copy2(source, path)  # The path is on another disk.
+        # The path is on another disk.
+        shutil.copy2(source, path)
         source.unlink()
 
 

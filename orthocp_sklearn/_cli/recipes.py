@@ -20,7 +20,8 @@ from .._steps.tile_axes import TileAxes
 
 # These were chosen on COIL-100's odd-numbered objects and on half of the digits.
 _RANK = 30
-_COLOUR_RANK = 100  # Up to here, two components for each cluster do better than one.
+# Up to this rank, two components for each cluster do better than one.
+_COLOUR_RANK = 100
 _WHITEN = 0.5
 _KMEANS_STARTS = 10
 

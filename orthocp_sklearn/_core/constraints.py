@@ -42,7 +42,8 @@ class Constraints:
     rank: int
     ndim: int
     orthogonal: tuple[int, ...]
-    rough: bool = False  # whether they need only hold as well as float32 can tell
+    # Whether the constraints need only hold as well as float32 can tell.
+    rough: bool = False
     # For orthogonal_modes="auto": the sets of modes to choose from, the later axes
     # first. `orthogonal` is then only a guess, which the compression is made for.
     choices: tuple[tuple[int, ...], ...] = ()

@@ -14,17 +14,24 @@ import numpy as np
 
 from .aliases import Shape
 
-BLOCK_ENTRIES = 2**21  # how much of X is converted at a time: 16 MiB in float64
-CACHE_ENTRIES = 2**19  # or, where small parts cost nothing, what stays in the cache
-THREAD_ENTRIES = 2**20  # enough work to repay handing it to a thread
-KEPT_BYTES = 2**26  # an array up to here is kept, and not read or computed again
+# How much of X is converted at a time: 16 MiB in float64.
+BLOCK_ENTRIES = 2**21
+# What stays in the cache. Blocks have this size where small ones cost nothing.
+CACHE_ENTRIES = 2**19
+# Enough work to repay handing it to a thread.
+THREAD_ENTRIES = 2**20
+# An array up to this size is kept, and not read or computed again.
+KEPT_BYTES = 2**26
 
 _GROUPS = Path("/sys/fs/cgroup")
 _PROCESS = Path("/proc/self")
-_ASSUMED_MEMORY = 2**40  # where the system does not say, as on Windows
+# The memory to count on where the system does not say, as on Windows.
+_ASSUMED_MEMORY = 2**40
 
-SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
-MOST_CANCELLED = 100  # a difference of squares may lose two digits
+SINGLE = np.dtype(np.float32)
+DOUBLE = np.dtype(np.float64)
+# A difference of squares may lose two digits.
+MOST_CANCELLED = 100
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -32,7 +39,8 @@ class TooLargeError(MemoryError, ValueError):
 
     def __init__(self, problem: str, way_out: str) -> None:
         super().__init__(problem, way_out)
-        self.problem, self.way_out = problem, way_out
+        self.problem = problem
+        self.way_out = way_out
 
     def __str__(self) -> str:
         return f"{self.problem} {self.way_out}"
@@ -67,7 +75,8 @@ def _room_under_ulimit() -> Iterator[int]:
     """Yield what is left under `ulimit -v` and `ulimit -d`, where they are set."""
     try:
         import resource
-    except ImportError:  # as on Windows and Pyodide
+    except ImportError:
+        # Windows and Pyodide have no such module.
         return
 
     for kind, field in (resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5):

@@ -59,7 +59,8 @@ def mode_stack(tensor: Array, vectors: Array, mode: int) -> Array:
     if tensor.ndim == 2 and tensor.size < _TINY:
         return vectors @ (tensor.T if mode else tensor)
     if tensor.ndim == 2 and mode and tensor.dtype == np.float32:
-        return (tensor @ vectors.T).T  # a third faster in this order
+        # The product is a third faster in this order.
+        return (tensor @ vectors.T).T
     product = _on_numpy(core_tenalg.mode_dot, tensor, vectors, mode)
     return product.transpose(mode, *range(mode), *range(mode + 1, tensor.ndim))
 
@@ -67,7 +68,8 @@ def mode_stack(tensor: Array, vectors: Array, mode: int) -> Array:
 def change_bases(tensor: Array, bases: Mapping[int, Array]) -> Array:
     """Express some feature modes in orthonormal bases, whose vectors are columns."""
     for mode, basis in bases.items():
-        shape, basis = tensor.shape, basis.astype(tensor.dtype, copy=False)
+        shape = tensor.shape
+        basis = basis.astype(tensor.dtype, copy=False)
         # Both forms take a C-ordered tensor as it lies, and give another.
         if mode == tensor.ndim - 1:
             rows = tensor.reshape(-1, shape[mode])
@@ -182,11 +184,13 @@ def squared_norm(array: Array) -> float:
     """Return the sum of squares, without a copy of a contiguous array."""
     flat = array.ravel(order="K")
     if flat.dtype == np.float64:
-        return float(np.dot(flat, flat))  # unlike `@`, it lets other threads run
+        # Unlike `@`, `dot` lets other threads run.
+        return float(np.dot(flat, flat))
     # A long single-precision sum drifts, so short sums are added up in double.
     width = 4096
     cut = flat.size - flat.size % width
-    rows, tail = flat[:cut].reshape(-1, width), flat[cut:]
+    rows = flat[:cut].reshape(-1, width)
+    tail = flat[cut:]
     return float(np.vecdot(rows, rows).sum(dtype=np.float64)) + float(tail @ tail)
 
 
@@ -198,7 +202,8 @@ class Product:
     """
 
     stack: Array
-    modes: tuple[int, ...]  # those that are left, as the stack has them
+    # The modes that are left, in the order that the stack has them.
+    modes: tuple[int, ...]
 
     def contract_others(self, mode: int, factors: Mapping[int, Array]) -> Array:
         """Return the unfolding times the Khatri-Rao product of all other factors."""
@@ -220,7 +225,8 @@ class Matricised:
 
     matrix: Array
     shape: Shape
-    rows: tuple[int, ...]  # modes, the slowest in memory first
+    # The modes of the rows and of the columns, the slowest in memory first.
+    rows: tuple[int, ...]
     columns: tuple[int, ...]
 
     @classmethod
@@ -243,7 +249,9 @@ class Matricised:
 
     def product(self, mode: int, factors: Mapping[int, Array]) -> Product:
         """Contract the half of the modes that `mode` is not in."""
-        near, far, side = self.rows, self.columns, 1
+        near = self.rows
+        far = self.columns
+        side = 1
         if mode in far:
             near, far, side = far, near, 0
         vectors = khatri_rao([factors[axis] for axis in far], self.matrix.dtype)
@@ -262,7 +270,8 @@ class Matricised:
 def memory_order(tensor: Array) -> tuple[int, ...]:
     """Return the modes from the slowest in memory to the fastest."""
     modes = range(tensor.ndim)
-    if tensor.flags.c_contiguous:  # whatever the strides of axes of length one
+    if tensor.flags.c_contiguous:
+        # The strides of axes of length one do not count.
         return tuple(modes)
     return tuple(sorted(modes, key=lambda mode: -tensor.strides[mode]))
 
@@ -278,9 +287,8 @@ class Components:
         self._row_factors = list(factors[:inner])
         self._columns = khatri_rao(factors[inner:], dtype)
         self.dtype = self._columns.dtype
-        self.work_per_sample = len(self._columns) * prod(
-            self.sample_shape[:inner]
-        )  # entries
+        # The entries of the product that `project` makes for one sample.
+        self.work_per_sample = len(self._columns) * prod(self.sample_shape[:inner])
 
     def project(self, block: Array) -> Array:
         """Return X K, of shape (n, R), for a block of n samples."""

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
-WHOLE_NUMBERS = re.compile("([0-9]+)")  # in the names of files, "1.10" follows "1.9"
+# In the names of files, "1.10" follows "1.9".
+WHOLE_NUMBERS = re.compile("([0-9]+)")
 _REAL_NUMBERS = re.compile(r"((?:(?<!\w)-)?[0-9]+(?:\.[0-9]+)?)")
-_MOST_NAMED = 5  # labels in a message
+# The most labels that a message lists.
+_MOST_NAMED = 5
 
 
 def natural_key(label: Any, numbers: re.Pattern[str] = _REAL_NUMBERS) -> list[Any]:

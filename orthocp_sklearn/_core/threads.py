@@ -23,7 +23,8 @@ class cached_property(Generic[Result]):
     """
 
     def __init__(self, compute: Callable[[Any], Result]) -> None:
-        self._compute, self.__doc__ = compute, compute.__doc__
+        self._compute = compute
+        self.__doc__ = compute.__doc__
 
     def __get__(self, instance: Any, owner: Any = None) -> Result:
         if instance is None:
@@ -44,13 +45,15 @@ def in_order(
     if n_workers == 1:
         yield from (task() for task in tasks)
         return
-    pool, pending = ThreadPoolExecutor(n_workers), deque[Callable[[], Result]]()
+    pool = ThreadPoolExecutor(n_workers)
+    pending = deque[Callable[[], Result]]()
     try:
         for task in tasks:
             try:
                 # The context carries NumPy's settings for floating-point errors.
                 pending.append(pool.submit(copy_context().run, task).result)
-            except RuntimeError:  # The main thread has ended, or there are no threads.
+            except RuntimeError:
+                # The main thread has ended, or there are no threads.
                 pool.shutdown()
                 pending.append(task)
             if len(pending) > n_workers:
@@ -121,9 +124,11 @@ class _BlasLimit:
     def release_in_child(self) -> None:
         """Put the limit back after a fork, which leaves the holder behind."""
         if self._holder:
-            with self._holder[2]:  # The end of a block also lets other threads set it.
+            with self._holder[2]:
+                # The end of a block also lets other threads set it.
                 pass
-        self._lock, self._holder = Lock(), None
+        self._lock = Lock()
+        self._holder = None
 
 
 _LIMIT = _BlasLimit()

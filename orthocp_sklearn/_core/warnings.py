@@ -48,7 +48,8 @@ def _users_frame() -> tuple[FrameType | None, int]:
     frame: FrameType | None = inspect.currentframe()
     level = 0
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     return frame, level
 
 

@@ -36,8 +36,10 @@ def as_tensor(array: Array, split: int = 1) -> Tensor:
 
 def reconstruct(scores: Input, basis: Basis, layout: Shape) -> Any:
     """Return dense samples of shape `layout`; lazily, for scores in a Dask array."""
-    array, storage = scores.array, scores.storage
-    n_samples, dtype = array.shape[0], working_dtype(array.dtype)
+    array = scores.array
+    storage = scores.storage
+    n_samples = array.shape[0]
+    dtype = working_dtype(array.dtype)
     if storage != "dask":
         require_memory(
             n_samples * prod(layout) * dtype.itemsize,

@@ -23,7 +23,8 @@ def as_array(data: Any, name: str, one_sample: str | None) -> Any:
     `one_sample` is the code that adds a sample axis, if `reshape` cannot.
     """
     array = _unwrap(data, name)
-    shape, kind = array.shape, array.dtype.kind
+    shape = array.shape
+    kind = array.dtype.kind
     if kind == "c":
         raise ValueError(
             f"Complex data not supported: {name} has dtype {array.dtype}. Take its "
@@ -57,13 +58,15 @@ def as_array(data: Any, name: str, one_sample: str | None) -> Any:
 
 
 def _unwrap(data: Any, name: str) -> Any:
-    if type(data) is not np.ndarray:  # these checks would slow a small fit down
+    # For a plain array these checks would only slow a small fit down.
+    if type(data) is not np.ndarray:
         data = _behind_labels(data) if is_labelled(data) else _in_numpy(data, name)
         if (entries := _as_scipy(data, name)) is not None:
             return entries
         if is_instance(data, "netCDF4", "Variable"):
             return Decoded.of_netcdf(data)
-        if is_instance(data, "zarr", "Array"):  # Uneven chunks have no `chunks`.
+        if is_instance(data, "zarr", "Array"):
+            # Uneven chunks have no `chunks`.
             sizes = getattr(data, "read_chunk_sizes", None) or data.chunks
             if len(data.shape) > 1 and data.shape[0]:
                 return Decoded(data.__getitem__, data.shape, sizes[0], data.dtype)
@@ -85,9 +88,11 @@ def _unwrap(data: Any, name: str) -> Any:
 def _from_frame(frame: Any) -> Any:
     if is_instance(frame, "dask.dataframe", "DataFrame"):
         frame = frame.compute()
-    try:  # scikit-learn knows the data frames' own dtypes
+    try:
+        # scikit-learn knows the data frames' own dtypes.
         return check_array(frame, accept_sparse=True, ensure_all_finite=False)
-    except (TypeError, ValueError):  # `_from_objects` finds the nulls, or says more
+    except (TypeError, ValueError):
+        # `_from_objects` finds the nulls, or says more.
         return np.asarray(frame).astype(object)
 
 
@@ -181,7 +186,9 @@ class Decoded:
         self, read: Callable[[Any], Any], shape: Shape, chunk: Any, dtype: Any = None
     ) -> None:
         """`chunk` is the number of samples in a chunk, or in each if they differ."""
-        self._read, self.shape, self.chunks = read, tuple(shape), (int(np.max(chunk)),)
+        self._read = read
+        self.shape = tuple(shape)
+        self.chunks = (int(np.max(chunk)),)
         # It is not always that of the stored values.
         self.dtype = self[:1].dtype if dtype is None else dtype
 

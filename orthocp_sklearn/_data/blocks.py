@@ -24,11 +24,14 @@ from .._core.threads import blas_threads_as_workers, in_order, on_one_blas_threa
 from .._core.validation import Weights
 from .arrays import with_numpy_mask
 
-_READ_BYTES = 2**26  # the most to read at once for the sake of whole storage chunks
+# The most to read at once for the sake of whole storage chunks.
+_READ_BYTES = 2**26
 # Handing a task to a thread costs as much as a small block does. So a task has several
 # blocks, up to so many entries, if that still leaves tasks enough to share out.
-_TASK_ENTRIES, _FEWEST_TASKS = 2**23, 8
-_MEMORY_PARTS = 8  # a kept array may take one, so that fits can run side by side
+_TASK_ENTRIES = 2**23
+_FEWEST_TASKS = 8
+# A kept array may take one such part of the memory, so that fits can run side by side.
+_MEMORY_PARTS = 8
 
 # Takes a block of samples, and the matching rows of any per-sample arrays.
 Kernel = Callable[..., Any]
@@ -43,10 +46,12 @@ class Blocks:
     """
 
     array: Any
-    layout: Shape  # of one sample, before the changes
+    # The shape of one sample, before the changes.
+    layout: Shape
     shape: Shape
     dtype: np.dtype[Any]
-    entries: int  # of a block, or one sample's if that is larger
+    # The entries of a block. It holds at least one sample.
+    entries: int
     changes: tuple[tuple[Kernel, tuple[Array, ...]], ...] = ()
     threaded: bool = False
 
@@ -61,7 +66,8 @@ class Blocks:
         plain = type(self.array) is np.ndarray and not self.changes
         if not (plain and self.dtype in (SINGLE, DOUBLE)):
             return None
-        array = self.array.reshape(self.shape)  # at most splits an axis: no copy
+        # This at most splits an axis, and so makes no copy.
+        array = self.array.reshape(self.shape)
         return array if Matricised.can_view(array, split) else None
 
     def sized(self, entries: int) -> Self:
@@ -163,7 +169,8 @@ class Blocks:
 
         The number of workers has no say in it, so that it cannot change any sum.
         """
-        n_samples, size = self.shape[0], prod(self.layout)
+        n_samples = self.shape[0]
+        size = prod(self.layout)
         most = max(step, min(self.task_entries // size, n_samples // _FEWEST_TASKS))
         # An even number of equal tasks leaves neither of two workers idle at the end.
         return ceil(n_samples / (2 * ceil(n_samples / most / 2)))
@@ -203,7 +210,8 @@ class Blocks:
     def _apply(
         self, kernel: Kernel, per_sample: tuple[Array, ...], first: int, raw: Array
     ) -> Any:
-        block, rows = raw.reshape(-1, *self.layout), slice(first, first + len(raw))
+        block = raw.reshape(-1, *self.layout)
+        rows = slice(first, first + len(raw))
         for change, own in self._changes_of(rows):
             block = change(block, *own)
         return kernel(block, *(array[rows] for array in per_sample))

@@ -54,7 +54,8 @@ class DaskBlocks(Blocks):
         self, kernel: Kernel, *per_sample: Array, combine: Kernel = np.add
     ) -> Any:
         parts = self._tasks(partial(Blocks.total, combine=combine), kernel, per_sample)
-        while len(parts) > 1:  # in pairs, so that few results wait in memory
+        # The results are combined in pairs, so that few wait in memory.
+        while len(parts) > 1:
             parts = [
                 dask.delayed(reduce)(combine, parts[first : first + 2])
                 for first in range(0, len(parts), 2)
@@ -84,9 +85,12 @@ class DaskBlocks(Blocks):
     ) -> list[Any]:
         """Return a task for each chunk, which calls a method of its own `Blocks`."""
         shared = dask.delayed(_Shared)(kernel, tuple(c for c, _ in self.changes))
-        chunks, first, tasks = self.array.to_delayed().ravel(), 0, []
+        chunks = self.array.to_delayed().ravel()
+        first = 0
+        tasks = []
         for chunk, length in zip(chunks, self.array.chunks[0], strict=True):
-            rows, first = slice(first, first + length), first + length
+            rows = slice(first, first + length)
+            first = first + length
             if length:
                 shape = length, *self.shape[1:]
                 # Dask runs its tasks side by side, so they are not `threaded`.

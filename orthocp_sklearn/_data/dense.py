@@ -53,9 +53,11 @@ class DenseSamples:
     is_dense = True
 
     def __init__(self, blocks: Blocks, weights: Weights | None = None) -> None:
-        self.shape, self.weights = blocks.shape, weights
+        self.shape = blocks.shape
+        self.weights = weights
         self._blocks = blocks
-        self.dtype, self.n_entries = working_dtype(blocks.dtype), prod(blocks.shape)
+        self.dtype = working_dtype(blocks.dtype)
+        self.n_entries = prod(blocks.shape)
         self.exact_dtype = exact_dtype(blocks.dtype)
 
     def reshaped(self, sample_shape: Shape) -> "DenseSamples":
@@ -73,7 +75,8 @@ class DenseSamples:
         gram_mode: int | None = None,
         dtype: np.dtype[Any] = DOUBLE,
     ) -> Summary:
-        shape, split = self.shape, squarest_split(self.shape, constraints.order)
+        shape = self.shape
+        split = squarest_split(self.shape, constraints.order)
         whole = self._blocks.in_memory(split)
         tree = 3 * constraints.rank * (prod(shape[:split]) + prod(shape[split:]))
         converted = 0 if whole is not None else 4 * prod(shape[1:])
@@ -89,22 +92,27 @@ class DenseSamples:
         imputed: Array | None = None,
         dtype: np.dtype[Any] = DOUBLE,
     ) -> Tensor:
-        blocks, total, scale = self._blocks, summary.squared_norm, summary.scale
+        blocks = self._blocks
+        total = summary.squared_norm
+        scale = summary.scale
         mean = summary.means if center else None
         if imputed is not None:
             impute = partial(_with_imputed, imputed.reshape(self.shape[1:]))
             blocks = blocks.as_floats(DOUBLE).changed(impute, summary.n_missing)
-            mean, dtype = imputed if center else None, DOUBLE
+            mean = imputed if center else None
+            dtype = DOUBLE
             if not center:
                 n_missing = weights_of(self).copies.sum() - summary.counts
                 total += float(np.sum(n_missing * (imputed / scale) ** 2))
 
         split = squarest_split(self.shape, constraints.order)
         whole = blocks.in_memory(split)
-        if self.weights or summary.large_mean:  # the entries must be centred first
+        if self.weights or summary.large_mean:
+            # The entries must be centred first.
             blocks = blocks.as_floats(dtype, mean, scale).weighted(self.weights)
             tensor = BlockTensor(blocks, dtype, split)
-            tensor.mean, tensor.scale = mean, scale
+            tensor.mean = mean
+            tensor.scale = scale
         elif whole is not None and whole.dtype == dtype and scale == 1:
             tensor = MemoryTensor(whole, split, mean)
         else:
@@ -145,9 +153,12 @@ class DenseSamples:
         scores = None if whole is None else project_whole(whole, split, basis)
         if scores is not None and np.isfinite(scores).all():
             return scores
-        blocks, dtype, n_at_once = self._blocks, self.dtype, self.shape[0]
+        blocks = self._blocks
+        dtype = self.dtype
+        n_at_once = self.shape[0]
         if single and self.exact_dtype != dtype:
-            blocks, dtype = blocks.sized(CACHE_ENTRIES), self.exact_dtype
+            blocks = blocks.sized(CACHE_ENTRIES)
+            dtype = self.exact_dtype
             n_at_once = min(n_at_once, max(1, blocks.entries // basis.n_features))
         kernel = partial(
             project_block,
@@ -194,7 +205,8 @@ def project_whole(array: Array, split: int, basis: Basis) -> Array | None:
 
     Missing values and infinities show in the result, so they need no pass of their own.
     """
-    factors, origin = dict(enumerate(basis.factors, 1)), basis.origin
+    factors = dict(enumerate(basis.factors, 1))
+    origin = basis.origin
     with np.errstate(invalid="ignore", over="ignore"):
         if origin is not None and cancels(
             squared_norm(origin / basis.scale), basis.total_variance
@@ -315,7 +327,8 @@ def _observer(shared: _Products, raw: Array) -> tuple[Callable[[Any], Observed],
 
     def observe(rows: Any) -> Observed:
         if not isinstance(rows, slice) and len(rows) == len(block):
-            rows = slice(None)  # A slice makes no copy.
+            # A slice makes no copy.
+            rows = slice(None)
         return DenseObserved(shared, block[rows], missing[rows], incomplete[rows][0])
 
     return observe, incomplete
@@ -327,13 +340,16 @@ class DenseObserved(Observed):
     def __init__(
         self, shared: _Products, block: Array, missing: Array, incomplete: bool
     ) -> None:
-        self._shared, self._missing, self.complete = shared, missing, not incomplete
+        self._shared = shared
+        self._missing = missing
+        self.complete = not incomplete
         self._block = block
         self.n_missing = _count(missing) if incomplete else np.zeros(len(block), int)
         with np.errstate(invalid="ignore", over="ignore"):
             self.products = shared.components.project(self._block)
             self.squared_norms = np.vecdot(self._block, self._block)
-        require_finite(np.abs(self.products).max())  # infinity shows in every product
+        # Infinity shows in every product.
+        require_finite(np.abs(self.products).max())
 
     @property
     def _few_missing(self) -> bool:
@@ -343,7 +359,8 @@ class DenseObserved(Observed):
 
     @cached_property
     def overlaps(self) -> Array:
-        basis, missing = self._shared.basis, self._missing
+        basis = self._shared.basis
+        missing = self._missing
         if self.complete:
             return basis.gram()
         if self._few_missing:
@@ -351,7 +368,8 @@ class DenseObserved(Observed):
             parts = (khatri_rao_rows(self._shared.factors, at) for at in places)
             return basis.gram() - np.array([part.T @ part for part in parts])
         overlaps = np.empty((len(missing), basis.rank, basis.rank))
-        pairs, (i, j) = self._shared.pairs, np.triu_indices(basis.rank)
+        pairs = self._shared.pairs
+        i, j = np.triu_indices(basis.rank)
         step = max(1, CACHE_ENTRIES // pairs.work_per_sample)
         for first in range(0, len(missing), step):
             masks = (~missing[first : first + step]).astype(self._shared.mask_dtype)

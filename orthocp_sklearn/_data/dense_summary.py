@@ -21,7 +21,8 @@ from .._core.linalg import Matricised, mode_gram, observed_mean, squared_norm
 from .blocks import Blocks, as_floats, weighted, without_missing, without_unweighted
 from .protocol import Summary
 
-_FEWEST_SAMPLES = 16  # in a block, if they fit
+# A block has at least so many samples, if they fit.
+_FEWEST_SAMPLES = 16
 
 
 def summarize(
@@ -100,11 +101,13 @@ def _sums(
         return block if np.all(copies == 1) else weighted(block, copies)
 
     block = without_unweighted(as_floats(raw, dtype, None, scale), copies)
-    counts, n_missing = copies.sum(), np.zeros(len(block), int)
+    counts = copies.sum()
+    n_missing = np.zeros(len(block), int)
     gram: Array | float = np.nan
     if np.isnan(total := squared_norm(counted(block))):
         missing = np.isnan(block).reshape(len(block), -1)
-        counts, n_missing = copies @ ~missing, np.count_nonzero(missing, axis=1)
+        counts = copies @ ~missing
+        n_missing = np.count_nonzero(missing, axis=1)
         block = without_missing(block.astype(DOUBLE, copy=False))
         total = squared_norm(counted(block))
     elif mode:

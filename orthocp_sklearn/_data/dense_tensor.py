@@ -27,9 +27,11 @@ from .._core.threads import cached_property
 from .blocks import Blocks, Kernel, as_floats
 from .protocol import Tensor, Unfoldings, unfoldings_shape
 
-_STRIP_WIDTH = 256  # narrower strips make poor matrix products
+# Narrower strips make poor matrix products.
+_STRIP_WIDTH = 256
 _SAMPLES_PER_DIRECTION = 6
-_Stepped = tuple[list[Array], Array]  # the blocks of Z, and Z'X
+# The blocks of Z, and Z'X.
+_Stepped = tuple[list[Array], Array]
 
 
 class BlockTensor(Tensor):
@@ -48,8 +50,14 @@ class BlockTensor(Tensor):
         mean: Array | None = None,
         scale: float = 1.0,
     ) -> None:
-        self.shape, self.dtype, self.mean, self.scale = blocks.shape, dtype, mean, scale
-        self._source, self._split, self._mean, self._scale = blocks, split, mean, scale
+        self.shape = blocks.shape
+        self.dtype = dtype
+        self.mean = mean
+        self.scale = scale
+        self._source = blocks
+        self._split = split
+        self._mean = mean
+        self._scale = scale
         self._blocks = blocks.as_floats(dtype, mean, scale)
         self._uncentred = blocks.as_floats(dtype, None, scale)
 
@@ -140,7 +148,8 @@ class BlockTensor(Tensor):
         # A block's sums are as large as one sample for each direction, and take as long
         # to write. So it has several times as many samples, if that leaves two blocks.
         n_features = prod(self._source.layout)
-        least, half = len(directions) * n_features, -(-self.shape[0] // 2) * n_features
+        least = len(directions) * n_features
+        half = -(-self.shape[0] // 2) * n_features
         entries = max(
             min(
                 _SAMPLES_PER_DIRECTION * least,
@@ -236,11 +245,13 @@ def _shrink(
 def _power_step(
     strips: Kernel, directions: Array, offset: Array, dtype: np.dtype[Any], raw: Array
 ) -> _Stepped:
-    if raw.size <= CACHE_ENTRIES:  # one conversion serves both products
+    if raw.size <= CACHE_ENTRIES:
+        # One conversion serves both products.
         raw = as_floats(raw, directions.dtype)
     parts = (mode_stack(strip, directions[:, at], 1) for at, strip in strips(raw))
     scores = np.subtract(reduce(np.add, parts).T, offset, dtype=np.float64)
-    weights, sums = scores.T.astype(dtype), np.empty(directions.shape, dtype)
+    weights = scores.T.astype(dtype)
+    sums = np.empty(directions.shape, dtype)
     for at, strip in strips(raw, dtype):
         np.matmul(weights, strip, out=sums[:, at])
     return [scores], sums
@@ -255,7 +266,8 @@ class MemoryTensor(BlockTensor):
 
     def __init__(self, array: Array, split: int, mean: Array | None = None) -> None:
         super().__init__(Blocks.of(array), array.dtype, split, mean)
-        self._array, self._matrix = array, Matricised.of(array, split)
+        self._array = array
+        self._matrix = Matricised.of(array, split)
 
     def unfoldings(self, mode: int, factors: Mapping[int, Array]) -> Unfoldings:
         # Any axis can be cut here, so the Gram matrix is always the short side's.
@@ -301,7 +313,8 @@ class MemoryTensor(BlockTensor):
 def _strips(
     width: int, default: np.dtype[Any], raw: Array, dtype: np.dtype[Any] | None = None
 ) -> Iterator[tuple[slice, Array]]:
-    matrix, dtype = raw.reshape(-1, width), default if dtype is None else dtype
+    matrix = raw.reshape(-1, width)
+    dtype = default if dtype is None else dtype
     if type(matrix) is np.ndarray and matrix.dtype == dtype:
         yield slice(None), matrix
         return
@@ -416,7 +429,8 @@ class DenseUnfoldings:
 
     def _kernel(self, function: Kernel) -> Kernel:
         """Hand `function` each piece with the side that is cut last."""
-        transposed = self.transposed  # `self` must not go to workers
+        # `self` must not go to workers.
+        transposed = self.transposed
 
         def kernel(part: Array, *rows: Array) -> Array:
             piece = part.mT if transposed else part

@@ -19,7 +19,8 @@ from .._core.threads import cached_property
 from .arrays import as_array, is_dask, is_instance, is_labelled
 from .times import as_times_or_numbers
 
-Storage = Literal["dense", "sparse", "dask"]  # "dense" is in memory or on disk
+# A "dense" array is in memory or on disk.
+Storage = Literal["dense", "sparse", "dask"]
 
 
 class _Strides(tuple[int, ...]):
@@ -92,16 +93,26 @@ class Coordinate:
 class Input:
     """An object of the user's, and its labels. Axis 0 holds the samples."""
 
-    data: Any  # as it was passed
-    name: str  # of the argument, for messages
-    index: Any = None  # a pandas Index of the samples, if they have names
-    dims: tuple[str, ...] | None = None  # of a DataArray or a Variable
-    coordinates: Mapping[str, Coordinate] = field(default_factory=dict)  # a DataArray's
-    columns: Any = None  # a pandas Index, of a pandas frame
-    frame: Any = None  # where scikit-learn finds the column names, of any data frame
-    title: Any = None  # the name that a Series or a DataArray has itself
-    categories: Sequence[Any] = ()  # of a categorical Series, in their order
-    one_sample: str = "X[None]"  # advice for errors: how to add a sample axis
+    # The user's object, as it was passed.
+    data: Any
+    # The name of the argument, for messages.
+    name: str
+    # A pandas Index of the samples, if they have names.
+    index: Any = None
+    # The dims of a DataArray or a Variable.
+    dims: tuple[str, ...] | None = None
+    # The coordinates of a DataArray.
+    coordinates: Mapping[str, Coordinate] = field(default_factory=dict)
+    # The columns of a pandas frame, as an Index.
+    columns: Any = None
+    # A data frame of any library, in which scikit-learn finds the column names.
+    frame: Any = None
+    # The name that a Series or a DataArray has itself.
+    title: Any = None
+    # The categories of a categorical Series, in their order.
+    categories: Sequence[Any] = ()
+    # How to add a sample axis, as advice for errors.
+    one_sample: str = "X[None]"
 
     @cached_property
     def array(self) -> Any:
@@ -175,7 +186,8 @@ class Input:
 
     def resampled(self, array: Any, places: Mapping[int, Array]) -> Any:
         """Return a DataArray of values at other places, with the labels that hold."""
-        dims, labels = self.data.dims, getattr(self.data, "coords", {})
+        dims = self.data.dims
+        labels = getattr(self.data, "coords", {})
         moved = {
             dims[axis]: new
             for axis, new in places.items()
@@ -220,7 +232,8 @@ def recognise(data: Any, name: str = "X") -> Input:
 
 def named_samples(dim: str | None, labels: Array | None) -> Input:
     """Stand in for the X of a fit, which is gone but for the labels of its samples."""
-    pandas = sys.modules.get("pandas")  # without it, nothing else has an index
+    # If pandas is not loaded, nothing else has an index.
+    pandas = sys.modules.get("pandas")
     if labels is None or pandas is None:
         return Input(None, "X")
     return Input(None, "X", pandas.Index(labels, name=dim))

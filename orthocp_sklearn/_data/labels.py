@@ -12,7 +12,9 @@ from .._core.aliases import Array, Shape
 from .._core.text import some
 from .._core.warnings import warn
 from .inputs import Coordinate, Input, objects_as_text
-from .inputs import IndexedArray as IndexedArray  # Older pickles name it here.
+
+# Older pickles name it here.
+from .inputs import IndexedArray as IndexedArray
 
 # One (dim, coordinates or None) pair per axis. Saved models hold this.
 Labels = tuple[tuple[str, Array | None], ...]
@@ -24,7 +26,8 @@ def attributes_for(X: Input) -> dict[str, Any]:
     `_other_labels` holds what can only be checked, and not aligned: columns that
     scikit-learn passes over, or a DataArray's further coordinates of the features.
     """
-    dims, names = X.dims or (), X.feature_names()
+    dims = X.dims or ()
+    names = X.feature_names()
     firsts = (next(iter(_labels_along(X, dim).values()), None) for dim in dims)
     labels = [(dim, c and c.values) for dim, c in zip(dims, firsts, strict=True)]
     others = {
@@ -52,7 +55,8 @@ def without_coordinates(
     estimator: Any, axes: tuple[int, ...]
 ) -> tuple[Labels | None, dict[str, Any]]:
     """Return `_labels` and `_other_labels`, less those along some axes."""
-    labels, others = labels_of(estimator) or (), estimator._other_labels
+    labels = labels_of(estimator) or ()
+    others = estimator._other_labels
     if not labels and 1 in axes:
         return None, {name: own for name, own in others.items() if name != "columns"}
     dims = {dim for axis, (dim, _) in enumerate(labels) if axis in axes}
@@ -98,7 +102,8 @@ def _labels_to_match(
         (own[name].like(seen[name]), seen[name]) for name in sorted(own) if name in seen
     ]
     pairs = pairs or [(own[name].like(known), known) for name in sorted(own)]
-    if len(pairs) == 1:  # The caller matches it, and need not wait for that twice.
+    if len(pairs) == 1:
+        # The caller matches it, and need not wait for that twice.
         return pairs[0]
     return max(pairs, key=lambda pair: np.sum(_matches(*pair) >= 0))
 
@@ -112,7 +117,8 @@ def _aligned(X: Input, labels: Labels | None, others: Mapping[str, Any]) -> Inpu
         _check_columns(objects_as_text(X.columns), others["columns"][1])
     if labels is None or X.dims is None or len(X.dims) != len(labels):
         return X
-    dims, wanted = list(X.dims), [dim for dim, _ in labels[1:]]
+    dims = list(X.dims)
+    wanted = [dim for dim, _ in labels[1:]]
     if set(wanted) <= set(dims):
         X = in_order_of(X, labels)
         dims = list(X.dims or ())
@@ -121,7 +127,8 @@ def _aligned(X: Input, labels: Labels | None, others: Mapping[str, Any]) -> Inpu
         if any(dim in dims and dims[at] != dim for at, dim in enumerate(wanted, 1)):
             raise ValueError(f"{message} Rename them to match.")
         warn(f"{message} They are matched by position.")
-    kept, all_by_name = {}, True
+    kept = {}
+    all_by_name = True
     for axis, (dim, known) in enumerate(labels[1:], 1):
         if known is None or not (own := _labels_along(X, dims[axis])):
             continue
@@ -135,8 +142,10 @@ def _aligned(X: Input, labels: Labels | None, others: Mapping[str, Any]) -> Inpu
                 "reindex it with fill_value=0. For missing values, pass X.as_numpy()."
             )
         if not np.array_equal(places, np.arange(len(found))):
-            X, kept[dim] = X.reindexed(axis, places, known), places >= 0
-    if all_by_name:  # Otherwise there has been a warning already.
+            X = X.reindexed(axis, places, known)
+            kept[dim] = places >= 0
+    if all_by_name:
+        # Otherwise there has been a warning already.
         for name in sorted(others.keys() & X.coordinates.keys()):
             _check_coordinate(X.coordinates[name], name, others[name], kept)
     return X
@@ -150,12 +159,14 @@ def _places(dim: str, found: Array, known: Array) -> tuple[Array, bool]:
         return places, True
     if len(found) != len(known):
         if np.all(places < 0):
-            return np.arange(len(found)), False  # The shape is refused later.
+            # The shape is refused later.
+            return np.arange(len(found)), False
         raise ValueError(
             f"X has labels of {dim!r} that fit did not see: {some(found[odd])}. Drop "
             "them, or rename them."
         )
-    if known.dtype.kind != "U" or np.all(places < 0):  # such as a shifted grid
+    if known.dtype.kind != "U" or np.all(places < 0):
+        # The labels may be a shifted grid, for example.
         warn(
             f"The coordinates of {dim!r} are not those that fit saw, so they are "
             "matched by position. Reindex or interpolate X if that is wrong."
@@ -174,7 +185,8 @@ def _matches(found: Array, known: Array) -> Array:
     """Return the place in `found` of each known label, or -1. Repeats pair in turn."""
     kinds = {found.dtype.kind, known.dtype.kind}
     if "f" in kinds and kinds <= set("iuf"):
-        found, known = _on_grid(found, known), known.astype(float)
+        found = _on_grid(found, known)
+        known = known.astype(float)
     elif len(kinds) == 1:
         found, known = (a.astype(np.result_type(found, known)) for a in (found, known))
     waiting: dict[str, list[int]] = {}
@@ -202,7 +214,8 @@ def _check_coordinate(
         return
     found = own.like(known).transpose([own.dims.index(dim) for dim in dims])
     if found.shape != known.shape:
-        return  # The shape is refused later.
+        # The shape is refused later.
+        return
     lengths = zip(dims, known.shape, strict=True)
     at = np.ix_(*(kept.get(dim, np.ones(n, bool)) for dim, n in lengths))
     if {found.dtype.kind, known.dtype.kind} <= set("iuf"):
@@ -218,7 +231,8 @@ def _check_coordinate(
 
 
 def _check_columns(found: Array, known: Array) -> None:
-    found, known = found.astype(str), known.astype(str)
+    found = found.astype(str)
+    known = known.astype(str)
     if len(found) != len(known) or np.array_equal(found, known):
         return
     if set(found) == set(known):

@@ -15,8 +15,10 @@ from .times import as_times_or_numbers, in_utc
 class _Match(NamedTuple):
     """How the labels of some values relate to those of the samples."""
 
-    places: Array | None  # of each sample among the values, if all are there once
-    certain: bool  # that the labels name the samples, and are not just row numbers
+    # The place of each sample among the values, if all are there once.
+    places: Array | None
+    # Whether the labels surely name the samples, and are not just row numbers.
+    certain: bool
 
 
 def by_sample(values: Input, X: Input, by_row_number: bool = False) -> Any:
@@ -92,7 +94,8 @@ def _warn_if_unsorted_column(column: Input, X: Input) -> None:
     coordinate = X.coordinates.get(title) if isinstance(title, str) else None
     if column.dims or not (coordinate and X.dims and coordinate.dims == X.dims[:1]):
         return
-    import pandas  # xarray has loaded it
+    # xarray has loaded pandas already.
+    import pandas
 
     known, given = (
         pandas.Series(np.asarray(values)).astype(str).fillna("")

@@ -19,9 +19,12 @@ from .._core.validation import Weights
 class Unfoldings(Protocol):
     """A stack of matrices M_i that is never held whole. Results are float64."""
 
-    shape: tuple[int, int, int]  # (count, n, m)
-    dtype: np.dtype[Any]  # the precision of the products
-    transposed: bool  # whether the Gram matrices are M'M; otherwise they are MM'
+    # (count, n, m): the number of matrices, and the shape of each.
+    shape: tuple[int, int, int]
+    # The precision of the products.
+    dtype: np.dtype[Any]
+    # Whether the Gram matrices are M'M. Otherwise they are MM'.
+    transposed: bool
 
     def gram(self) -> Array:
         """Return the Gram matrices."""
@@ -65,10 +68,13 @@ class Tensor(ABC):
     """
 
     shape: Shape
-    dtype: np.dtype[Any]  # whose rounding the products carry
+    # The type whose rounding the products carry.
+    dtype: np.dtype[Any]
     squared_norm: float
-    mean: Array | None  # flat
-    scale: float  # a power of two that keeps squares within range
+    # The mean sample, flat, or None without centring.
+    mean: Array | None
+    # A power of two that keeps squares within range.
+    scale: float
 
     def in_bases(self, bases: Mapping[int, Array], order: Sequence[int]) -> "Tensor":
         """Express some feature modes of a dense tensor in orthonormal bases.
@@ -130,25 +136,34 @@ class Summary:
     """The observed entries of X, by the weights of the samples."""
 
     scale: float
-    squared_norm: float  # of X / scale, and about the means if it is to be centred
-    means: Array | None  # of each feature, flat; None if sparse samples are too large
-    counts: Array | float  # of each feature, or one number if it is the same for all
-    n_missing: Array  # of each sample; 0 if it has no weight
+    # The squared norm of X / scale, and about the means if X is to be centred.
+    squared_norm: float
+    # The mean of each feature, flat. None if sparse samples are too large for them.
+    means: Array | None
+    # How often each feature was observed, or one number if that is the same for all.
+    counts: Array | float
+    # The number of missing values of each sample, or 0 if it has no weight.
+    n_missing: Array
     # Of the unfolding of the tensor to be fitted, along the mode that was asked for.
     # None where that takes a pass of its own, as it does with missing values.
     gram: Array | None = None
-    large_mean: bool = False  # whether the entries must be centred before any product
+    # Whether the entries must be centred before any product.
+    large_mean: bool = False
 
 
 @dataclass(frozen=True)
 class Basis:
     """Components K, and the mean that samples are measured from."""
 
-    factors: Sequence[Array]  # of the feature axes
-    mean: Array | None  # flat, in the data's own units
-    center: bool  # whether the mean is taken off a sample before it is projected
+    # The factors of the feature axes.
+    factors: Sequence[Array]
+    # The mean sample, flat and in the data's own units.
+    mean: Array | None
+    # Whether the mean is taken off a sample before it is projected.
+    center: bool
     scale: float
-    total_variance: float  # the mean squared norm of what is projected, over scale**2
+    # The mean squared norm of what is projected, over scale**2.
+    total_variance: float
 
     @property
     def rank(self) -> int:
@@ -202,9 +217,12 @@ class Observed(ABC):
     """
 
     complete: bool
-    products: Array  # (n, R): K' times each sample, with zeros for its missing values
-    squared_norms: Array  # (n,)
-    n_missing: Array  # (n,)
+    # (n, R): K' times each sample, with zeros for its missing values.
+    products: Array
+    # (n,): the sum of squares of each sample.
+    squared_norms: Array
+    # (n,): how many values each sample lacks.
+    n_missing: Array
 
     @property
     @abstractmethod
@@ -272,9 +290,12 @@ def _batches(rows: Array, rank: int | None) -> list[Array]:
 class Posterior(NamedTuple):
     """The distribution of s, where some samples are K s plus noise."""
 
-    means: Array  # (n, R)
-    covariances: Array  # (n, R, R), or (R, R) if all have the same
-    rows: Array  # whatever else is wanted of each sample
+    # (n, R): the mean of each s.
+    means: Array
+    # (n, R, R), or (R, R) if all the samples have the same covariance.
+    covariances: Array
+    # Whatever else is wanted of each sample.
+    rows: Array
 
 
 # Takes the same arguments as a `Statistic`.
@@ -284,9 +305,12 @@ Inference = Callable[..., Posterior]
 class Expected(NamedTuple):
     """The posteriors of some samples, gathered. Sums are by weight."""
 
-    rows: list[Array]  # in the order of the samples; none for those of no weight
-    covariance: Any  # the sum of the covariances
-    sums: Any  # see `Observed.expected_sums`
+    # The `Posterior.rows` in the order of the samples, without those of no weight.
+    rows: list[Array]
+    # The sum of the covariances.
+    covariance: Any
+    # See `Observed.expected_sums`.
+    sums: Any
 
     def plus(self, later: "Expected") -> "Expected":
         """Join the rows, and add up the rest."""
@@ -336,11 +360,15 @@ class Samples(Protocol):
     """The user's array, unread so far. Axis 0 holds the samples."""
 
     shape: Shape
-    dtype: np.dtype[Any]  # of the results
-    weights: Weights | None  # of the samples in `summarize`, `tensor` and `imputed`
+    # The type of the results.
+    dtype: np.dtype[Any]
+    # The weights of the samples in `summarize`, `tensor` and `imputed`.
+    weights: Weights | None
     is_dense: bool
-    n_entries: int  # the cost of a pass, as a number of dense entries
-    exact_dtype: np.dtype[Any]  # float32 if that holds every entry of a dense array
+    # The cost of a pass, as a number of dense entries.
+    n_entries: int
+    # This is float32 if that holds every entry of a dense array.
+    exact_dtype: np.dtype[Any]
 
     def reshaped(self, sample_shape: Shape) -> "Samples":
         """Give each sample another shape, without touching the data."""

@@ -38,13 +38,15 @@ from .sparse_tensor import SparseTensor, Table, tensor_of_rows
 
 # Without centring, larger samples than this get no array with an entry per feature.
 _MOST_FEATURES = 2**24
-_ROUNDED_WEIGHT = 1e-13  # sums of the same weights can differ by this fraction
+# Sums of the same weights can differ by this fraction.
+_ROUNDED_WEIGHT = 1e-13
 
 
 class SparseSamples:
     """Samples in a sparse array. Absent entries are zeros; stored NaN are missing."""
 
-    is_dense, exact_dtype = False, DOUBLE
+    is_dense = False
+    exact_dtype = DOUBLE
 
     def __init__(self, array: Any) -> None:
         self.shape: Shape = tuple(map(int, array.shape))
@@ -76,13 +78,15 @@ class SparseSamples:
         return samples
 
     def _weigh(self, weights: Weights | None) -> None:
-        flat, self.weights = self._flat, weights
+        flat = self._flat
+        self.weights = weights
         if weights and not weights.copies.all():
             kept = weights.copies[flat.row] > 0
             flat = sparse.coo_array(
                 (flat.data[kept], (flat.row[kept], flat.col[kept])), flat.shape
             )
-        self._counted = flat  # the entries that a fit sees
+        # The entries that a fit sees.
+        self._counted = flat
         self._missing = np.flatnonzero(np.isnan(flat.data))
         self._peak = float(np.fmax.reduce(np.abs(flat.data), initial=0))
         # A stored entry, or a feature that occurs, costs about ten dense entries.
@@ -96,27 +100,30 @@ class SparseSamples:
         gram_mode: int | None = None,
         dtype: np.dtype[Any] = DOUBLE,
     ) -> Summary:
-        flat, n_features = self._counted, self._counted.shape[1]
+        flat = self._counted
+        n_features = self._counted.shape[1]
         entries = 4 * flat.nnz * constraints.rank + 4 * center * n_features
         require_room_to_fit(self.shape, constraints.rank, entries)
         copies = weights_of(self).copies
-        scale, missing, own = (
-            safe_scale(self._peak, DOUBLE),
-            self._missing,
-            copies[flat.row],
-        )
+        scale = safe_scale(self._peak, DOUBLE)
+        missing = self._missing
+        own = copies[flat.row]
         values = np.nan_to_num(flat.data / scale)
-        means, counts, total = None, copies.sum(), float(own @ values**2)
+        means = None
+        counts = copies.sum()
+        total = float(own @ values**2)
         if center or (len(missing) and n_features <= _MOST_FEATURES):
             if len(missing):
                 counts = counts - np.bincount(
                     flat.col[missing], own[missing], n_features
                 )
                 n_missing = np.bincount(flat.col[missing], None, n_features)
-                counts[n_missing == np.sum(copies > 0)] = 0  # despite any rounding
+                # Rounding must not leave a count to a feature that every sample lacks.
+                counts[n_missing == np.sum(copies > 0)] = 0
                 own[missing] = 0
             means, squares = _means(values, own, flat.col, counts, n_features)
-            means, total = means * scale, squares if center else total
+            means = means * scale
+            total = squares if center else total
         n_missing = np.bincount(flat.row[missing], minlength=self.shape[0])
         return Summary(scale, total, means, counts, n_missing)
 
@@ -135,10 +142,8 @@ class SparseSamples:
         )
 
     def imputed(self, basis: Basis, latent: Array | None) -> Tensor:
-        rows, features = (
-            self._counted.row[self._missing],
-            self._counted.col[self._missing],
-        )
+        rows = self._counted.row[self._missing]
+        features = self._counted.col[self._missing]
         values = 0 if basis.mean is None else basis.mean[features]
         if latent is not None:
             components = khatri_rao_rows(basis.factors, features)
@@ -218,13 +223,15 @@ class SparseObserved(Observed):
     def __init__(
         self, basis: Basis, table: Table, components: Array, products: Array, rows: Any
     ) -> None:
-        self._basis, self._table, self._components = basis, table, components
-        self._rows, self._missing = rows, table.missing[rows]
-        self.products, self.squared_norms = products[rows], table.squared_norms[rows]
-        self.n_missing, self.complete = (
-            np.diff(self._missing.indptr),
-            not self._missing.nnz,
-        )
+        self._basis = basis
+        self._table = table
+        self._components = components
+        self._rows = rows
+        self._missing = table.missing[rows]
+        self.products = products[rows]
+        self.squared_norms = table.squared_norms[rows]
+        self.n_missing = np.diff(self._missing.indptr)
+        self.complete = not self._missing.nnz
 
     @property
     def _places(self) -> list[Array]:
@@ -248,7 +255,8 @@ class SparseObserved(Observed):
         return sums.T
 
     def slice_counts(self, mode: int) -> Any:
-        missing, length = self._missing.tocoo(), self._basis.sample_shape[mode - 1]
+        missing = self._missing.tocoo()
+        length = self._basis.sample_shape[mode - 1]
         places = missing.row, self._table.positions[mode][missing.col]
         return sparse.csr_array((missing.data, places), (missing.shape[0], length))
 
@@ -257,7 +265,8 @@ class SparseObserved(Observed):
 
         That share is left out where it is no more than the rounding of the norms.
         """
-        offset, n = self._table.offset, len(scores)
+        offset = self._table.offset
+        n = len(scores)
 
         def by_sample(entries: Any, values: Any) -> tuple[Array, Array]:
             """Return the errors at some entries, and at zeros in their places."""
@@ -266,7 +275,8 @@ class SparseObserved(Observed):
             errors = (rebuilt - values) ** 2, rebuilt**2
             return tuple(np.bincount(entries.row, e, n) for e in errors)  # type: ignore[return-value]
 
-        stored, missing = self._table.matrix[self._rows], self._missing
+        stored = self._table.matrix[self._rows]
+        missing = self._missing
         stored = (stored - stored.multiply(missing)).tocoo()
         at_stored, if_zero = by_sample(stored, stored.data)
         everywhere = np.vecdot(scores @ self._basis.gram(), scores)

@@ -27,11 +27,16 @@ class Table:
     a dense sample. The entries at `missing` are missing, and read as zero.
     """
 
-    matrix: Any  # CSR, (n_samples, n_columns), float64
-    offset: Array  # (n_columns,)
-    roots: Array  # (n_samples,): of the weights
-    positions: dict[int, Array]  # of each column, along each feature mode
-    missing: Any  # CSR, with a one at each
+    # (n_samples, n_columns), as a CSR array of float64.
+    matrix: Any
+    # (n_columns,).
+    offset: Array
+    # (n_samples,): the roots of the weights.
+    roots: Array
+    # The position of each column along each feature mode.
+    positions: dict[int, Array]
+    # A CSR array with a one at each missing value.
+    missing: Any
 
     @classmethod
     def build(
@@ -93,7 +98,8 @@ class Table:
 
     def gram(self) -> Array:
         """Return the transposed samples times the samples."""
-        offset, mass = self.offset, self.roots @ self.roots
+        offset = self.offset
+        mass = self.roots @ self.roots
         cross = np.outer(offset, self.matrix.T @ self.roots - mass / 2 * offset)
         return (self.matrix.T @ self.matrix).toarray() - cross - cross.T
 
@@ -115,7 +121,9 @@ class SparseTensor(Tensor):
     def __init__(
         self, table: Table, shape: Shape, mean: Array | None, scale: float
     ) -> None:
-        self.shape, self.mean, self.scale = shape, mean, scale
+        self.shape = shape
+        self.mean = mean
+        self.scale = scale
         self.squared_norm = float(table.squared_norms.sum())
         self._table = table
 
@@ -145,7 +153,8 @@ class SparseTensor(Tensor):
         return Z, self._combined(Z, dtype)
 
     def gram(self) -> Array:
-        gram, features = np.zeros((prod(self.shape[1:]),) * 2), self._features()
+        gram = np.zeros((prod(self.shape[1:]),) * 2)
+        features = self._features()
         gram[np.ix_(features, features)] = self._table.gram()
         return gram
 
@@ -213,7 +222,8 @@ class SparseUnfoldings:
         self.shape = count, n, _ = unfoldings_shape(shape, mode, factors)
         centred = bool(table.offset.any())
         self._centre_rows = centred and mode == 0
-        self._roots, self._mass = table.roots, float(table.roots @ table.roots)
+        self._roots = table.roots
+        self._mass = float(table.roots @ table.roots)
 
         rest = [
             axis for axis in table.positions if axis != mode and axis not in factors

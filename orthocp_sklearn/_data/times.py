@@ -51,7 +51,8 @@ def as_times_or_numbers(labels: Array) -> Array | None:
         values = np.array([*map(_from_cftime, objects)], "M8[us]")
     else:
         return None
-    if values.dtype.kind == "O":  # Integers can be too large for NumPy.
+    if values.dtype.kind == "O":
+        # Integers can be too large for NumPy.
         return None
     if known.all():
         return values.reshape(labels.shape)

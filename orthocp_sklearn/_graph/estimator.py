@@ -23,8 +23,10 @@ from .paris import as_linkage
 from .selection import PERPLEXITIES, Scales
 
 _DTYPES = [np.float64, np.float32]
-_FEW_DISTINCT = 100  # rows, up to which their copies may be what the user wants grouped
-_LEAST_RISE = 1e-9  # from one height to the next, since SciPy cannot cut between ties
+# With up to so many distinct rows, their copies may be what the user wants grouped.
+_FEW_DISTINCT = 100
+# The least rise from one height to the next, since SciPy cannot cut between ties.
+_LEAST_RISE = 1e-9
 
 
 class GraphClustering(
@@ -107,7 +109,8 @@ class GraphClustering(
         """
         perplexities = self._check_parameters()
         # The features are noted last, so that a fit that raises changes nothing.
-        given, X = X, check_array(X, dtype=_DTYPES, input_name="X", estimator=self)
+        given = X
+        X = check_array(X, dtype=_DTYPES, input_name="X", estimator=self)
         if (self.n_clusters or 1) > len(X):
             raise ValueError(
                 f"n_clusters={self.n_clusters} is more than n_samples={len(X)}. Lower "
@@ -116,9 +119,12 @@ class GraphClustering(
         distinct, firsts, copy_of = np.unique(
             X, axis=0, return_index=True, return_inverse=True
         )
-        copy_of, n_clusters = copy_of.ravel(), self._n_clusters(len(distinct), len(X))
-        scale, groups = 0, np.zeros(1, int)
-        pairs, heights = np.empty((0, 2), int), np.empty(0)
+        copy_of = copy_of.ravel()
+        n_clusters = self._n_clusters(len(distinct), len(X))
+        scale = 0
+        groups = np.zeros(1, int)
+        pairs = np.empty((0, 2), int)
+        heights = np.empty(0)
         if len(distinct) > 1:
             points = _standardiser(distinct)(distinct)
             scales = Scales(points, perplexities, self.n_neighbors)
@@ -129,14 +135,16 @@ class GraphClustering(
             np.vstack([copies, firsts[pairs]]), np.r_[np.zeros(len(copies)), heights]
         )
         validate_data(self, given, skip_check_array=True)
-        self.linkage_, self.perplexity_ = linkage, perplexities[scale]
+        self.linkage_ = linkage
+        self.perplexity_ = perplexities[scale]
         self.labels_ = _numbered_by_size(groups[copy_of])
         self.n_clusters_ = self._n_features_out = int(self.labels_.max()) + 1
         sums = np.zeros((self.n_clusters_, X.shape[1]))
         np.add.at(sums, self.labels_, X)
         centres = sums / np.bincount(self.labels_)[:, None]
         self.cluster_centers_ = centres.astype(X.dtype)
-        self._samples, self._sample_labels = distinct, self.labels_[firsts]
+        self._samples = distinct
+        self._sample_labels = self.labels_[firsts]
         self._format_version = FORMAT_VERSION
         return self
 
@@ -151,7 +159,8 @@ class GraphClustering(
         -------
         ndarray of shape (n_samples,)
         """
-        X, standardise = self._like_training(X), _standardiser(self._samples)
+        X = self._like_training(X)
+        standardise = _standardiser(self._samples)
         nearest = pairwise_distances_argmin(standardise(X), standardise(self._samples))
         return self._sample_labels[nearest]
 
@@ -166,7 +175,8 @@ class GraphClustering(
         -------
         ndarray of shape (n_samples, n_clusters)
         """
-        X, standardise = self._like_training(X), _standardiser(self._samples)
+        X = self._like_training(X)
+        standardise = _standardiser(self._samples)
         points = standardise(X)
         distances = np.empty((len(X), self.n_clusters_), X.dtype)
         for label in range(self.n_clusters_):
@@ -181,7 +191,8 @@ class GraphClustering(
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if check_format(state, type(self).__name__) == 4:  # Format 4 had one scale.
+        if check_format(state, type(self).__name__) == 4:
+            # Format 4 had one scale.
             state = state | {"perplexity_": float(state["perplexity"])}
             state["_format_version"] = FORMAT_VERSION
         super().__setstate__(state)
@@ -250,7 +261,8 @@ def _merges_of_copies(copy_of: Array) -> Array:
     rows = np.argsort(copy_of, kind="stable")
     places = np.arange(len(rows))
     ranks = places - np.searchsorted(copy_of[rows], copy_of[rows])
-    strides = ranks & -ranks  # the greatest power of two that divides each
+    # The greatest power of two that divides each rank.
+    strides = ranks & -ranks
     later = places[ranks > 0][np.argsort(strides[ranks > 0], kind="stable")]
     return np.column_stack([rows[later - strides[later]], rows[later]])
 

@@ -11,15 +11,22 @@ from sklearn.neighbors import NearestNeighbors
 from .._core.aliases import Array
 from .._core.limits import CACHE_ENTRIES, require_memory
 
-_PER_PERPLEXITY = 3  # neighbours; a Gaussian gives further ones hardly any weight
+# Neighbours for each unit of perplexity. A Gaussian gives further ones hardly any
+# weight.
+_PER_PERPLEXITY = 3
 # Of an edge's weight, this much is the geometric mean of its two directions, and the
 # rest is their mean. A small, distant group then stays apart, but is not cut off.
 _MUTUAL = 0.7
-_LEAST_WEIGHT = 1e-16  # adds nothing to a sum of 1; its square is a normal float32
-_BISECTIONS = 23  # So many find a Gaussian's width to about five digits
-_LOG_RANGE = 40.0  # a width is sought within this many powers of e of the typical one
-_LOST_IN_SEARCH = 1e-8  # of the squared norms, below which a squared distance is redone
-_BYTES_AN_EDGE = 64  # at the peak of the merging
+# This adds nothing to a sum of 1, and its square is a normal float32.
+_LEAST_WEIGHT = 1e-16
+# So many bisections find a Gaussian's width to about five digits.
+_BISECTIONS = 23
+# A width is sought within this many powers of e of the typical one.
+_LOG_RANGE = 40.0
+# A squared distance below this fraction of the squared norms is computed again.
+_LOST_IN_SEARCH = 1e-8
+# The memory that an edge takes at the peak of the merging.
+_BYTES_AN_EDGE = 64
 
 
 def n_neighbours_for(perplexity: float, n_neighbors: int) -> int:
@@ -58,7 +65,8 @@ class Neighbours:
     def graph(self, perplexity: float, n_neighbors: int) -> sparse.csr_array:
         """Return the symmetric weights at one scale, in float32."""
         wanted = n_neighbours_for(perplexity, n_neighbors)
-        n, k = len(self.indices), min(wanted, self.indices.shape[1])
+        n = len(self.indices)
+        k = min(wanted, self.indices.shape[1])
         # With fewer neighbours than were wanted, the entropy keeps its fraction of the
         # most that it can be. Otherwise a handful of points would all be equally near.
         entropy = log(perplexity) * log(k) / log(wanted)
@@ -82,7 +90,8 @@ def _gaussian_weights(squares: Array, entropy: float) -> Array:
     excess = squares - squares.min(axis=1, keepdims=True)
     typical = excess.mean(axis=1, keepdims=True)
     excess = (excess / np.where(typical, typical, 1)).astype(np.float32)
-    log_precision, step = np.zeros((len(excess), 1), np.float32), _LOG_RANGE
+    log_precision = np.zeros((len(excess), 1), np.float32)
+    step = _LOG_RANGE
     for _ in range(_BISECTIONS):
         # Weights below exp(-80) are as good as zero, and would be slow to compute.
         exponents = np.maximum(-np.exp(log_precision) * excess, -80)

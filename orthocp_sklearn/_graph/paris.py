@@ -19,7 +19,8 @@ from .._core.aliases import Array
 # moved by up to this fraction, in a fixed pattern.
 _TIE_BREAK = 1e-5
 
-Link = tuple[float, int, int]  # a distance, and the two points that it lies between
+# A distance, and the two points that it lies between.
+Link = tuple[float, int, int]
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,12 @@ class Forest:
     """
 
     n_points: int
-    children: Array  # (n_merges, 2)
-    sizes: Array  # (n_merges, 2): the number of points in each child
-    weights: Array  # between the children
+    # (n_merges, 2): the two nodes that each merge joins.
+    children: Array
+    # (n_merges, 2): the number of points in each child.
+    sizes: Array
+    # The weight between the children.
+    weights: Array
     distances: Array
 
     @property
@@ -41,7 +45,8 @@ class Forest:
 
     def groups(self, undone: Array) -> Array:
         """Number the groups that are left without some merges and all above those."""
-        n, whole = self.n_points, (~undone).tolist()
+        n = self.n_points
+        whole = (~undone).tolist()
         tops = list(range(n + len(whole)))
         for step, (a, b) in reversed(list(enumerate(self.children.tolist()))):
             if whole[step] or tops[n + step] != n + step:
@@ -66,8 +71,11 @@ def paris(graph: sparse.csr_array) -> Forest:
     n = graph.shape[0]
     pattern = (1 + _TIE_BREAK * np.sin(np.arange(n) ** 2.0) / 2).astype(np.float32)
     graph.data *= pattern[graph.indices] * np.repeat(pattern, np.diff(graph.indptr))
-    nodes, sizes, heights = np.arange(n), np.ones(n), np.zeros(n)
-    rounds, n_nodes = [np.empty((0, 6))], n
+    nodes = np.arange(n)
+    sizes = np.ones(n)
+    heights = np.zeros(n)
+    rounds = [np.empty((0, 6))]
+    n_nodes = n
     while graph.nnz:
         a, b, weights = _nearest_pairs(graph, sizes)
         # Rounding may put a merge a little below its children.
@@ -79,10 +87,13 @@ def paris(graph: sparse.csr_array) -> Forest:
         sizes[a] += sizes[b]
         kept = np.delete(np.arange(len(nodes)), b)
         graph = _merged(graph, kept, a, b)
-        nodes, sizes, heights = nodes[kept], sizes[kept], heights[kept]
+        nodes = nodes[kept]
+        sizes = sizes[kept]
+        heights = heights[kept]
     merges = np.concatenate(rounds)
     order = np.argsort(merges[:, 5], kind="stable")
-    renamed, merges = np.r_[:n, n + np.argsort(order)], merges[order]
+    renamed = np.r_[:n, n + np.argsort(order)]
+    merges = merges[order]
     children = renamed[merges[:, :2].astype(int)]
     return Forest(n, children, merges[:, 2:4], merges[:, 4], merges[:, 5])
 
@@ -94,11 +105,13 @@ def _nearest_pairs(graph: sparse.csr_array, sizes: Array) -> tuple[Array, Array,
     pull = graph.data / sizes.astype(np.float32)[graph.indices]
     strongest = np.maximum.reduceat(pull, graph.indptr[rows])
     places = np.flatnonzero(pull == np.repeat(strongest, degrees[rows]))
-    places = places[np.searchsorted(places, graph.indptr[rows])]  # one for each row
+    # Keep one place for each row.
+    places = places[np.searchsorted(places, graph.indptr[rows])]
     nearest = np.arange(len(sizes))
     nearest[rows] = graph.indices[places]
     paired = (nearest[nearest[rows]] == rows) & (nearest[rows] > rows)
-    if not paired.any():  # rounding has made a ring of equals
+    if not paired.any():
+        # Rounding has made a ring of equals.
         paired[np.argmax(strongest / sizes[rows])] = True
     return rows[paired], nearest[rows[paired]], graph.data[places[paired]]
 
@@ -107,7 +120,8 @@ def _merged(
     graph: sparse.csr_array, kept: Array, a: Array, b: Array
 ) -> sparse.csr_array:
     """Hand the edges of each b to its a, and number the `kept` groups afresh."""
-    n, index = graph.shape[0], graph.indices.dtype
+    n = graph.shape[0]
+    index = graph.indices.dtype
     into = np.empty(n, index)
     into[kept] = np.arange(len(kept))
     into[b] = into[a]
@@ -116,7 +130,8 @@ def _merged(
     renamed = sparse.csr_array((graph.data, columns, graph.indptr), (n, len(kept)))
     places = into, np.arange(n, dtype=index)
     adding = sparse.csr_array((np.ones(n, np.float32), places), (len(kept), n))
-    return adding @ renamed  # The product also adds up repeated edges, and drops zeros.
+    # The product also adds up repeated edges, and drops zeros.
+    return adding @ renamed
 
 
 def links_between(points: Array, parts: Array) -> list[Link]:
@@ -124,12 +139,16 @@ def links_between(points: Array, parts: Array) -> list[Link]:
 
     This is a minimum spanning tree, by Prim's algorithm.
     """
-    outside, links = np.arange(len(points)), []
-    distances, sources = np.full(len(points), inf), np.zeros(len(points), int)
+    outside = np.arange(len(points))
+    links = []
+    distances = np.full(len(points), inf)
+    sources = np.zeros(len(points), int)
     part = parts[0]
     while (left := parts[outside] != part).any():
         inside = outside[~left]
-        outside, distances, sources = outside[left], distances[left], sources[left]
+        outside = outside[left]
+        distances = distances[left]
+        sources = sources[left]
         found, lengths = pairwise_distances_argmin_min(points[outside], points[inside])
         nearer = lengths < distances
         distances[nearer], sources[nearer] = lengths[nearer], inside[found[nearer]]
@@ -148,7 +167,9 @@ def joining(parts: Array, links: Sequence[Link]) -> list[Link]:
 def as_linkage(pairs: Array, heights: Array) -> Array:
     """Write a whole tree in SciPy's format. Two points stand for each merge."""
     n = len(pairs) + 1
-    groups, nodes, rows = DisjointSet(range(n)), list(range(n)), []
+    groups = DisjointSet(range(n))
+    nodes = list(range(n))
+    rows = []
     for node, (a, b) in enumerate(pairs.tolist(), n):
         children = sorted([nodes[groups[a]], nodes[groups[b]]])
         groups.merge(a, b)

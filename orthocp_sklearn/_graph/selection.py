@@ -14,15 +14,19 @@ from .._core.threads import cached_property
 from .neighbours import Neighbours, n_neighbours_for
 from .paris import Forest, Link, joining, links_between, paris
 
-PERPLEXITIES = 4.0, 8.0, 16.0, 32.0, 64.0  # the last only judges the one before it
+# The last perplexity only judges the one before it.
+PERPLEXITIES = 4.0, 8.0, 16.0, 32.0, 64.0
 # Two halves are one cluster if the weight between them exceeds the sum of two amounts.
 # Without the first, many clusters run together; without the second, small ones do.
-_OF_SIZE = 0.01  # times the size of the smaller half
-_OF_CHANCE = 0.07  # times the weight that edges laid at random would put there
+# This multiplies the size of the smaller half.
+_OF_SIZE = 0.01
+# This multiplies the weight that edges laid at random would put there.
+_OF_CHANCE = 0.07
 # A chance gap is no wider than the gaps beside it. So a split must have so many times
 # the Paris distance of its children's own splits. The finest graphs follow curves, on
 # which a true gap stands out less.
-_STANDS_OUT, _STANDS_OUT_IF_FINE = 6, 4
+_STANDS_OUT = 6
+_STANDS_OUT_IF_FINE = 4
 # Few, large clusters agree with each other easily, so each step to a wider scale is
 # charged this much of the agreement.
 _STEP_COST = 0.02
@@ -34,7 +38,8 @@ _UNCONFIRMED_COST = 0.08
 _UNEVEN_COST = 0.3
 # Bursts of near-copies are steady too. So clusters that outnumber twice the root of the
 # number of points are charged. They then give way to a wider scale that is confirmed.
-_MANY, _MANY_COST = 2, 0.2
+_MANY = 2
+_MANY_COST = 0.2
 
 
 class Scales:
@@ -43,8 +48,10 @@ class Scales:
     def __init__(
         self, points: Array, perplexities: Sequence[float], n_neighbors: int
     ) -> None:
-        self.perplexities, self._n_neighbors = perplexities, n_neighbors
-        self._points, self._forests = points, dict[int, Forest]()
+        self.perplexities = perplexities
+        self._n_neighbors = n_neighbors
+        self._points = points
+        self._forests = dict[int, Forest]()
         count = n_neighbours_for(max(perplexities), n_neighbors)
         self._neighbours = Neighbours.of(points, count)
 
@@ -70,7 +77,8 @@ class Scales:
 
         Separate parts join above all else, and below twice that.
         """
-        forest, links = self._forest(scale), np.reshape(self._links(scale), (-1, 3))
+        forest = self._forest(scale)
+        links = np.reshape(self._links(scale), (-1, 3))
         heights = np.log1p(forest.distances)
         above = heights[-1] * (1 + links[:, 0] / (links[:, 0].max(initial=0) or 1))
         return np.vstack([forest.members(), links[:, 1:].astype(int)]), np.r_[
@@ -79,13 +87,16 @@ class Scales:
 
     def _steadiest(self, merit: Callable[[int], float]) -> int:
         """Return the scale whose merit is highest after the cost of its steps."""
-        best, highest = 0, -np.inf
+        best = 0
+        highest = -np.inf
         for scale in range(len(self.perplexities) - 1):
             cost = _STEP_COST * scale
-            if 1 - cost <= highest:  # No merit exceeds 1, so no wider scale can win.
+            if 1 - cost <= highest:
+                # No merit exceeds 1, so no wider scale can win.
                 break
             if (value := merit(scale) - cost) > highest:
-                best, highest = scale, value
+                best = scale
+                highest = value
         return best
 
     def _merit(self, scale: int, groups: Array, wider: Array) -> float:
@@ -102,8 +113,10 @@ class Scales:
 
     def _cut_at_gaps(self, scale: int) -> Array:
         """Cut a tree, with no number given, wherever a weak merge spans a clear gap."""
-        forest, fine = self._forest(scale), self.perplexities[scale] <= PERPLEXITIES[0]
-        n, sizes = forest.n_points, forest.sizes
+        forest = self._forest(scale)
+        fine = self.perplexities[scale] <= PERPLEXITIES[0]
+        n = forest.n_points
+        sizes = forest.sizes
         firm = _OF_SIZE * sizes.min(axis=1) + _OF_CHANCE * sizes.prod(axis=1) / n
         beside = np.sqrt(
             np.r_[np.zeros(n), forest.distances][forest.children].prod(axis=1)

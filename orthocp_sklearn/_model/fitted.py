@@ -19,7 +19,8 @@ class Fitted:
 
     estimator: Any
     model: Model
-    layout: Shape  # of one sample as it was passed to fit
+    # The shape of one sample as it was passed to fit.
+    layout: Shape
 
     def open(
         self, data: Any, sample_weight: Any = None, allow_zero: bool = False
@@ -30,7 +31,8 @@ class Fitted:
         """
         (X := recognise(data)).validate_names(self.estimator)
         X = aligned_with(self.estimator, X)
-        samples, shape = open_samples(X), self.model.sample_shape
+        samples = open_samples(X)
+        shape = self.model.sample_shape
         name = type(self.estimator).__name__
         check_like_training(samples.shape, shape, self.layout, name, X.one_sample)
         weights = weights_for(X, sample_weight, allow_zero)

@@ -21,7 +21,8 @@ from .._core.aliases import Array, Shape
 from .._data.protocol import Observed, Samples, weights_of
 from .model import Model
 
-_LEAST_PENALTY = 1e-13  # any less is lost in the rounding of an overlap
+# Any smaller penalty is lost in the rounding of an overlap.
+_LEAST_PENALTY = 1e-13
 
 
 def transform(samples: Samples, model: Model, single: bool = False) -> Any:
@@ -63,7 +64,8 @@ def _latent(model: Model, observed: Observed) -> Array:
     if observed.complete:
         # Nothing is imputed, so any s will do.
         return np.zeros_like(observed.products)
-    overlaps, axes = observed.overlaps, model.axes
+    overlaps = observed.overlaps
+    axes = model.axes
     left_out_if_complete = model.left_out / np.mean(model.observed)
     penalties = left_out_if_complete * _pattern(model, observed) + model.chance
     root, system = ridge_system(
@@ -135,11 +137,13 @@ def with_neighbours(means: Array, known: Array, sample_shape: Shape) -> Array:
     known = known.reshape(sample_shape)
     levels = np.where(known, means.reshape(sample_shape), 0)
     around, reached = _neighbours(levels, known)
-    overall, tested = levels[known].mean(), known & reached
+    overall = levels[known].mean()
+    tested = known & reached
     if not norm((levels - around)[tested]) < norm(levels[tested] - overall):
         return np.where(known, levels, overall).ravel()
     while not known.all():
-        levels, known = np.where(known, levels, around), known | reached
+        levels = np.where(known, levels, around)
+        known = known | reached
         around, reached = _neighbours(levels, known)
     return levels.ravel()
 
@@ -164,9 +168,12 @@ def _neighbours(levels: Array, known: Array) -> tuple[Array, Array]:
 class Imputation:
     """Samples against a model, a row for each."""
 
-    scores: Array  # about the model's mean, as `transform` gives them
-    latent: Array  # s
-    errors: Array  # of the projection, squared and over the observed entries
+    # The scores about the model's mean, as `transform` gives them.
+    scores: Array
+    # The s of the rule.
+    latent: Array
+    # The squared errors of the projection, over the observed entries.
+    errors: Array
     squared_norms: Array
 
     @classmethod

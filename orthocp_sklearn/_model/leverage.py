@@ -14,7 +14,8 @@ _NEARLY_ALL = 0.75
 # At a high rank, an ordinary person's quirks can have a component to themselves. That
 # matters only if it holds so many times the sum of squares of a whole other sample.
 _TIMES_ANOTHER = 10
-_FEWEST_SAMPLES = 10  # Among fewer, one can hold most of a component by chance.
+# Among fewer samples, one can hold most of a component by chance.
+_FEWEST_SAMPLES = 10
 
 
 def warn_if_one_sample_holds(X: Input, model: Model, Z: Array, copies: Array) -> None:

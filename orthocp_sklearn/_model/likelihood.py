@@ -25,7 +25,8 @@ def mean_score(samples: Samples, model: Model) -> float:
 
 def _log_likelihood(model: Model, observed: Observed) -> Array:
     """The arguments are in units of the scale, and the result in the data's own."""
-    noise, variances = model.noise, np.maximum(model.explained, model.noise)
+    noise = model.noise
+    variances = np.maximum(model.explained, model.noise)
     penalty = np.log(variances / noise).sum()
     if observed.complete:
         latent = whitened = observed.products

@@ -10,7 +10,8 @@ from scipy.linalg import norm
 from .._core.aliases import Array
 from .._data.protocol import Basis
 
-_ROUNDINGS = 10  # a surplus component reaches a few times the rounding of a sample
+# A surplus component reaches a few times the rounding of a sample.
+_ROUNDINGS = 10
 
 
 @dataclass(frozen=True)
@@ -21,23 +22,34 @@ class Model(Basis):
     are taken about the origin. Only those for imputing are taken about the means.
     """
 
-    n_samples: float  # the sum of the weights
-    observed: Array | float  # the fraction of the samples that had each feature
-    explained: Array  # (R,): the mean square of each score
-    residual: float  # the squared error of the projection
-    noise: float  # the variance of one entry about the components
+    # The sum of the weights.
+    n_samples: float
+    # The fraction of the samples that had each feature.
+    observed: Array | float
+    # (R,): the mean square of each score.
+    explained: Array
+    # The squared error of the projection.
+    residual: float
+    # The variance of one entry about the components.
+    noise: float
 
     # For imputing. The mean of the features is `mean + K prior_mean`.
-    prior_mean: Array  # (R,)
-    variances: Array  # (R,): of the scores about their mean, along `axes`
-    prior_variances: Array  # (R,): the same, but no one sample decides them
-    axes: (
-        Array  # (R, R): the identity, or for a matrix the principal axes of the scores
-    )
-    left_out: float  # the largest variance that the components leave out
-    chance: float  # the variance that a component can find in noise alone
+    # (R,): the mean of s.
+    prior_mean: Array
+    # (R,): the variances of the scores about their mean, along the columns of
+    # `rotation`.
+    variances: Array
+    # (R,): the same, but no one sample decides them.
+    prior_variances: Array
+    # (R, R): the identity, or for a matrix the principal axes of the scores.
+    axes: Array
+    # The largest variance that the components leave out.
+    left_out: float
+    # The variance that a component can find in noise alone.
+    chance: float
 
-    correlations: Array  # (R, R): between the scores, for `inspection.distances`
+    # (R, R): between the scores, for `inspection.distances`.
+    correlations: Array
 
     @property
     def explained_ratio(self) -> Array:
@@ -49,10 +61,8 @@ class Model(Basis):
 
     def root_mean_squares(self) -> Array:
         """Return each score's root mean square, or 1 if that is rounding error."""
-        eps, deviation = (
-            np.finfo(self.factors[0].dtype).eps,
-            np.sqrt(self.total_variance),
-        )
+        eps = np.finfo(self.factors[0].dtype).eps
+        deviation = np.sqrt(self.total_variance)
         errors = eps * np.abs(np.zeros(1) if self.origin is None else self.origin)
         # A feature whose rounding would exceed all the variation is exactly constant.
         errors = errors[errors <= _ROUNDINGS * deviation * self.scale]
@@ -83,5 +93,7 @@ class Projection(NamedTuple):
     """A model, with the training samples measured against it."""
 
     model: Model
-    scores: Array  # over `scale`, unwhitened, and times the sample weights' roots
-    squared_error: float  # of the CP model, over the observed entries
+    # The scores over `scale`, unwhitened, and times the roots of the samples' copies.
+    scores: Array
+    # The squared error of the CP model, over the observed entries.
+    squared_error: float

@@ -13,7 +13,9 @@ from .._core.validation import Weights
 from .._data.protocol import Basis, Tensor
 from .model import Model
 
-_NOISE_FLOOR = 1e-12  # of the mean squared entry: noise-free data must score finite
+# The least noise, as a fraction of the mean squared entry. Without it, noise-free data
+# would have an infinite score.
+_NOISE_FLOOR = 1e-12
 # In the variance that imputing trusts, the largest score counts as at most so many
 # times the next. Ordinary scores seldom differ so much, and an outlier's does.
 _LARGEST_OVER_NEXT = 3
@@ -40,7 +42,8 @@ def estimate(
     them then stands in for it, since it would take more passes to find.
     """
     covariance = centred.T @ centred
-    variances, axes = np.diag(covariance).copy(), np.eye(basis.rank)
+    variances = np.diag(covariance).copy()
+    axes = np.eye(basis.rank)
     # To impute, a tensor's components count as independent. A matrix's only span a
     # subspace, so there the principal axes of the scores take their place.
     if is_matrix((2, *basis.sample_shape)):
@@ -49,13 +52,15 @@ def estimate(
     per_component = n_parameters(basis.sample_shape, n_copies)
     noise = _per_dimension_left(residual, basis)
     if left_out is None:
-        left_out, chance = float(variances.min()), noise * per_component
+        left_out = float(variances.min())
+        chance = noise * per_component
     else:
         known = np.broadcast_to(observed, basis.n_features)
         n_means = 0 if basis.mean is None else np.count_nonzero(known)
         n_free = np.mean(observed) * basis.n_features - n_means / n_copies
         chance = _chance_variance(variances, residual, n_free, per_component)
-    if np.any(observed < 1 - _NOISE_FLOOR):  # The fit then uses up more of the entries.
+    if np.any(observed < 1 - _NOISE_FLOOR):
+        # With missing values, the fit uses up more of the entries.
         noise = chance / per_component
     return Model(
         **basis.as_keywords(),
@@ -93,9 +98,12 @@ def complete_model(
     tensor: Tensor, weights: Weights, factors: Sequence[Array], Z: Array, error: float
 ) -> Model:
     """Describe a complete tensor from its scores Z and their squared error."""
-    n, roots = float(weights.copies.sum()), np.sqrt(weights.copies)
-    explained, residual = column_dots(Z, Z) / n, max(error, 0) / n
-    center, total = tensor.mean is not None, float(explained.sum()) + residual
+    n = float(weights.copies.sum())
+    roots = np.sqrt(weights.copies)
+    explained = column_dots(Z, Z) / n
+    residual = max(error, 0) / n
+    center = tensor.mean is not None
+    total = float(explained.sum()) + residual
     prior_mean = np.zeros(Z.shape[1]) if center else roots @ Z / n
     return estimate(
         Basis(factors, tensor.mean, center, tensor.scale, total),
@@ -145,10 +153,12 @@ def _above_floor(noise: float, basis: Basis) -> float:
 
 def _winsorised(centred: Array, copies: Array) -> Array:
     """Return each column's sum of squares, with no one sample far above the rest."""
-    squares, columns = centred**2, np.arange(centred.shape[1])
+    squares = centred**2
+    columns = np.arange(centred.shape[1])
     each = squares / np.where(copies > 0, copies, 1)[:, None]
     top = each.argmax(axis=0)
-    largest, each[top, columns] = each[top, columns], 0
+    largest = each[top, columns]
+    each[top, columns] = 0
     # With two copies or more, a sample is its own next largest.
     most = np.where(copies[top] < 2, _LARGEST_OVER_NEXT**2 * each.max(axis=0), np.inf)
     squares[top, columns] = copies[top] * np.minimum(largest, most)

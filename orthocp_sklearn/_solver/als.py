@@ -29,7 +29,8 @@ class Point:
 
     weights: Array
     factors: list[Array]
-    product: Partial | None = None  # one that holds here, and may spare a pass
+    # A product with X that holds at this point, and may spare a pass.
+    product: Partial | None = None
 
     @cached_property
     def objective(self) -> float:
@@ -50,8 +51,10 @@ class Problem:
     tensor: Tensor
     constraints: Constraints
     epsilon: float
-    squared_norm: float  # of X, even if the tensor is a smaller one that stands for it
-    spare_weak: bool = False  # scale that term down for components it would freeze
+    # The squared norm of X, even if the tensor is a smaller one that stands for it.
+    squared_norm: float
+    # Whether to scale the proximal term down for components that it would freeze.
+    spare_weak: bool = False
 
     @property
     def rounding(self) -> float:
@@ -60,7 +63,8 @@ class Problem:
 
     def evaluate(self, factors: list[Array], product: Partial | None = None) -> Point:
         """Give feasible factors their weights and objective."""
-        first, U = self.constraints.order[0], dict(enumerate(factors))
+        first = self.constraints.order[0]
+        U = dict(enumerate(factors))
         product = product or self.tensor.product(first, U)
         weights = column_dots(product.contract_others(first, U), U[first])
         return Point(weights, factors, product)
@@ -71,7 +75,8 @@ class Problem:
 
     def refit_samples(self, point: Point) -> Point:
         """Give the feature factors their sample factor. The old one is not read."""
-        U, product = dict(enumerate(point.factors)), point.product
+        U = dict(enumerate(point.factors))
+        product = point.product
         if product is None or 0 not in product.modes:
             product = self.tensor.product(0, U)
         Z = product.contract_others(0, U)
@@ -139,7 +144,10 @@ def with_momentum(problem: Problem, point: Point) -> Iterator[Point]:
     span, so there the extrapolation also repeats the last sweep's turn. A discarded
     sweep is made again without momentum, and the two count as one.
     """
-    constraints, previous, ahead, streak = problem.constraints, point, point.factors, 0
+    constraints = problem.constraints
+    previous = point
+    ahead = point.factors
+    streak = 0
     turning = constraints.orthogonal if constraints.rough else ()
     while True:
         if streak:
@@ -151,9 +159,12 @@ def with_momentum(problem: Problem, point: Point) -> Iterator[Point]:
             ahead = [*starmap(constraints.approach, enumerate(ahead))]
             trial = problem.sweep(ahead)
         if not streak or _fell(problem, point, trial):
-            ahead, streak = point.factors, 0
+            ahead = point.factors
+            streak = 0
             trial = problem.sweep(ahead, point.product)
-        previous, point, streak = point, trial, streak + 1
+        previous = point
+        point = trial
+        streak = streak + 1
         yield point
 
 
@@ -163,7 +174,8 @@ def principal_axes(problem: Problem, point: Point) -> Point:
     With one orthonormal mode G is the same for every such turn, so no sweep makes it.
     Each component keeps the place and the signs of the one that it is nearest to.
     """
-    constraints, U = problem.constraints, dict(enumerate(point.factors))
+    constraints = problem.constraints
+    U = dict(enumerate(point.factors))
     if constraints.rank == 1:
         return point
     fixed = constraints.orthogonal[-1]
@@ -173,5 +185,6 @@ def principal_axes(problem: Problem, point: Point) -> Point:
     # Through QR, so that a short free axis still gives R right singular vectors.
     _, turn = nearest_to_identity(np.linalg.svd(np.linalg.qr(V * signs, mode="r")).Vh.T)
     V = (V * signs) @ turn * signs
-    U[fixed], U[other] = U[fixed] @ turn, constraints.nearest(other, V)
+    U[fixed] = U[fixed] @ turn
+    U[other] = constraints.nearest(other, V)
     return Point(column_dots(V, U[other]), list(U.values()))

@@ -11,19 +11,24 @@ from .._core.linalg import column_dots, squared_norm
 from .als import Point, Problem, with_momentum
 from .compression import Compression, InBases
 
-_TIE = 1e-4  # of G
+# Candidates within this fraction of G are tied.
+_TIE = 1e-4
 # Each pair is a number of further sweeps, and the fraction of G by which a candidate
 # may then trail the best. On real data none came back from further behind.
 _SWEEPS_AND_MARGINS = (0, 0.3), (3, 0.06), (9, _TIE)
-_ROUNDINGS = 1000  # the least that an error counts as, since an exact fit has none
+# An error counts as at least so many roundings, since an exact fit has none.
+_ROUNDINGS = 1000
 
 
 class OtherAxes(NamedTuple):
     """What a fit would gain with orthonormal axes other than its own."""
 
-    gain_if_freed: float = 0.0  # at least this much of G, with fewer of them
-    squared_error: float = 0.0  # to compare that with
-    short_axis: int | None = None  # one that is shorter than R, and explains more
+    # G would gain at least this much with fewer orthonormal axes.
+    gain_if_freed: float = 0.0
+    # The squared error to compare that gain with.
+    squared_error: float = 0.0
+    # An axis that is shorter than R, and explains more.
+    short_axis: int | None = None
 
 
 def best_choices(
@@ -47,7 +52,8 @@ def compare_axes(
     problem: Problem, compression: Compression | None, point: Point, slack: float
 ) -> OtherAxes:
     """Try other axes against a fit whose axes the user did not name."""
-    shape, constraints = problem.tensor.shape, problem.constraints
+    shape = problem.tensor.shape
+    constraints = problem.constraints
     small = compression.sketched if compression else InBases(problem, {})
     if len(constraints.orthogonal) > 1:
         return OtherAxes(*_gain_if_freed(small.problem, small.restricted(point)))
@@ -98,12 +104,11 @@ def _gain_if_freed(problem: Problem, point: Point) -> tuple[float, float]:
     The other keeps it, and lets each component swap its other feature vectors for the
     strongest component's. Sweeps take long to get there, above all without centring.
     """
-    tensor, point = problem.tensor, problem.refit_samples(point)
-    U, product, squares = (
-        dict(enumerate(point.factors)),
-        point.product,
-        point.weights**2,
-    )
+    tensor = problem.tensor
+    point = problem.refit_samples(point)
+    U = dict(enumerate(point.factors))
+    product = point.product
+    squares = point.weights**2
     strongest = {j: U[j][:, [squares.argmax()]] for j in range(1, len(U))}
     best = point.objective
     for mode in problem.constraints.orthogonal:

@@ -19,10 +19,14 @@ from .stopping import (
     reference_error,
 )
 
-_AT_REST = DEFAULT_TOL / 5  # a measure this small is no mere plateau
-_NUDGE = 0.3  # the length of the push on each column: enough to gain in a few sweeps
-_TRIAL_SWEEPS = 8  # to climb back past the saddle point
-_DRAWN_BACK = 0.01  # a change of the factors that shows that the push has died away
+# A measure this small is no mere plateau.
+_AT_REST = DEFAULT_TOL / 5
+# The length of the push on each column, which is enough to gain in a few sweeps.
+_NUDGE = 0.3
+# The sweeps that a pushed point gets to climb back past the saddle point.
+_TRIAL_SWEEPS = 8
+# A change of the factors that shows that the push has died away.
+_DRAWN_BACK = 0.01
 
 
 def climb(problem: Problem, run: Run, tol: float, patience: int = 0) -> None:
@@ -62,7 +66,8 @@ def _leave_saddle(problem: Problem, point: Point, tol: float) -> Point | None:
     """
     error = problem.squared_norm - point.objective
     least = max(tol * min(error, point.objective), 2 * problem.rounding)
-    if error <= least:  # nothing is left to gain
+    if error <= least:
+        # Nothing is left to gain.
         return None
     for last, _ in islice(plain_steps(problem, _nudged(problem, point)), _TRIAL_SWEEPS):
         if last.objective > point.objective + least:
@@ -82,7 +87,8 @@ def looks_symmetric(run: Run) -> bool:
 
 
 def _nudged(problem: Problem, point: Point) -> Point:
-    generator = np.random.default_rng(0)  # deterministic fits must stay so
+    # Deterministic fits must stay so.
+    generator = np.random.default_rng(0)
     # The sample factor is left alone, so that the order of the samples cannot matter.
     factors = point.factors[:1]
     for mode, factor in enumerate(point.factors[1:], 1):

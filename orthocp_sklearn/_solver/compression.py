@@ -23,7 +23,8 @@ from .shrinking import SPARE_DIRECTIONS, Spectrum
 from .sketch import FEWEST_ENTRIES, Sketch, n_rows, sketch_of, step_width
 from .spectral import leading_subspace
 
-_NEARLY_WHOLE = 0.9  # of an axis of the sketch: a basis that long saves nothing
+# A basis with this fraction of the length of the sketch's axis saves nothing.
+_NEARLY_WHOLE = 0.9
 # The core keeps a direction that holds this fraction of the R-th principal component's
 # sum of squares. Weaker ones seldom matter, and the check finds those that do.
 _WEAKEST_FRACTION = 0.5
@@ -79,13 +80,19 @@ def _mapped(point: Point, matrices: dict[int, Array]) -> Point:
 class Compression:
     """A sketch of X, and the sketch's core."""
 
-    problem: Problem  # on X
-    spectrum: Spectrum | None  # of the axis that may be shrunk
+    # The problem on X.
+    problem: Problem
+    # The spectrum of the axis that may be shrunk.
+    spectrum: Spectrum | None
     sketch: Sketch
-    squares: Array  # the squared norms that the sketch's rows had at first, descending
-    sketched: InBases  # the problem on the sketch, in the basis of any shrunk axis
-    core: InBases  # the bases are those of the core within the sketch
-    principal: dict[int, Array]  # the bases that the core had at first
+    # The squared norms that the sketch's rows had at first, descending.
+    squares: Array
+    # The problem on the sketch, in the basis of any shrunk axis.
+    sketched: InBases
+    # The problem on the core. Its bases are those of the core within the sketch.
+    core: InBases
+    # The bases that the core had at first.
+    principal: dict[int, Array]
 
     @classmethod
     def of(
@@ -97,10 +104,8 @@ class Compression:
         squares: Array,
     ) -> "Compression":
         """Make the core of a sketch, whose rows are expressed in `bases`."""
-        rank, sketched = (
-            problem.constraints.rank,
-            InBases(_on(problem, sketch.rows), bases),
-        )
+        rank = problem.constraints.rank
+        sketched = InBases(_on(problem, sketch.rows), bases)
         least = _WEAKEST_FRACTION * squares[rank - 1] if rank <= len(squares) else 0.0
         core = _principal_core(sketched.problem, least)
         return cls(
@@ -140,7 +145,8 @@ class Compression:
 
         A sketch of the shrunk array cannot hold Z'X, and gives way to it.
         """
-        problem, sketch = self.problem, self.sketch
+        problem = self.problem
+        sketch = self.sketch
         if self.sketched.bases:
             sketch = Sketch.spanning(scores, sums)
             return self.of(problem, None, {}, sketch, sketch.spectrum[0])
@@ -153,7 +159,8 @@ class Compression:
 
     def around(self, *points: Point) -> "Compression":
         """Make a core of the principal directions and these points' feature factors."""
-        bases, inside = {}, [self.sketched.restricted(point) for point in points]
+        bases = {}
+        inside = [self.sketched.restricted(point) for point in points]
         for mode, basis in self.principal.items():
             for point in inside:
                 fresh = orthogonal_complement(basis, point.factors[mode])
@@ -169,7 +176,8 @@ def compress(
 
     Return None if the sketch would have no room.
     """
-    tensor, constraints = problem.tensor, problem.constraints
+    tensor = problem.tensor
+    constraints = problem.constraints
     bases = (
         spectrum.bases(width or spectrum.first_width(constraints)) if spectrum else {}
     )
@@ -203,10 +211,12 @@ def _principal_core(problem: Problem, least: float) -> InBases:
 
     Free axes tend to shrink most, so they go first.
     """
-    rank, bases = problem.constraints.rank, {}
+    rank = problem.constraints.rank
+    bases = {}
     most = step_width(2 * rank)
     for mode in problem.constraints.order:
-        tensor, length = problem.tensor, problem.tensor.shape[mode]
+        tensor = problem.tensor
+        length = problem.tensor.shape[mode]
         if not mode or length <= SPARE_DIRECTIONS:
             continue
         squares, directions = leading_subspace(tensor.unfoldings(mode, {}), most)
@@ -230,6 +240,7 @@ def _rough(core: InBases) -> InBases:
         problem,
         constraints=replace(problem.constraints, rough=True),
         epsilon=max(problem.epsilon, _SINGLE_EPSILON),
-        spare_weak=False,  # Float32 cannot resolve the components that it spares.
+        # Float32 cannot resolve the components that it spares.
+        spare_weak=False,
     )
     return InBases(rough, core.bases)

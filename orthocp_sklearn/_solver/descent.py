@@ -30,15 +30,18 @@ from .stopping import DEFAULT_TOL, RemainingGain
 
 # The default tol is one of these, times the square of the observed fraction, since a
 # step covers only that fraction of the way. The dearer a step, the sooner it stops.
-_SMALL_TOL, _LARGE_TOL = 2e-3, 1e-2
+_SMALL_TOL = 2e-3
+_LARGE_TOL = 1e-2
 # h is lowered only to under this fraction of itself. A smaller fall can come from
 # overfitting, which a lower h would then feed.
 _CLEAR_FALL = 1 / 4
-_TRIAL_STEPS = 5  # for a new component to find its loadings
+# The steps that a new component gets to find its loadings.
+_TRIAL_STEPS = 5
 # The overlaps of large data take most of a step's time, and half as long in float32.
 # That resolves the loss if h is at least this fraction of a sample's squared norm, and
 # the sample has at least so many features.
-_SINGLE_H, _SINGLE_FEATURES = 1e-6, 1000
+_SINGLE_H = 1e-6
+_SINGLE_FEATURES = 1000
 
 
 class Descent:
@@ -97,7 +100,8 @@ class Descent:
 
     def _steps_for_one_h(self) -> Iterator[float]:
         """A step whose momentum would raise the loss is made again without it."""
-        data, constraints = self._data, self._constraints
+        data = self._data
+        constraints = self._constraints
         remaining = RemainingGain(self._problem)
         previous = self.best.parameters
         streak = 0
@@ -133,7 +137,8 @@ class Descent:
         """
         if (replaced := self._with_weakest_replaced()) is None:
             return False
-        before, left_out = self.best, self._left_out
+        before = self.best
+        left_out = self._left_out
         self._move_to(self._evaluate(replaced))
         # If the tail was cut off, any further steps would gain, and prove nothing.
         n_steps = _TRIAL_STEPS if self._counts_tail else 0
@@ -142,7 +147,8 @@ class Descent:
         gained = before.loss - self.best.loss
         if gained > self._default_tol * self._reference() or self._lower_h():
             return True
-        self.best, self._left_out = before, left_out
+        self.best = before
+        self._left_out = left_out
         return False
 
     def _with_weakest_replaced(self) -> Parameters | None:
@@ -178,7 +184,8 @@ class Descent:
 
     def _start(self, first: Basis, latent: Array, h: float) -> Parameters:
         """The imputed means shrank the scores to the observed fraction. Undo that."""
-        data, constraints = self._data, self._constraints
+        data = self._data
+        constraints = self._constraints
         latent_mean = data.average(latent)
         deviations = (latent - latent_mean) / (1 - data.fraction)
         start = Parameters(

@@ -32,8 +32,10 @@ LEAST_VARIANCE = 1 / 4
 class Parameters(Basis):
     """The model. All but the mean is in units of the scale."""
 
-    prior_mean: Array  # (R,)
-    variances: Array  # (R,)
+    # (R,): μ.
+    prior_mean: Array
+    # (R,): λ.
+    variances: Array
     h: float
     # An orthonormal sample axis asks for scores with orthogonal columns. That ties the
     # samples together, so s is then a parameter too. Otherwise this is None.
@@ -46,11 +48,16 @@ class Expectation:
 
     parameters: Parameters
     loss: float
-    latent: Array  # (N, R): the mean of each s
-    covariance: Array  # (R, R): the sum of their covariances
-    sums: Tensor  # the sum of E[x], and then that of E[x s] for each component
-    scores: Array  # (N, R): K' E[x]
-    squared_error: float  # of those scores, over the observed entries
+    # (N, R): the mean of each s.
+    latent: Array
+    # (R, R): the sum of their covariances.
+    covariance: Array
+    # The sum of E[x], and then that of E[x s] for each component.
+    sums: Tensor
+    # (N, R): K' E[x].
+    scores: Array
+    # Of those scores, over the observed entries.
+    squared_error: float
 
 
 def e_step(

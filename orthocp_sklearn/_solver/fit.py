@@ -32,11 +32,15 @@ from .stopping import Run, single_resolves, unresolved
 class Fit:
     """The best run. Its numbers are in units of the tensor's scale."""
 
-    samples: Samples  # in which those that are wholly missing have no weight
-    tensor: Tensor  # with any missing values at their first imputed ones
-    constraints: Constraints  # with the orthonormal axes settled
+    # The samples, in which those that are wholly missing have no weight.
+    samples: Samples
+    # X as it was fitted, with any missing values at their first imputed ones.
+    tensor: Tensor
+    # The constraints, with the orthonormal axes settled.
+    constraints: Constraints
     run: Run
-    imputation: Projection | None  # None if there were no missing values
+    # The model of the observed entries, or None if there were no missing values.
+    imputation: Projection | None
     other_axes: OtherAxes = OtherAxes()  # noqa: RUF009
 
 
@@ -52,7 +56,8 @@ def decompose(
 
     plan = plan_of(samples, constraints, options)
     if plan != plan.in_double():
-        again = deepcopy(options)  # A second try must make the same random draws.
+        # A second try must make the same random draws.
+        again = deepcopy(options)
         fit = attempt(plan, options)
         if fit and (
             fit.imputation or single_resolves(fit.tensor, fit.run.point.objective)
@@ -76,7 +81,8 @@ def _best_axes(prepared: Prepared, options: Options) -> Fit:
 
 
 def _best_start(prepared: Prepared, options: Options) -> Fit:
-    on_x, incomplete = prepared.on_x, prepared.incomplete
+    on_x = prepared.on_x
+    incomplete = prepared.incomplete
 
     def solve(number: int) -> tuple[Fit, Point]:
         """Also return the point from before any missing values were imputed again."""
@@ -111,7 +117,8 @@ def _shortfall(fit: Fit) -> float:
 
 def _init(problem: Problem, options: Options, number: int) -> str | list[Array]:
     """Return the user's start, and after it randomised ones."""
-    constraints, init = problem.constraints, options.init
+    constraints = problem.constraints
+    init = options.init
     # Algorithm 1 only draws on orthonormal modes between the first and the last.
     can_draw = len(constraints.orthogonal) > 1 and constraints.ndim > 2
     if number:
@@ -119,14 +126,16 @@ def _init(problem: Problem, options: Options, number: int) -> str | list[Array]:
     arbitrary = not isinstance(init, str) or init == "random"
     converging = options.converging and options.solver != "als"
     if arbitrary and converging and is_matrix(problem.tensor.shape):
-        return "svd"  # sweeps would only creep towards what Algorithm 1 gives exactly
+        # Sweeps would only creep towards what Algorithm 1 gives exactly.
+        return "svd"
     return init
 
 
 @contextmanager
 def _progress(options: Options, number: int) -> Iterator[Callable[[], Any]]:
     """Provide the function to call after each sweep."""
-    if not options.verbose:  # even a disabled bar shows in a small fit
+    if not options.verbose:
+        # Even a disabled bar shows in a small fit.
         yield lambda: None
         return
     label = f"start {number + 1}/{options.n_init}"
@@ -163,12 +172,16 @@ def projection_of(fit: Fit, factors: list[Array]) -> Projection:
         return fit.imputation._replace(
             model=replace(fit.imputation.model, factors=factors)
         )
-    samples, tensor, point = fit.samples, fit.tensor, fit.run.point
+    samples = fit.samples
+    tensor = fit.tensor
+    point = fit.run.point
     model_of = partial(complete_model, tensor, weights_of(samples), factors)
     fitted = point.factors[0] * point.weights
     if point.product or samples.weights:
         Z = point.scores(tensor)
-    else:  # one pass either way, and this one gives just what `transform` will
+    else:
+        # The scores take a pass either way, and this one gives just what `transform`
+        # will.
         model = model_of(fitted, tensor.squared_norm - point.objective)
         Z = np.asarray(transform(samples, model), np.float64) / tensor.scale
     error = tensor.squared_norm - squared_norm(Z)
@@ -190,11 +203,13 @@ def check_convergence(fit: Fit, options: Options, stored: np.dtype[Any]) -> None
     """
     if not options.converging:
         return
-    run, tensor = fit.run, fit.tensor
+    run = fit.run
+    tensor = fit.tensor
     message = unresolved(tensor, run.point, stored, with_missing=bool(fit.imputation))
     if not (message or run.converged):
         explained = run.point.objective
-        if fit.imputation:  # G then belongs to other imputed values
+        if fit.imputation:
+            # G belongs to other imputed values.
             explained = tensor.squared_norm - fit.imputation.squared_error
         fraction = min(max(explained, 0) / (tensor.squared_norm or 1.0), 1)
         how = "before it had settled"

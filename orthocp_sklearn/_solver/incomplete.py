@@ -38,13 +38,16 @@ class Incomplete:
     """Incomplete samples, with the counts and the means of what was observed."""
 
     def __init__(self, samples: Samples, summary: Summary) -> None:
-        self.samples, self._summary = samples, summary
+        self.samples = samples
+        self._summary = summary
         self.weights = weights_of(samples)
-        self.n_samples, n_features = self.weights.copies.sum(), prod(samples.shape[1:])
+        self.n_samples = self.weights.copies.sum()
+        n_features = prod(samples.shape[1:])
         n_missing = self.weights.total(summary.n_missing)
         self.fraction = n_missing / self.n_samples / n_features
         self.observed = summary.counts / self.n_samples
-        self.means, self.n_means = None, 0  # sparse samples may be too large for them
+        # Sparse samples may be too large to have means.
+        self.means, self.n_means = None, 0
         if summary.means is not None:
             known = np.asarray(summary.counts) > 0
             self.means = with_neighbours(summary.means, known, samples.shape[1:])

@@ -12,8 +12,10 @@ from .._core.linalg import column_dots
 from .._data.protocol import Basis, Tensor
 from .incomplete import Incomplete
 
-_N_PROBES = 10  # random rank-one probes of the features
-_RANK_ONE_SWEEPS = 5  # The result is only a start, so it need not converge.
+# The number of random rank-one probes of the features.
+_N_PROBES = 10
+# The rank-one fit is only a start, so it need not converge.
+_RANK_ONE_SWEEPS = 5
 
 
 @dataclass(frozen=True)
@@ -21,9 +23,12 @@ class LeftOut:
     """Pseudo-samples of the imputed data that hold most of what K leaves out of it."""
 
     basis: Basis
-    rows: Tensor  # The first is the mean. Their squares are per sample.
-    scores: Array  # of the rows
-    gram: Array  # of the rows less their projections
+    # The pseudo-samples, of which the first is the mean. Their squares are per sample.
+    rows: Tensor
+    # The scores of the rows.
+    scores: Array
+    # The Gram matrix of the rows less their projections.
+    gram: Array
 
     @classmethod
     def of(cls, data: Incomplete, basis: Basis, latent: Array) -> "LeftOut":

@@ -19,7 +19,9 @@ from .._model.imputation import squared_ratio, squared_slice_ratios
 from .._model.moments import n_parameters
 from .incomplete import Incomplete
 
-_LEAST_H = 1e-13  # of the largest variance: less is lost in the rounding of an overlap
+# An h below this fraction of the largest variance is lost in the rounding of an
+# overlap.
+_LEAST_H = 1e-13
 # Scattered values show a slight pattern by chance. One that is within so many standard
 # errors of that counts as none, for on images it would cost ten times the steps.
 _STANDARD_ERRORS = 3
@@ -34,7 +36,8 @@ class NoiseRule:
     """The terms of h that stay the same throughout a fit."""
 
     data: Incomplete
-    pattern: float  # g
+    # The g of the formula.
+    pattern: float
     least: float
 
     @classmethod

@@ -23,11 +23,13 @@ class Options:
     n_init: int
     solver: str
     epsilon: float
-    tol: float | None  # None leaves it to the solver
+    # None leaves the tolerance to the solver.
+    tol: float | None
     max_iter: int
     generator: Generator
     verbose: bool
-    compare_axes: bool = False  # whether to see if other axes would have fitted better
+    # Whether to see if other axes would have fitted better.
+    compare_axes: bool = False
 
     @property
     def converging(self) -> bool:
@@ -45,16 +47,20 @@ def check_options(
     shape: Shape, constraints: Constraints, given: Mapping[str, Any]
 ) -> Options:
     """Validate the parameters that `OrthogonalCP` and `orthogonal_cp` share."""
-    solver, tol, verbose = given["solver"], given["tol"], given["verbose"]
+    solver = given["solver"]
+    tol = given["tol"]
+    verbose = given["verbose"]
     if not isinstance(solver, str) or solver not in SOLVERS:
         raise ValueError(f"solver must be one of {list(SOLVERS)}; got {solver!r}.")
     if not isinstance(verbose, bool | np.bool_):
         check_integer(verbose, "verbose", 0)
     init = check_init(given["init"], shape, constraints)
-    n_init, seed = check_integer(given["n_init"], "n_init", 1), given["random_state"]
+    n_init = check_integer(given["n_init"], "n_init", 1)
+    seed = given["random_state"]
     draws = n_init > 1 or (isinstance(init, str) and init.startswith("random"))
     if seed is None and not draws:
-        seed = 0  # leave the global generator alone
+        # Nothing is drawn, so leave the global generator alone.
+        seed = 0
     return Options(
         init=init,
         n_init=n_init,

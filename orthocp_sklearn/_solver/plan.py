@@ -18,11 +18,12 @@ from .shrinking import axes_that_can_shrink, has_cheap_gram
 from .sketch import FEWEST_ENTRIES, n_rows, step_width
 from .stopping import COARSE_TOL, DEFAULT_TOL, PAPER_TOL
 
-LARGE = 2**20  # entries, from which a pass is dear
-_HIGH_RANK = 64  # Above this, the sweeps of a core gain from the threads of BLAS.
-_MOST_DENSE = (
-    2**27
-)  # entries that a sketch may hold while it is made: 512 MiB in float32
+# With more entries than this, a pass is dear.
+LARGE = 2**20
+# Above this rank, the sweeps of a core gain from the threads of BLAS.
+_HIGH_RANK = 64
+# The entries that a sketch may hold while it is made: 512 MiB in float32.
+_MOST_DENSE = 2**27
 # Up to so many features for each direction of a step, X'X takes fewer operations.
 _FEW_FEATURES = 10
 
@@ -31,18 +32,25 @@ _FEW_FEATURES = 10
 class Plan:
     """What a fit will do. `plan_of` makes it."""
 
-    accelerated: bool  # whether the sweeps are the default solver's, or the paper's
-    tol: float  # the user's, or else the default
+    # Whether the sweeps are the default solver's, or the paper's.
+    accelerated: bool
+    # The user's tol, or else the default.
+    tol: float
     default_tol: float
-    gram_root: bool  # whether a square root of X'X stands for X
+    # Whether a square root of X'X stands for X.
+    gram_root: bool
     compress: bool
-    shrunk_mode: int | None  # the feature axis that is cut before the sketch is made
+    # The feature axis that is cut before the sketch is made.
+    shrunk_mode: int | None
     # Whether BLAS's threads stay traded for workers between the passes too. They spin
     # for a while after any call, which would slow the next pass down.
     hold_blas: bool
-    room: int  # the entries that a sketch may hold
-    dtype: np.dtype[Any]  # of the products with X
-    sketch_dtype: np.dtype[Any]  # of all that the compression holds
+    # The entries that a sketch may hold.
+    room: int
+    # The type of the products with X.
+    dtype: np.dtype[Any]
+    # The type of all that the compression holds.
+    sketch_dtype: np.dtype[Any]
 
     def in_double(self) -> "Plan":
         return replace(self, dtype=DOUBLE, sketch_dtype=DOUBLE)
@@ -58,7 +66,9 @@ class Plan:
 
 def plan_of(samples: Samples, constraints: Constraints, options: Options) -> Plan:
     """Choose the route from the shape, the kind of array and the settings."""
-    shape, rank, large = samples.shape, constraints.rank, samples.n_entries > LARGE
+    shape = samples.shape
+    rank = constraints.rank
+    large = samples.n_entries > LARGE
     default = (
         PAPER_TOL if options.solver == "als" else COARSE_TOL if large else DEFAULT_TOL
     )
@@ -78,7 +88,8 @@ def plan_of(samples: Samples, constraints: Constraints, options: Options) -> Pla
     modes = []
     if compress and samples.is_dense and not gram_root:
         modes = axes_that_can_shrink(shape, constraints)
-        if _sketch_entries(shape, rank) <= room:  # If not, shrink whatever it costs.
+        # If the sketch has no room, an axis is shrunk whatever that costs.
+        if _sketch_entries(shape, rank) <= room:
             modes = [mode for mode in modes if large and has_cheap_gram(shape, mode)]
 
     return Plan(

@@ -27,10 +27,13 @@ class Prepared:
     """A plan, and the problems and the compression that it asks for."""
 
     plan: Plan
-    samples: Samples  # in which those that are wholly missing have no weight
+    # The samples, in which those that are wholly missing have no weight.
+    samples: Samples
     incomplete: Incomplete | None
-    on_x: Problem  # with any missing values at their first imputed ones
-    problem: Problem  # the one that is solved: `on_x`, or that on a root of X'X
+    # The problem on X, with any missing values at their first imputed ones.
+    on_x: Problem
+    # The problem that is solved: `on_x`, or that on a root of X'X.
+    problem: Problem
     compression: Compression | None
 
     def under(self, choice: Constraints, compression: Compression | None) -> "Prepared":
@@ -38,15 +41,13 @@ class Prepared:
         on_x = replace(self.on_x, constraints=choice)
         if not self.plan.accelerated:
             return replace(self, on_x=on_x, problem=on_x, compression=None)
-        problem, guess = (
-            replace(self.problem, constraints=choice),
-            self.problem.constraints,
-        )
+        problem = replace(self.problem, constraints=choice)
+        guess = self.problem.constraints
         spectrum = compression.spectrum if compression else None
         if spectrum and spectrum.first_width(choice) > spectrum.first_width(guess):
-            compression = compress(
-                problem, self.plan, spectrum
-            )  # It was cut as a free axis.
+            # The shrunk axis was cut as a free one, which left too little for an
+            # orthonormal one.
+            compression = compress(problem, self.plan, spectrum)
         return replace(self, on_x=on_x, problem=problem, compression=compression)
 
     def start(self, init: str | list[Array], generator: Generator) -> Point:
@@ -69,7 +70,8 @@ class Prepared:
 
     def sweep(self, run: Run, init: str | list[Array], generator: Generator) -> None:
         """Carry a run on from `init`, until it converges or uses up its sweeps."""
-        problem, plan = self.problem, self.plan
+        problem = self.problem
+        plan = self.plan
         start = run.point
 
         def restart(wider: Compression) -> tuple[Compression, Point]:
@@ -105,7 +107,9 @@ def prepare(
     plan: Plan,
 ) -> Prepared | None:
     """Read X and compress it. Return None as soon as float32 is seen not to do."""
-    single, mode, rank = plan.sketch_dtype == SINGLE, plan.shrunk_mode, constraints.rank
+    single = plan.sketch_dtype == SINGLE
+    mode = plan.shrunk_mode
+    rank = constraints.rank
     summary = samples.summarize(
         constraints, center, mode if single else None, plan.dtype
     )
@@ -115,7 +119,8 @@ def prepare(
     tensor = samples.tensor(constraints, summary, center, imputed, plan.dtype)
     if single and not single_resolves(tensor, 0):
         return None
-    if incomplete:  # The first fit must end, and leave sweeps for the rest.
+    if incomplete:
+        # The first fit must end, and leave sweeps for the rest.
         plan = replace(plan, tol=plan.tol or plan.default_tol)
     on_x = Problem(
         tensor, constraints, options.epsilon, tensor.squared_norm, plan.accelerated

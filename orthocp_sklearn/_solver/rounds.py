@@ -15,8 +15,10 @@ from .plan import Plan
 from .sketch import FEWEST_ENTRIES
 from .stopping import COARSE_TOL, Run, Steps, gain, reference_error
 
-_CORE_FRACTION = 1 / 5  # of tol, which leaves the rest for what the bases leave out
-_MAX_CORE_SWEEPS = 300  # After so many, the fit is checked on X again.
+# The core is swept to this fraction of tol. The rest is for what the bases leave out.
+_CORE_FRACTION = 1 / 5
+# After so many sweeps of the core, the fit is checked on X again.
+_MAX_CORE_SWEEPS = 300
 # Images in tiles gain little in their first sweeps, and then more. Momentum takes so
 # many sweeps to get past that plateau.
 _PLATEAU_SWEEPS = 15
@@ -60,10 +62,14 @@ def _rounds(
     This ends when a round fails to halve what the compression misses, as in noise,
     or when the first round proposes less than a start on X already had.
     """
-    best, point, missed_before = None, start, inf
+    best = None
+    point = start
+    missed_before = inf
     n_like_it = 2 if plan.tol >= COARSE_TOL else _SLOW_SWEEPS
-    if start.product:  # It was made on X. A start on the core has no scores to keep.
-        best, compression = start, compression.around(start)
+    if start.product:
+        # The start was made on X. One made on the core has no scores to keep.
+        best = start
+        compression = compression.around(start)
     while True:
         with plan.threads():
             compression, point, converged = _proposal(compression, point, plan, restart)
@@ -81,7 +87,8 @@ def _rounds(
         if step is None or missed >= missed_before / 2:
             return
         compression = compression.extended(*step).around(trial, point)
-        missed_before, step = missed, None
+        missed_before = missed
+        step = None
 
 
 def _proposal(
@@ -92,11 +99,9 @@ def _proposal(
     Return the compression, which may have had to be widened, feature factors for X,
     and whether the core converged.
     """
-    problem, sketched, core = (
-        compression.problem,
-        compression.sketched,
-        compression.core,
-    )
+    problem = compression.problem
+    sketched = compression.sketched
+    core = compression.core
     inside = core.restricted(sketched.restricted(start))
     run = Run(core.problem.refit_samples(inside), _MAX_CORE_SWEEPS)
     tol = _CORE_FRACTION * (plan.tol or plan.default_tol)
@@ -120,7 +125,8 @@ def _weakest_replaced(problem: Problem, point: Point, tol: float) -> Point | Non
     Two components can start on the same one of several that are equally strong. One is
     then pushed on to something weaker, and no sweep brings it back.
     """
-    constraints, weakest = problem.constraints, np.abs(point.weights).argmin()
+    constraints = problem.constraints
+    weakest = np.abs(point.weights).argmin()
     bases = {}
     for mode in set(constraints.orthogonal) - {0}:
         others = np.delete(point.factors[mode], weakest, axis=1)
@@ -148,12 +154,11 @@ def _check(
     Z'X has the sketch's precision, so the swept point can only guide the next round.
     """
     if not plan.can_sketch(problem.tensor.shape, problem.constraints.rank):
-        trial = problem.refit_samples(point)  # A plain sweep needs no room for Z'X.
+        # A plain sweep needs no room for Z'X.
+        trial = problem.refit_samples(point)
         return trial, problem.sweep(trial.factors, trial.product), None
-    components, dtype = (
-        khatri_rao(point.factors[1:], problem.tensor.dtype),
-        plan.sketch_dtype,
-    )
+    components = khatri_rao(point.factors[1:], problem.tensor.dtype)
+    dtype = plan.sketch_dtype
     Z, sums = problem.tensor.power_step(components, dtype)
     del components
     trial = problem.refit_samples(replace(point, product=Product(Z.T, (0,))))

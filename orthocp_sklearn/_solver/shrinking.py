@@ -15,11 +15,15 @@ from .._core.linalg import descending_eigh
 from .._data.protocol import Tensor
 from .spectral import leading_subspace
 
-SPARE_DIRECTIONS = 4  # beyond those that an axis is known to need
+# The directions to keep beyond those that an axis is known to need.
+SPARE_DIRECTIONS = 4
 # Cutting X by less than this does not repay the Gram matrix and the product.
 _LEAST_CUT = 0.4
-_LONGEST_GRAM = 1024  # Each entry of X costs as many operations as the axis is long.
-_DECOMPOSED_ENTRIES = 16  # of length**3, in the time that a pass takes for one entry
+# In a Gram matrix, each entry of X costs as many operations as the axis is long.
+_LONGEST_GRAM = 1024
+# Decomposing a Gram matrix takes length**3 operations, and so many of those take as
+# long as one entry of a pass.
+_DECOMPOSED_ENTRIES = 16
 # A free axis starts with the directions that hold more than this fraction of the sum of
 # squares, divided by R. On images the weakest component holds several times as much, so
 # the check seldom has to widen the basis.
@@ -76,7 +80,8 @@ class Spectrum:
 
         Noise raises every eigenvalue, so noisy data keeps most of them or all.
         """
-        values, rank = self.values, constraints.rank
+        values = self.values
+        rank = constraints.rank
         # On an orthonormal axis, the weakest component holds at most the R-th
         # eigenvalue, less what noise adds to that.
         at_most = values[min(rank, len(values)) - 1] - values[-1]

@@ -21,13 +21,17 @@ from .shrinking import SPARE_DIRECTIONS
 # Up to so many samples for each pseudo-sample, their Gram matrix is less work than the
 # passes of an iteration.
 _FEW_SAMPLES = 4
-_FEWEST_ROWS = 24  # a pass with fewer is no faster
-_ROWS_PER_COMPONENT = 1.5  # with fewer, images fail the check more often
-FEWEST_ENTRIES = 2**15  # below this, a sweep's time goes to calls and not to products
+# A pass with fewer rows is no faster.
+_FEWEST_ROWS = 24
+# With fewer rows, images fail the check more often.
+_ROWS_PER_COMPONENT = 1.5
+# With fewer entries, a sweep's time goes to calls and not to products.
+FEWEST_ENTRIES = 2**15
 # A step of the iteration gains about the square of the fraction that the last one did,
 # divided by this.
 _SLOWING = 8
-_MOST_STEPS = 6  # What has not settled after so many is noise.
+# What has not settled after so many steps is noise.
+_MOST_STEPS = 6
 
 
 def n_rows(shape: Shape, rank: int) -> int:
@@ -48,8 +52,10 @@ def step_width(rank: int) -> int:
 class Sketch:
     """The pseudo-samples P'X, for a basis P with orthonormal columns."""
 
-    rows: Array  # (k, *sample_shape)
-    basis: Array  # (n_samples, k)
+    # (k, *sample_shape): P'X.
+    rows: Array
+    # (n_samples, k): P.
+    basis: Array
 
     @classmethod
     def spanning(cls, scores: Array, sums: Array) -> "Sketch":
@@ -106,11 +112,13 @@ def sketch_of(
     rows and the new, which converges faster than the new alone. The last step is
     one after which the strongest R rows should gain less than the fraction `tol`.
     """
-    count, width = n_rows(tensor.shape, rank), step_width(rank)
+    count = n_rows(tensor.shape, rank)
+    width = step_width(rank)
     if tensor.shape[0] <= _FEW_SAMPLES * count:
         sketch = Sketch(tensor.dense(dtype), np.eye(tensor.shape[0]))
         return sketch.strongest(count), sketch.spectrum[0][:count]
-    tensor, generator = tensor.approximate(dtype), np.random.default_rng(0)
+    tensor = tensor.approximate(dtype)
+    generator = np.random.default_rng(0)
 
     def step(directions: Array) -> tuple[Array, Array]:
         return tensor.power_step(directions, tensor.dtype)
@@ -118,17 +126,20 @@ def sketch_of(
     draws = [generator.standard_normal((n, width)) for n in tensor.shape[1:]]
     sketch = Sketch.spanning(*step(khatri_rao(draws, tensor.dtype)))
     for _ in range(_MOST_STEPS - 1):
-        squares, sketch = sketch.spectrum[0], sketch.strongest(count)
+        squares = sketch.spectrum[0]
+        sketch = sketch.strongest(count)
         if not squares.any():
             break
-        norm = sqrt(squares[0])  # Unscaled, the products grow as the cube of X.
+        # Unscaled, the products grow as the cube of X.
+        norm = sqrt(squares[0])
         sketch = sketch.extended(*step(_flat(sketch.rows)[:width] / norm))
         if (
             squares[:rank].sum()
             >= (1 - sqrt(_SLOWING * tol)) * sketch.spectrum[0][:rank].sum()
         ):
             break
-    squares, sketch = sketch.spectrum[0][:count], sketch.strongest(count)
+    squares = sketch.spectrum[0][:count]
+    sketch = sketch.strongest(count)
     return Sketch(sketch.rows.astype(dtype, copy=False), sketch.basis), squares
 
 

@@ -14,10 +14,14 @@ from .._core.limits import require_memory
 from .._core.linalg import descending_eigh
 from .._data.protocol import Unfoldings
 
-_GRAM_ENTRIES = 2**22  # the largest stack of Gram matrices worth forming
-_SHORT = 256  # a side this long is cheap, even when it is the longer one
-_MAX_STEPS = 1000  # a tight cluster of eigenvalues would never end
-_MOST_DECOMPOSED = 6000  # about half a minute
+# The largest stack of Gram matrices that is worth forming.
+_GRAM_ENTRIES = 2**22
+# A side this long is cheap, even when it is the longer one.
+_SHORT = 256
+# On a tight cluster of eigenvalues, the iteration would never end.
+_MAX_STEPS = 1000
+# A Gram matrix with this side takes about half a minute to decompose.
+_MOST_DECOMPOSED = 6000
 
 
 def leading_singular_pairs(matrices: Unfoldings, k: int) -> tuple[Array, Array]:
@@ -95,14 +99,18 @@ def _leading_eigenvector(gram: Array) -> Array:
 
     On images that takes about five products, a fifth of the time of a decomposition.
     """
-    vector = np.sin(np.arange(1, len(gram) + 1) ** 2)  # orthogonal to nothing regular
+    # This vector is orthogonal to nothing regular.
+    vector = np.sin(np.arange(1, len(gram) + 1) ** 2)
     if (trace := np.trace(gram)) > 0:
-        power, purity = gram / trace, 0.0
+        power = gram / trace
+        purity = 0.0
         for _ in range(64):
             power = power @ power
-            earlier, purity = purity, np.trace(power)
+            earlier = purity
+            purity = np.trace(power)
             power /= purity
-            if purity > 1 - 1e-4 or abs(purity - earlier) < 1e-14:  # alone, or tied
+            if purity > 1 - 1e-4 or abs(purity - earlier) < 1e-14:
+                # The leading eigenvalue is left alone, or it is tied with others.
                 break
         vector = power @ (power @ vector)
     return vector / np.linalg.norm(vector)
@@ -123,23 +131,28 @@ def block_lanczos(
     members of that cluster, which barely moves the values.
     """
     count, n, k = shape
-    generator = np.random.default_rng(0)  # deterministic starts must stay so
+    # Deterministic starts must stay so.
+    generator = np.random.default_rng(0)
     tolerance = precision**0.8
     limit = _basis_size(k)
-    basis, images = np.empty((2, count, limit, n))  # a vector to a row
+    # Both arrays hold a vector to a row.
+    basis, images = np.empty((2, count, limit, n))
     small = np.zeros((count, limit, limit))
-    fresh, size = generator.standard_normal((count, k, n)), 0
+    fresh = generator.standard_normal((count, k, n))
+    size = 0
     for _ in range(_MAX_STEPS):
         for _ in range(2):
             fresh = fresh - (fresh @ basis[:, :size].mT) @ basis[:, :size]
             fresh = np.linalg.qr(fresh.mT).Q.mT
         new = slice(size, size + k)
         size += k
-        basis[:, new], images[:, new] = fresh, multiply(fresh.mT).mT
+        basis[:, new] = fresh
+        images[:, new] = multiply(fresh.mT).mT
         small[:, new, :size] = images[:, new] @ basis[:, :size].mT
 
         values, rotation = np.linalg.eigh(small[:, :size, :size], UPLO="L")
-        values, rotation = values[:, ::-1], rotation.mT[:, ::-1].copy()
+        values = values[:, ::-1]
+        rotation = rotation.mT[:, ::-1].copy()
         vectors = rotation[:, :k] @ basis[:, :size]
         fresh = rotation[:, :k] @ images[:, :size] - values[:, :k, None] * vectors
         residuals = np.sqrt(np.vecdot(fresh, fresh))

@@ -72,7 +72,8 @@ def _split_and_gather(
     On the free modes this is Algorithm 1 with R = 1 and Procedure A, run on the
     tensors of all components side by side.
     """
-    factors, product = dict(known), None
+    factors = dict(known)
+    product = None
     for mode in reversed(constraints.order):
         if mode in factors:
             continue

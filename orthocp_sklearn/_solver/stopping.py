@@ -13,10 +13,13 @@ from .._data.protocol import Tensor
 from .als import Point, Problem
 
 # What tol=None stands for. The dearer a sweep, the less a last small gain is worth.
-PAPER_TOL = 1e-5  # solver="als"
+# For solver="als".
+PAPER_TOL = 1e-5
 DEFAULT_TOL = 1e-4
-COARSE_TOL = 5e-3  # large data, where the solver counts rounds
-STREAM_TOL = 1e-3  # another batch will follow
+# For large data, where the solver counts rounds.
+COARSE_TOL = 5e-3
+# For `partial_fit`, where another batch will follow.
+STREAM_TOL = 1e-3
 # Momentum makes single gains erratic, so they are compared in groups of up to this.
 _GROUP = 4
 # Where G is flat, rounding can push surplus components about for ever. So a run also
@@ -29,10 +32,12 @@ _DOUBLE_EPS = float(np.finfo(np.float64).eps)
 # The points of a run, each with the value of the measure that `tol` bounds.
 Steps = Iterator[tuple[Point, float]]
 
-_SINGLE_ERROR = 1e-3  # the least fraction of the squared norm that float32 resolves
+# The least fraction of the squared norm that float32 resolves.
+_SINGLE_ERROR = 1e-3
 # Squared, a weight below this fraction of the norm keeps four digits of G or fewer.
 _DOUBLE_WEAKEST = 100 * sqrt(np.finfo(np.float64).eps)
-_FLAT = 1e-3  # a sample factor that varies by less than this is an offset
+# A sample factor that varies by less than this is an offset.
+_FLAT = 1e-3
 # Surplus components reach these fractions of the norm from the rounding of float64
 # alone.
 _SURPLUS_BESIDE_OFFSET = 1000 * float(np.finfo(np.float64).eps)
@@ -73,7 +78,8 @@ class RemainingGain:
 def plain_steps(problem: Problem, point: Point) -> Steps:
     """Sweep as the paper does, with its measure."""
     while True:
-        earlier, point = point, problem.sweep(point.factors, point.product)
+        earlier = point
+        point = problem.sweep(point.factors, point.product)
         yield point, factor_change(earlier, point)
 
 
@@ -101,19 +107,25 @@ class Run:
     def __init__(
         self, point: Point, max_iter: int, tick: Callable[[], Any] = lambda: None
     ) -> None:
-        self.point, self.history = point, [point.objective]
-        self.measured, self.tol = inf, 0.0  # the last two values that were compared
+        self.point = point
+        self.history = [point.objective]
+        # The last two values that were compared.
+        self.measured, self.tol = inf, 0.0
         self.converged = False
-        self.max_iter, self._tick = max_iter, tick
+        self.max_iter = max_iter
+        self._tick = tick
 
     def follow(self, problem: Problem, steps: Steps, tol: float) -> None:
         """Take steps until they end, `max_iter` is used up, or they have converged.
 
         They never converge if `tol` is 0.
         """
-        self.converged, first = False, len(self.history) - 1
+        self.converged = False
+        first = len(self.history) - 1
         for point, measured in islice(steps, self.max_iter - first):
-            self.point, self.measured, self.tol = point, measured, tol
+            self.point = point
+            self.measured = measured
+            self.tol = tol
             self.history.append(point.objective)
             self._tick()
             if tol and (self.measured <= tol or self._stalled(problem, first)):
@@ -122,11 +134,13 @@ class Run:
 
     def amend(self, point: Point) -> None:
         """Replace the latest point, without counting a sweep."""
-        self.point, self.history[-1] = point, point.objective
+        self.point = point
+        self.history[-1] = point.objective
 
     def jump(self, point: Point) -> None:
         """Move to a better point that was found some other way, as one more sweep."""
-        self.converged, self.measured = False, inf
+        self.converged = False
+        self.measured = inf
         if len(self.history) <= self.max_iter:
             self.point = point
             self.history.append(point.objective)
@@ -152,7 +166,8 @@ def unresolved(
 
     Components at the rounding of the data, `stored`, are merely surplus.
     """
-    norm, eps = sqrt(tensor.squared_norm), float(np.finfo(stored).eps)
+    norm = sqrt(tensor.squared_norm)
+    eps = float(np.finfo(stored).eps)
     weights = np.abs(point.weights)
     weak = weights[weights < _DOUBLE_WEAKEST * norm]
     if not len(weak):

@@ -34,7 +34,8 @@ from .plan import LARGE
 from .sketch import sketch_of, strongest_rows
 from .stopping import COARSE_TOL, STREAM_TOL
 
-_KEPT_PER_COMPONENT = 3  # with fewer, sorted batches of images lose over 0.1% of G
+# With fewer rows for each component, sorted batches of images lose over 0.1% of G.
+_KEPT_PER_COMPONENT = 3
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ class _Moments:
     means: Array
     scale: float
     total_variance: float
-    to_explain: float  # `explained` and `residual` together
+    # The sum of `explained` and `residual`.
+    to_explain: float
     left_out: float
 
 
@@ -77,8 +79,10 @@ def advance(
     if kept is None:
         return None
     samples, summary = kept
-    resuming, past = past is not None, past or _empty(samples, constraints.rank)
-    weights, imputer = weights_of(samples), past.model
+    resuming = past is not None
+    past = past or _empty(samples, constraints.rank)
+    weights = weights_of(samples)
+    imputer = past.model
     if (
         summary.n_missing.any()
         and weights.copies.sum() * weights.unit > imputer.n_samples
@@ -106,7 +110,8 @@ def advance(
             tol=tol if options.tol is None else options.tol,
         )
     elif not isinstance(options.init, str):
-        if constraints.choices:  # the given factors are to be fitted to the choice
+        if constraints.choices:
+            # The given factors are to be fitted to the choice.
             constraints = _start_alone(rows, constraints, options).constraints
         init = _resumed(rows, options.init[1:], False, constraints, options)
         options = replace(options, init=init)
@@ -127,7 +132,8 @@ def batch_factor(model: Model, fit: Fit) -> Array:
 
 def _empty(samples: Samples, rank: int) -> Stream:
     """Return a stream of no samples. Any model will do, since it gets no weight."""
-    shape, Z = samples.shape[1:], np.zeros((1, rank))
+    shape = samples.shape[1:]
+    Z = np.zeros((1, rank))
     factors = [np.zeros((length, rank)) for length in shape]
     model = complete_model(
         as_tensor(np.zeros((1, *shape))), Weights(np.ones(1), 1.0), factors, Z, 0
@@ -178,8 +184,11 @@ def _with_batch(
 
     `imputer` imputes the missing values of the batch, about the new running means.
     """
-    weights, old, shape = weights_of(samples), past.model, past.model.sample_shape
-    n_old, old_means = old.n_samples, old.feature_means()
+    weights = weights_of(samples)
+    old = past.model
+    shape = past.model.sample_shape
+    n_old = old.n_samples
+    old_means = old.feature_means()
     n_samples = n_old + weights.copies.sum() * weights.unit
     before = n_old / n_samples * old.observed
     added = summary.counts * weights.unit / n_samples
@@ -230,7 +239,8 @@ def _with_batch(
     n_rows = _KEPT_PER_COMPONENT * old.rank
     if batch.shape[0] <= 2 * n_rows:
         rows = batch.dense(DOUBLE)
-    else:  # with rows to spare, since they are trimmed below
+    else:
+        # The sketch has rows to spare, since they are trimmed below.
         rows = sketch_of(batch, n_rows + old.rank, DOUBLE, COARSE_TOL)[0].rows
     rows *= scale * sqrt(weights.unit)
     shift_row = sqrt(n_samples) * shift.reshape(1, *shape)
@@ -256,8 +266,10 @@ def _model_of(
 
     `n_copies` is the number of samples that the weights so far are worth.
     """
-    point, unit = fit.run.point, moments.scale * sqrt(moments.n_samples)
-    rows, total = sketch.reshape(len(sketch), -1) / unit, moments.total_variance
+    point = fit.run.point
+    unit = moments.scale * sqrt(moments.n_samples)
+    rows = sketch.reshape(len(sketch), -1) / unit
+    total = moments.total_variance
     Z = as_tensor(rows.reshape(sketch.shape)).project(point.factors[1:])
     explained = (point.weights * fit.tensor.scale / unit) ** 2
     model = estimate(

@@ -17,11 +17,13 @@ from .._core.linalg import squared_norm
 from .._data.blocks import Blocks, without_missing, without_unweighted
 from .kernel import GUESS, Kernel, Places, Pooled
 
-_CACHED_ENTRIES = 2**18  # so that the arrays made from a block stay in the cache
+# The arrays that are made from a block of this size stay in the cache.
+_CACHED_ENTRIES = 2**18
 # A kernel loops along its axis once for each block, so a block has at least so many
 # series. Otherwise the time for long ones would grow with the square of their length.
 _FEWEST_SERIES = 64
-_EVEN = 1e-3  # of a step, by which the steps of a regular grid may differ
+# The steps of a regular grid may differ by this fraction of a step.
+_EVEN = 1e-3
 
 
 def block_entries(places: Places) -> int:
@@ -32,7 +34,8 @@ def block_entries(places: Places) -> int:
 def candidates(places: Places) -> Array:
     """Return bandwidths from half a step to half the range, two for each doubling."""
     steps = [np.median(np.diff(np.sort(at))) for at in places.values() if len(at) > 1]
-    step, span = min(steps, default=1), max(map(np.ptp, places.values()))
+    step = min(steps, default=1)
+    span = max(map(np.ptp, places.values()))
     return step / 2 * 2 ** np.arange(0, np.log2(max(span / step, 1)) + 0.25, 0.5)
 
 
@@ -48,7 +51,8 @@ def best_bandwidth(blocks: Blocks, copies: Array, pooled: Pooled, unit: float) -
     A cheap search proposes one. The search then moves on until both of its neighbours
     have a higher error.
     """
-    widths, errors = candidates(pooled.places), dict[int, float]()
+    widths = candidates(pooled.places)
+    errors = dict[int, float]()
     dtype = exact_dtype(blocks.dtype)
     centred = blocks.as_floats(dtype, pooled.means.astype(dtype), unit)
     centred = centred.changed(without_unweighted, copies).as_floats(SINGLE)
@@ -110,9 +114,11 @@ class _Trial:
 
 
 def _errors(trials: Sequence[_Trial], block: Array, copies: Array) -> Array:
-    observed, copies = None, copies.reshape(-1, *[1] * (block.ndim - 1))
+    observed = None
+    copies = copies.reshape(-1, *[1] * (block.ndim - 1))
     if (missing := np.isnan(block)).any():
-        block, observed = without_missing(block), (~missing).astype(SINGLE)
+        block = without_missing(block)
+        observed = (~missing).astype(SINGLE)
     return np.array([trial.error(block, observed, copies) for trial in trials])
 
 
@@ -124,18 +130,21 @@ def _errors_by_spectrum(
     If each axis is mirrored at its ends, smoothing only scales each coefficient of the
     cosine transform. So these errors differ from the true ones only by the ends.
     """
-    places, n = pooled.places, copies.sum()
+    places = pooled.places
+    n = copies.sum()
     of_deviations = centred.total(partial(_power, places), copies)
     of_mean = _power(places, (pooled.means - pooled.means.mean()) / unit, np.array([n]))
     errors = []
     for width in widths:
-        passed, weight = np.ones(()), 1.0
+        passed = np.ones(())
+        weight = 1.0
         for axis in sorted(places):
             at = np.sort(places[axis])
             side = np.exp(-0.5 * ((at[1:] - at[0]) / width) ** 2)
             # This transform sums a weight times a cosine for each distance, either way.
             sums = dctn(np.r_[1, side, 0], type=1)[:-1]
-            passed, weight = np.multiply.outer(passed, sums / sums[0]), weight * sums[0]
+            passed = np.multiply.outer(passed, sums / sums[0])
+            weight = weight * sums[0]
         left = (1 - passed) ** 2
         growth = n * weight / (n * weight - 1 + GUESS) * weight / (weight - 1 + GUESS)
         errors.append(growth * sqrt(np.sum((of_deviations + of_mean * left) * left)))

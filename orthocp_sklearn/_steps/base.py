@@ -23,7 +23,8 @@ from .._data.outputs import OUTPUT_SETTING, as_indexed
 from .._data.per_sample import check_target
 from .._saved import FORMAT_VERSION, check_format
 
-_CHANNELS = 3  # NumPy has no fast copy for an item of three numbers
+# NumPy has no fast copy for an item of three numbers.
+_CHANNELS = 3
 
 
 class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -168,7 +169,8 @@ class Reshaping(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
                 "its fit on one sample; the steps after it need no new fit."
             )
         X = recognise(X)
-        array, expected = reshapable(X), self._new_shape(self._sample_shape)
+        array = reshapable(X)
+        expected = self._new_shape(self._sample_shape)
         if array.shape[1:] != expected:
             raise ValueError(
                 f"inverse_transform takes samples of shape {expected}, as transform "
@@ -225,7 +227,8 @@ def _copy(source: Array, target: Array) -> None:
         for place in range(length):
             target[..., place] = source[..., place]
     elif source.strides[-1] == source.itemsize:
-        row = f"V{length * source.itemsize}"  # a whole row, as one item
+        # The type that holds a whole row as one item.
+        row = f"V{length * source.itemsize}"
         target.view(row)[...] = source.view(row)
     else:
         target[...] = source

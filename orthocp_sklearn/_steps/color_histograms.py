@@ -19,7 +19,8 @@ from .._data.outputs import as_indexed
 from .._saved import FORMAT_VERSION
 from .base import Step
 
-_LEVELS = 4  # of brightness. Few, so that shading seldom moves a pixel to another.
+# The levels of brightness are few, so that shading seldom moves a pixel to another.
+_LEVELS = 4
 _WHITE = 255
 # This is added to red + green + blue before a chroma is divided by it, so that the
 # noise in dark pixels stays grey.
@@ -27,10 +28,14 @@ _DARK = 38
 # The bins are equal steps of asinh(chroma / _NEAR_GREY), so they are finer near grey.
 # With equal steps of chroma itself, COIL-100 loses 0.02 of its accuracy.
 _NEAR_GREY = 0.2
-_OUTERMOST = asinh(0.5 / _NEAR_GREY)  # Stronger chromas than 0.5 share the outer bins.
-_OVERSHOOT = 0.3  # beyond 0 and 1: about the most that resizing or smoothing adds
+# Stronger chromas than 0.5 share the outer bins.
+_OUTERMOST = asinh(0.5 / _NEAR_GREY)
+# Values may lie so far beyond 0 and 1, which is about the most that resizing or
+# smoothing adds.
+_OVERSHOOT = 0.3
 _WHITE_OF_12_BITS = 4095
-_BLOCK_VALUES = 2**17  # so that a block's temporary arrays stay in the cache
+# The temporary arrays of a block of this size stay in the cache.
+_BLOCK_VALUES = 2**17
 
 
 class ColorHistograms(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -64,7 +69,8 @@ class ColorHistograms(Step, auto_wrap_output_keys=None):  # type: ignore[call-ar
     (10, 4, 1024)
     """
 
-    _equal_bins = False  # True in a step from before format 7, until it is refitted
+    # This is True in a step from before format 7, until it is refitted.
+    _equal_bins = False
 
     def __init__(self, grid: Sequence[int] = (2, 2), *, bins: int = 16) -> None:
         self.grid = grid
@@ -104,7 +110,8 @@ class ColorHistograms(Step, auto_wrap_output_keys=None):  # type: ignore[call-ar
             The cells are in C order. It is a lazy Dask array if X is one.
         """
         self._check_images(X := self._like_training(X))
-        (grid, bins), n_images = self._checked(), X.array.shape[0]
+        grid, bins = self._checked()
+        n_images = X.array.shape[0]
         shape = prod(grid), _LEVELS * bins**2
         require_memory(
             (32 + 4 * n_images * (X.storage != "dask")) * prod(shape),
@@ -161,7 +168,9 @@ class ColorHistograms(Step, auto_wrap_output_keys=None):  # type: ignore[call-ar
         return grid, check_integer(self.bins, "bins", 1)
 
     def _check_images(self, X: Input) -> None:
-        shape, dtype, grid = X.array.shape, X.array.dtype, self._checked()[0]
+        shape = X.array.shape
+        dtype = X.array.dtype
+        grid = self._checked()[0]
         if len(shape) != 4 or shape[3] != 3:
             raise ValueError(
                 "ColorHistograms needs RGB images, of shape (n_samples, height, width, "
@@ -217,7 +226,8 @@ def _histograms(
         index += table.take(zero_chroma + twice_chroma)
     index = index.ravel() if observed is None else index[observed]
     counts = np.bincount(index, minlength=len(raw) * prod(shape)).reshape(-1, *shape)
-    with np.errstate(invalid="ignore"):  # for an image with no pixels
+    # An image may have no pixels to count.
+    with np.errstate(invalid="ignore"):
         return np.sqrt(counts / counts.sum(axis=(1, 2), keepdims=True)).astype(SINGLE)
 
 
@@ -250,7 +260,8 @@ def _warn_if_dark(blocks: Blocks) -> None:
 
 def _in_8_bits(raw: Array) -> tuple[Array, Array | None]:
     """Return values from 0 to 255, and which pixels are observed unless all are."""
-    values, missing = np.ma.getdata(raw), np.ma.getmask(raw)
+    values = np.ma.getdata(raw)
+    missing = np.ma.getmask(raw)
     if values.dtype.kind == "f":
         missing = missing | np.isnan(values)
         values = np.rint(np.where(missing, 0, values).astype(np.float64) * _WHITE)
@@ -264,7 +275,8 @@ def _in_8_bits(raw: Array) -> tuple[Array, Array | None]:
             )
         values = values.clip(0, _WHITE)
     elif values.dtype.itemsize == 2:
-        values = (values.astype(np.int32) + 128) // 257  # 65535 is 257 times 255
+        # 65535 is 257 times 255.
+        values = (values.astype(np.int32) + 128) // 257
     return values, ~np.any(missing, axis=3) if np.any(missing) else None
 
 

@@ -11,17 +11,24 @@ from .._core.aliases import Array, Shape
 from .._core.limits import require_finite, require_memory
 from .._data.blocks import as_floats, without_missing
 
-Places = Mapping[int, Array]  # as floats in any order, by the number of their axis
+# The places along each axis, by its number. They are floats, in any order.
+Places = Mapping[int, Array]
 
 # The weight of a guess, beside 1 for an observation at the same place. The guess takes
 # over where no observation is near.
 GUESS = 1e-3
-_NEAR = exp(-(3**2) / 2)  # the weight of one observation at three bandwidths
-_REACH = 8  # bandwidths, beyond which a weight is lost in rounding
-_BAND_ROWS = 32  # points that share one matrix; with more, it would be mostly zeros
-_GRID_STEP = 0.4  # bandwidths, at which a sum over a grid is an integral to 1e-13
-_GRID_COST = 64  # about as many weights for each place or point, by way of the grid
-_SHORT_ROWS = 16  # NumPy multiplies stacks of narrower matrices slowly
+# The weight of one observation at three bandwidths.
+_NEAR = exp(-(3**2) / 2)
+# Beyond so many bandwidths, a weight is lost in rounding.
+_REACH = 8
+# So many points share one matrix. With more, it would be mostly zeros.
+_BAND_ROWS = 32
+# With a step of so many bandwidths, a sum over a grid is an integral to 1e-13.
+_GRID_STEP = 0.4
+# The way through the grid costs about so many weights for each place or point.
+_GRID_COST = 64
+# NumPy multiplies stacks of narrower matrices slowly.
+_SHORT_ROWS = 16
 
 
 class Kernel:
@@ -81,9 +88,11 @@ class _Band:
         dtype: np.dtype[Any],
         height: float = 1.0,
     ) -> None:
-        self._order, order = _sorting(places), _sorting(points)
+        self._order = _sorting(places)
+        order = _sorting(points)
         self._back = None if order is None else np.argsort(order)
-        places, points = np.sort(places), np.sort(points)
+        places = np.sort(places)
+        points = np.sort(points)
         runs = np.split(points, range(_BAND_ROWS, len(points), _BAND_ROWS))
         reach = _REACH * bandwidth
         ends = [np.searchsorted(places, [r[0] - reach, r[-1] + reach]) for r in runs]
@@ -92,7 +101,8 @@ class _Band:
             f"Smoothing from {len(places):,} places to {len(points):,} points",
             "Round the places, or give fewer points or a smaller bandwidth.",
         )
-        self._length, self._parts = len(points), []
+        self._length = len(points)
+        self._parts = []
         for number, (run, (low, high)) in enumerate(zip(runs, ends, strict=True)):
             distances = np.abs(run[:, None] - places[low:high])
             weights = np.exp(-0.5 * (np.minimum(distances, reach) / bandwidth) ** 2)
@@ -127,18 +137,17 @@ class Pooled:
     """Each feature's mean over the training samples, and the weight behind it."""
 
     places: Places
-    means: Array  # (1, *sample_shape)
-    counts: Array  # the same
+    # Both have the shape (1, *sample_shape).
+    means: Array
+    counts: Array
 
     def smoothed(self, points: Places, bandwidth: float) -> tuple[Array, Array]:
         """Return the smoothed mean at the points, and the weight behind it.
 
         Far from all observations it is the mean over all the places.
         """
-        axes, kernel = (
-            tuple(points),
-            Kernel(self.places, points, bandwidth, self.means.dtype),
-        )
+        axes = tuple(points)
+        kernel = Kernel(self.places, points, bandwidth, self.means.dtype)
         total = self.counts.sum(axes, keepdims=True)
         fractions = self.counts / np.where(total > 0, total, 1)
         overall = np.sum(self.means * fractions, axes, keepdims=True)
@@ -158,7 +167,8 @@ class Smoother:
         dtype: np.dtype[Any],
         keep_observed: bool,
     ) -> None:
-        self._kernel, self._dtype = Kernel(places, points, bandwidth, dtype), dtype
+        self._kernel = Kernel(places, points, bandwidth, dtype)
+        self._dtype = dtype
         self._before, self._after = (
             pooled.smoothed(at, bandwidth)[0].astype(dtype) for at in (places, points)
         )
@@ -178,7 +188,8 @@ class Smoother:
         complete = bool(np.isfinite(block).all())
         if complete and self._keep_observed and self._same:
             return block
-        deviations, scale = block - self._before, self._complete
+        deviations = block - self._before
+        scale = self._complete
         if not complete:
             require_finite(float(np.fmax.reduce(np.abs(block), axis=None, initial=0)))
             deviations = without_missing(deviations)
@@ -186,10 +197,12 @@ class Smoother:
         result = self._kernel(deviations)
         result *= scale
         result += self._after
-        if self._keep_observed and self._same:  # as below, without the slow indexing
+        if self._keep_observed and self._same:
+            # This does the same as the lines below, without their slow indexing.
             return np.where(np.isnan(block), result, block)
         if self._keep_observed:
-            kept, at = block[_at(block, self._sources)], _at(result, self._targets)
+            kept = block[_at(block, self._sources)]
+            at = _at(result, self._targets)
             result[at] = np.where(np.isnan(kept), result[at], kept)
         return result
 

@@ -24,7 +24,8 @@ from .base import Step
 from .outliers import BLOCK_ENTRIES, Detector, Limits
 from .places import is_same_kind, nearest_places, ordered_places
 
-_WORKING_COPIES = 7  # of the samples, that `fit` holds at its peak
+# At its peak, `fit` holds so many copies of the samples.
+_WORKING_COPIES = 7
 
 
 class MaskOutliers(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]

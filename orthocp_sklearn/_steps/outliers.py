@@ -42,10 +42,12 @@ _SLICE_FACTOR = 0.6
 # The first model is fitted to data that the medians have cleaned, and the second to
 # data that the first has.
 _N_MODELS = 2
-_MOST_ROUNDS = 3  # of projecting a sample without its outliers, and judging it again
+# A sample is projected without its outliers, and judged again, at most so many times.
+_MOST_ROUNDS = 3
 # With fewer samples than this for each component, the model would learn the outliers.
 _SAMPLES_PER_COMPONENT = 5
-BLOCK_ENTRIES = CACHE_ENTRIES // 2  # several arrays are made from each block
+# Several arrays are made from each block, and all should stay in the cache.
+BLOCK_ENTRIES = CACHE_ENTRIES // 2
 
 
 @dataclass(frozen=True)
@@ -53,9 +55,12 @@ class Limits:
     """How large residuals may be."""
 
     threshold: float
-    sizes: Array  # (1, *sample_shape): the usual size at each place
-    of_entries: Array  # of the same shape
-    of_slices: dict[int, float]  # by axis: a slice whose mean is less is never marked
+    # (1, *sample_shape): the usual size at each place.
+    sizes: Array
+    # (1, *sample_shape): the residual that an entry must exceed.
+    of_entries: Array
+    # By axis, the mean residual below which a slice is never marked.
+    of_slices: dict[int, float]
 
     @classmethod
     def of(cls, residuals: Array, least_sizes: Array, threshold: float) -> "Limits":
@@ -107,9 +112,12 @@ class Limits:
 class Detector:
     """What is usual at each place, by the medians and by a model."""
 
-    medians: Array  # (1, *sample_shape), and NaN where too few samples can tell
+    # (1, *sample_shape): the median of each feature, or NaN where too few samples can
+    # tell.
+    medians: Array
     about_medians: Limits
-    model: Model | None  # None if no component has room
+    # The model, or None if no component has room.
+    model: Model | None
     about_model: Limits
     # For samples at other places than the training samples had: by axis, the nearest
     # training place to each.

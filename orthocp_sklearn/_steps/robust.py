@@ -5,14 +5,16 @@ import numpy as np
 from .._core.aliases import Array
 from .._data.blocks import without_missing
 
-_FEWEST_SAMPLES = 3  # for a median to outvote one wild value
+# A median needs so many samples to outvote one wild value.
+_FEWEST_SAMPLES = 3
 # A place that fewer samples have, although there are many, borrows from the others. Its
 # own median would fit those few too closely.
 _ENOUGH_SAMPLES = 8
 # The usual size at a place is this quantile over the samples. So up to a quarter of
 # them may be wild there, and a place with skewed values is not held too tight.
 _USUAL = 0.75
-_EXTREME = 0.99  # It leaves room for spikes in every sample.
+# This quantile leaves room for spikes in every sample.
+_EXTREME = 0.99
 
 
 def quantile(values: Array, level: float, axis: int) -> Array:

@@ -63,7 +63,8 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
            [3. , 2.5]])
     """
 
-    _peaks: Array | None = None  # each slice's largest magnitude; format 3 had none
+    # The largest magnitude of each slice. Format 3 had none.
+    _peaks: Array | None = None
 
     def __init__(self, axis: int | str = 1, *, floor: float = 0.0) -> None:
         self.axis = axis
@@ -84,7 +85,8 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         -------
         self
         """
-        X, floor = recognise(X), check_number(self.floor, "floor")
+        X = recognise(X)
+        floor = check_number(self.floor, "floor")
         array = _floats(reshapable(X), X.storage)
         weights = weights_for(X, sample_weight)
         (axis,) = check_axes((self.axis,), "axis", array.ndim, X.dims)
@@ -99,11 +101,9 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         constant = relative <= _ROUNDINGS * np.finfo(array.dtype).eps
         deviations = np.where(constant, 1, relative * peaks)
         least = 0 if constant.all() else floor * np.median(deviations[~constant])
-        self.scale_, self.axis_, self._peaks = (
-            np.maximum(deviations, least),
-            axis,
-            peaks,
-        )
+        self.scale_ = np.maximum(deviations, least)
+        self.axis_ = axis
+        self._peaks = peaks
         self._note_form(X, y)
         return self
 
@@ -167,7 +167,8 @@ class ScaleAxis(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"floor": 0.0} | state)  # format 3 lacked this parameter
+        # Format 3 lacked `floor`.
+        super().__setstate__({"floor": 0.0} | state)
 
     def _check_range(self, array: Any, storage: Storage) -> None:
         if self._peaks is None or storage == "dask":
@@ -207,7 +208,8 @@ def _floats(array: Any, storage: Storage) -> Any:
         meta = np.empty((0,) * array.ndim, dtype)
         return array.map_blocks(_floats, "dense", meta=meta)
     if storage == "sparse":
-        array = array.astype(dtype)  # a copy, so the caller's stays as it is
+        # This makes a copy, so the caller's array stays as it is.
+        array = array.astype(dtype)
         array.sum_duplicates()
         return array
     return np.ma.filled(array.astype(dtype, copy=False), np.nan)
@@ -231,7 +233,8 @@ def _dense_deviations(array: Any, axis: int, weights: Array) -> tuple[Array, Arr
     others = tuple(other for other in range(array.ndim) if other != axis)
     weights = np.expand_dims(weights, tuple(range(1, array.ndim)))
     seen = ~np.isnan(array) & (weights > 0)
-    values, counts = np.where(seen, array, 0).astype(np.float64), seen * weights
+    values = np.where(seen, array, 0).astype(np.float64)
+    counts = seen * weights
     require_finite((peaks := _dense_peaks(values, axis)).max())
     values = values / np.expand_dims(np.where(peaks, peaks, 1), others)
     means = observed_mean((values * weights).sum(axis=0), counts.sum(axis=0))
@@ -241,8 +244,10 @@ def _dense_deviations(array: Any, axis: int, weights: Array) -> tuple[Array, Arr
 
 def _sparse_deviations(array: Any, axis: int, weights: Array) -> tuple[Array, Array]:
     """The same for a sparse array, whose absent entries are observed zeros."""
-    length, slices = array.shape[axis], array.coords[axis]
-    n_samples, total = np.count_nonzero(weights), weights.sum()
+    length = array.shape[axis]
+    slices = array.coords[axis]
+    n_samples = np.count_nonzero(weights)
+    total = weights.sum()
     weights = weights[array.coords[0]]
     seen = ~np.isnan(array.data) & (weights > 0)
     values = np.where(seen, array.data, 0)

@@ -31,8 +31,10 @@ from .places import (
 )
 from .visits import NearestVisits, visits_by_point
 
-_BYTES_PER_POINT = 1024  # for the weights that lead to it
-_WORKING_SAMPLES = 32  # as large as the means, and all that is made from them at once
+# The memory for the weights that lead to one point.
+_BYTES_PER_POINT = 1024
+# The means, and all that is made from them at once, take the memory of so many samples.
+_WORKING_SAMPLES = 32
 
 
 class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -104,7 +106,8 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         self
         """
         X = _dense(recognise(X))
-        axes, shape = self._check_axes(X), (1, *X.array.shape[1:])
+        axes = self._check_axes(X)
+        shape = (1, *X.array.shape[1:])
         given = [places_of(X, axis) for axis in axes]
         if X.frame is not None and _has_positional_points(self.points, given[0]):
             given = [None]
@@ -118,7 +121,8 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
             points = [check_points(self.points, places[0])]
         _require_room(shape[1:], _WORKING_SAMPLES, DOUBLE)
 
-        weights, blocks = weights_for(X, sample_weight), blocks_of(X)
+        weights = weights_for(X, sample_weight)
+        blocks = blocks_of(X)
         copies = weights.copies if weights else np.ones(X.array.shape[0])
         summary = summarize(blocks, copies, True, None, exact_dtype(blocks.dtype))
         counts = np.broadcast_to(summary.counts, prod(shape)).reshape(shape).copy()
@@ -139,9 +143,13 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         # Later samples may have other places, so those are not to be aligned.
         if X.dims or given[0] is not None:
             self._labels, self._other_labels = without_coordinates(self, axes)
-        self.bandwidth_, self.axes_, self.points_ = bandwidth, axes, points
-        self._places, self._had_places = places, [at is not None for at in given]
-        self._means, self._counts = pooled.means, counts
+        self.bandwidth_ = bandwidth
+        self.axes_ = axes
+        self.points_ = points
+        self._places = places
+        self._had_places = [at is not None for at in given]
+        self._means = pooled.means
+        self._counts = counts
         self._keeps_observed = keeps_observed
         return self
 
@@ -166,7 +174,8 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         check_is_fitted(self)
         (X := recognise(data)).validate_names(self)
         X = _dense(aligned_with(self, X))
-        places, shape = self._places_of(X), self._shape_at(self.points_)
+        places = self._places_of(X)
+        shape = self._shape_at(self.points_)
         dtype = exact_dtype(X.array.dtype)
         held = 0 if X.storage == "dask" else X.array.shape[0]
         _require_room(shape, held + _WORKING_SAMPLES, dtype)
@@ -264,7 +273,8 @@ class SmoothAxes(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
 
     def _places_of(self, X: Input) -> list[Array]:
         """Return the places of later data, and check its shape."""
-        places, same_order = list(self._places), len(X.array.shape) == self._means.ndim
+        places = list(self._places)
+        same_order = len(X.array.shape) == self._means.ndim
         for number, axis in enumerate(self.axes_):
             known = same_order and self._had_places[number]
             if known and (own := places_of(X, axis)) is not None:

@@ -13,8 +13,10 @@ from .._core.validation import check_shape
 from .._data.inputs import Storage
 from .base import Reshaping, rearranged, transposed_back
 
-_N_TILES = 256  # chosen on COIL-100's odd-numbered objects and on half of the digits
-MOST_CHANNELS = 4  # an axis that is no longer holds colours, and not pixels
+# This number was chosen on COIL-100's odd-numbered objects and on half of the digits.
+_N_TILES = 256
+# An axis of at most this length holds colours, and not pixels.
+MOST_CHANNELS = 4
 
 
 class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -49,7 +51,8 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     (10, 64, 48)
     """
 
-    _repeats_edge = True  # False in a step from before format 6, until it is refitted
+    # This is False in a step from before format 6, until it is refitted.
+    _repeats_edge = True
 
     def __init__(self, tile_shape: Sequence[int] | None = None) -> None:
         self.tile_shape = tile_shape
@@ -90,7 +93,8 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         return prod(counts), prod(tile)
 
     def _forward(self, array: Any, storage: Storage) -> Any:
-        n_samples, (counts, tile) = array.shape[0], self._grid(array.shape[1:])
+        n_samples = array.shape[0]
+        counts, tile = self._grid(array.shape[1:])
         edge = self._repeats_edge and self.tile_shape is None
         padded = _padded(array, storage, (n_samples, *_covered(counts, tile)), edge)
         order = _tiles_first(len(tile))
@@ -98,7 +102,8 @@ class TileAxes(Reshaping, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         return rearranged(split, order, (n_samples, prod(counts), prod(tile)))
 
     def _backward(self, array: Any, storage: Storage, sample_shape: Shape) -> Any:
-        n_samples, (counts, tile) = array.shape[0], self._grid(sample_shape)
+        n_samples = array.shape[0]
+        counts, tile = self._grid(sample_shape)
         split = array.reshape((n_samples, *counts, *tile))
         split = transposed_back(split, _tiles_first(len(tile)))
         padded = split.reshape((n_samples, *_covered(counts, tile)))
@@ -127,7 +132,8 @@ def _default_tile(sample_shape: Shape) -> Shape:
     tile = [
         -(-n // a_side) if axis in cut else 1 for axis, n in enumerate(sample_shape)
     ]
-    if prod(tile) == 1:  # one pixel a tile would be PCA
+    if prod(tile) == 1:
+        # One pixel a tile would be PCA.
         tile[cut[-1]] = 2
     return tuple(tile)
 
@@ -149,17 +155,17 @@ def _padded(array: Any, storage: Storage, shape: Shape, edge: bool) -> Any:
     """Lengthen the axes to `shape`, with copies of their last slices or with zeros."""
     lengths = [*enumerate(array.shape)] if edge else []
     if storage == "sparse":
-        values, places = array.data, np.array(array.coords, np.int64)
+        values = array.data
+        places = np.array(array.coords, np.int64)
         for axis, length in lengths:
             copies = np.where(places[axis] == length - 1, 1 + shape[axis] - length, 1)
-            values, places = (
-                np.repeat(values, copies),
-                np.repeat(places, copies, axis=1),
-            )
+            values = np.repeat(values, copies)
+            places = np.repeat(places, copies, axis=1)
             firsts = np.repeat(np.cumsum(copies) - copies, copies)
             places[axis] += np.arange(len(values)) - firsts
         return sparse.coo_array((values, tuple(places)), shape=shape)
-    if storage == "dask":  # A chunk that ends inside a tile cannot be reshaped.
+    if storage == "dask":
+        # A chunk that ends inside a tile cannot be reshaped.
         array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
         return array.map_blocks(
             lambda block: _padded(block, "dense", (len(block), *shape[1:]), edge),

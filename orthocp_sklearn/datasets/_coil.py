@@ -113,7 +113,8 @@ def _index(
         match = _NAME.fullmatch(Path(file.name).name)
         if not match or (wanted and int(match[1]) not in wanted):
             continue
-        views, key = found[match[3].lower()], (int(match[1]), int(match[2]))
+        views = found[match[3].lower()]
+        key = (int(match[1]), int(match[2]))
         if key in views:
             raise ValueError(f"{views[key]} and {file} are the same view. Remove one.")
         views[key] = file
@@ -172,7 +173,8 @@ def fetch_coil100(
     check_flag(progress, "progress")
     if not check_number(timeout, "timeout"):
         raise ValueError("timeout must be a number of seconds above 0; got 0.")
-    url, sha256 = url or URL, (sha256 or SHA256).lower()
+    url = url or URL
+    sha256 = (sha256 or SHA256).lower()
 
     archive = Path(get_data_home(data_home)) / "coil-100.zip"
     if checksum(archive) != sha256:
@@ -188,7 +190,8 @@ def fetch_coil100(
 def _download(
     url: str, sha256: str, archive: Path, timeout: float, progress: bool
 ) -> None:
-    folder = hidden_folder(archive.parent)  # beside it, so that the rename is atomic
+    # The folder is beside the archive, so that the rename is atomic.
+    folder = hidden_folder(archive.parent)
     try:
         partial = folder / archive.name
         try:
@@ -209,7 +212,8 @@ def _download(
 def _copy(url: str, file: IO[bytes], timeout: float, progress: bool) -> None:
     with urlopen(url, timeout=timeout) as reply:
         length = reply.headers.get("Content-Length", "")
-        expected, received = int(length) if length.isdecimal() else 0, 0
+        expected = int(length) if length.isdecimal() else 0
+        received = 0
         with tqdm(
             desc="COIL-100",
             total=expected,

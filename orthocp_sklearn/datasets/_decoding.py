@@ -31,8 +31,10 @@ from ._header import (
     tiff_file,
 )
 
-_LUMA = np.array([0.299, 0.587, 0.114])  # Pillow's weights
-BLACK, WHITE = 0, 1  # what shows through transparent pixels
+# Pillow's weights of red, green and blue.
+_LUMA = np.array([0.299, 0.587, 0.114])
+# What shows through transparent pixels.
+BLACK, WHITE = 0, 1
 
 
 @dataclass(frozen=True)
@@ -86,14 +88,17 @@ def decode(
     if header.decoder == "tifffile":
         try:
             return _resized(_from_tifffile(content, color, ground), size)
-        except (ImportError, ValueError, NotImplementedError):  # A codec is missing.
+        except (ImportError, ValueError, NotImplementedError):
+            # A codec is missing.
             if image is None or not _pillow_will_do(image):
                 raise
-    if size:  # a JPEG decodes far faster at a fraction of its size
+    if size:
+        # A JPEG decodes far faster at a fraction of its size.
         image.draft(None, (3 * max(size),) * 2)
     tags = dict(getattr(image, "tag_v2", {}))
     deep = header.decoder == "deep colour"
-    if not (deep and image.format == "PPM"):  # Pillow is slow on those, and not needed
+    # Pillow is slow on a deep PPM, and is not needed for it.
+    if not (deep and image.format == "PPM"):
         image.load()
     turn = image.getexif().get(ORIENTATION, 1)
     if deep:
@@ -133,7 +138,8 @@ def _from_tifffile(content: IO[bytes], color: bool, ground: int) -> DecodedImage
         page = tiff.pages.first
         if page.photometric not in (WHITE_IS_ZERO, BLACK_IS_ZERO, RGB):
             raise ValueError("its values are neither grey nor red, green and blue")
-        values, turn = page.asarray(), page.tags.valueof(ORIENTATION, 1)
+        values = page.asarray()
+        turn = page.tags.valueof(ORIENTATION, 1)
     if values.dtype.kind == "c" or page.axes not in ("YX", "YXS", "SYX"):
         raise ValueError("it holds a volume or complex numbers, and not an image")
     values = np.atleast_3d(np.moveaxis(values, 0, 2) if page.axes == "SYX" else values)
@@ -142,7 +148,8 @@ def _from_tifffile(content: IO[bytes], color: bool, ground: int) -> DecodedImage
     values, extra = values[..., :n_colours].astype(np.float64), values[..., n_colours:]
     if page.photometric == WHITE_IS_ZERO:
         values = (white or 0) - values
-    if extra.size:  # an alpha channel is multiplied in already (1), or not (2)
+    if extra.size:
+        # An alpha channel is multiplied in already (1), or not (2).
         if white is None:
             raise ValueError(
                 "it has an opacity, but its type does not say what is opaque"
@@ -188,7 +195,8 @@ def _from_deep_grey(image: Any, tags: dict[int, Any], ground: int) -> DecodedIma
 
 
 def _resized(decoded: DecodedImage, size: Shape | None) -> DecodedImage:
-    values, white = decoded.values, decoded.white
+    values = decoded.values
+    white = decoded.white
     if not np.isfinite(values).all():
         raise ValueError("some of its pixels are NaN or infinite")
     least, greatest = values.min(), values.max()
@@ -196,7 +204,8 @@ def _resized(decoded: DecodedImage, size: Shape | None) -> DecodedImage:
         white = None
     bulk = -_greatest_pair(-values), _greatest_pair(values)
     if size:
-        Image, channels = pillow(), np.moveaxis(np.atleast_3d(values - least), 2, 0)
+        Image = pillow()
+        channels = np.moveaxis(np.atleast_3d(values - least), 2, 0)
         small = [
             Image.fromarray(channel.astype(np.float32)).resize(
                 size[::-1], Image.Resampling.HAMMING

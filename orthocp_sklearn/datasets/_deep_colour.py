@@ -9,10 +9,14 @@ import numpy as np
 from .._core.aliases import Array
 from .._core.limits import require_module
 
-PREFIX_BYTES = 1024  # of a file, that `is_deep_colour` needs
-_PNG_DEPTH = slice(24, 26)  # the bits of a value, and the colour type
+# `is_deep_colour` needs so many of a file's first bytes.
+PREFIX_BYTES = 1024
+# Where a PNG has the bits of a value, and the colour type.
+_PNG_DEPTH = slice(24, 26)
 _PNG_INTERLACE = 28
-_RGB, _GREY_ALPHA, _RGBA = b"\x10\x02", b"\x10\x04", b"\x10\x06"
+_RGB = b"\x10\x02"
+_GREY_ALPHA = b"\x10\x04"
+_RGBA = b"\x10\x06"
 _PPM_HEADER = re.compile(rb"P([36])(?:(?:\s|#[^\r\n]*[\r\n])+(\d+)\b){3}\s")
 
 
@@ -26,14 +30,16 @@ def is_deep_colour(image: Any, prefix: bytes) -> bool:
 def read_deep_colour(image: Any, content: bytes) -> tuple[Array, Array | None, int]:
     """Return the colours as (height, width, 1 or 3), any opacity, and what is white."""
     if header := _PPM_HEADER.match(content):
-        rest, count = content[header.end() :], 3 * image.width * image.height
+        rest = content[header.end() :]
+        count = 3 * image.width * image.height
         if header[1] == b"3":
             values = np.array(re.sub(rb"#.*", b"", rest).split()[:count]).astype(int)
         else:
             values = np.frombuffer(rest, ">u2", count)
         return values.reshape(image.height, image.width, 3), None, int(header[2])
 
-    values, white = _png_values(image.size, content), 2**16 - 1
+    values = _png_values(image.size, content)
+    white = 2**16 - 1
     if content[_PNG_DEPTH] != _RGB:
         return values[..., :-1], values[..., -1:] / white, white
     key = image.info.get("transparency")
@@ -42,7 +48,9 @@ def read_deep_colour(image: Any, content: bytes) -> tuple[Array, Array | None, i
 
 def _png_values(size: tuple[int, int], content: bytes) -> Array:
     """Have Pillow's decoder give each value's high byte, and then its low one."""
-    Image, compressed, at = require_module("PIL.Image", "pillow", "images"), [], 8
+    Image = require_module("PIL.Image", "pillow", "images")
+    compressed = []
+    at = 8
     while at + 8 <= len(content):
         length, kind = struct.unpack_from(">I4s", content, at)
         if kind == b"IDAT":
@@ -55,7 +63,8 @@ def _png_values(size: tuple[int, int], content: bytes) -> Array:
             Image.frombytes(mode, size, b"".join(compressed), "zip", *options)
         )
 
-    if content[_PNG_DEPTH] == _GREY_ALPHA:  # all four bytes fit in one pixel
+    if content[_PNG_DEPTH] == _GREY_ALPHA:
+        # All four bytes fit in one pixel.
         return decoded("RGBA", "RGBA").view(">u2")
     mode = "RGB" if content[_PNG_DEPTH] == _RGB else "RGBA"
     high, low = decoded(mode, f"{mode};16B"), decoded(mode, f"{mode};16L")

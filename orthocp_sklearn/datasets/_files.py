@@ -39,8 +39,10 @@ class Limits:
 class File:
     """A file that has not been opened."""
 
-    root: Path | None  # None for a file that the user named
-    name: str  # from the root, with forward slashes
+    # The folder or archive, or None for a file that the user named.
+    root: Path | None
+    # The path from the root, with forward slashes.
+    name: str
     size: int
     open: Callable[[], IO[Any]]
 
@@ -83,7 +85,8 @@ def files_in(
         if path.is_dir():
             found = _walk(path, "", enter, {path.resolve(), *path.resolve().parents})
         elif alone(path):
-            size, opener = path.stat().st_size, partial(open, path, "rb")
+            size = path.stat().st_size
+            opener = partial(open, path, "rb")
             found = [File(path.parent, path.name, size, opener)]
         else:
             if path.stat().st_size > limits.archive_bytes:
@@ -152,7 +155,8 @@ def _walk(
         try:
             status = path.stat()
         except OSError as error:
-            if error.errno != errno.ELOOP:  # the caller may have wanted this one
+            if error.errno != errno.ELOOP:
+                # The caller may have wanted this file.
                 yield File(root, prefix + name, 0, partial(open, path, "rb"))
             continue
         if S_ISREG(status.st_mode):
@@ -185,7 +189,8 @@ class _Member(io.BufferedIOBase):
     def __init__(
         self, archive: zipfile.ZipFile, member: zipfile.ZipInfo, lock: Any
     ) -> None:
-        self._lock, self._stream = lock, cast(IO[bytes], io.BytesIO())
+        self._lock = lock
+        self._stream = cast(IO[bytes], io.BytesIO())
         with lock:
             self._stream = archive.open(member)
 
@@ -212,10 +217,12 @@ class _Member(io.BufferedIOBase):
 
 
 def _members(path: Path, archive: zipfile.ZipFile) -> Iterable[File]:
-    lock = RLock()  # The garbage collector may close a member while it is held.
+    # The garbage collector may close a member while it is held.
+    lock = RLock()
     for member in archive.infolist():
         name = member.filename.replace("\\", "/")
-        if not member.flag_bits & _UTF8_NAME:  # many archivers use it without saying so
+        if not member.flag_bits & _UTF8_NAME:
+            # Many archivers use UTF-8 without saying so.
             with suppress(UnicodeError):
                 name = name.encode("cp437").decode()
         if not name.endswith("/") and not any(map(_is_clutter, name.split("/"))):

@@ -8,12 +8,14 @@ import numpy as np
 
 from .._core.aliases import Array
 
-_CARD, _BLOCK = 80, 2880  # bytes
+# The bytes of a card and of a block.
+_CARD, _BLOCK = 80, 2880
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 # What is white in the unsigned types, by their bits and their offset.
 _WHITES = {(8, 0.0): 255, (16, 32768.0): 2**16 - 1}
 SIGNATURE = b"SIMPLE  ="
-_GZIP = zlib.MAX_WBITS + 16  # which tells zlib to expect gzip's header
+# This tells zlib to expect gzip's header.
+_GZIP = zlib.MAX_WBITS + 16
 
 
 def is_gzipped_fits(beginning: bytes) -> bool:
@@ -76,10 +78,8 @@ def _lengths(cards: dict[str, str]) -> list[int]:
 def read_fits(stream: IO[bytes]) -> tuple[Array, float | None]:
     """Return the first plane with its last row on top, and what is white, if known."""
     cards = read_cards(stream)
-    bits, shape = (
-        int(cards["BITPIX"]),
-        (int(cards.get("NAXIS2", 1)), int(cards["NAXIS1"])),
-    )
+    bits = int(cards["BITPIX"])
+    shape = (int(cards.get("NAXIS2", 1)), int(cards["NAXIS1"]))
     content = stream.read(prod(shape) * abs(bits) // 8)
     if len(content) < prod(shape) * abs(bits) // 8:
         raise ValueError("it is a FITS file that is cut short")

@@ -13,15 +13,27 @@ from ._fits import SIGNATURE, has_more_images, is_gzipped_fits, read_cards
 
 # Pillow identifies these too. They are data or video, or need another program to draw.
 _NOT_DECODED = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF"}
-BEGINNING_BYTES = 1024  # enough for any signature, even behind the header of gzip
+# So many bytes are enough for any signature, even behind the header of gzip.
+BEGINNING_BYTES = 1024
 _COMMON = "JPEG", "PNG"
 _TIFF_BEGINNINGS = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 # TIFF's tags, and some of their values.
-BITS, PHOTOMETRIC, ORIENTATION, PLANAR, FORMAT = 258, 262, 274, 284, 339
-_DESCRIPTION, _BANDS, _EXTRA, _DEPTH = 270, 277, 338, 32997
-WHITE_IS_ZERO, BLACK_IS_ZERO, RGB = 0, 1, 2
-UNSIGNED, FLOAT = 1, 3
-_N_COLOURS = {0: 1, 1: 1, 3: 1, 4: 1, 5: 4}  # by photometric; all others have three
+BITS = 258
+PHOTOMETRIC = 262
+ORIENTATION = 274
+PLANAR = 284
+FORMAT = 339
+_DESCRIPTION = 270
+_BANDS = 277
+_EXTRA = 338
+_DEPTH = 32997
+WHITE_IS_ZERO = 0
+BLACK_IS_ZERO = 1
+RGB = 2
+UNSIGNED = 1
+FLOAT = 3
+# The number of colours by photometric interpretation. All the others have three.
+_N_COLOURS = {0: 1, 1: 1, 3: 1, 4: 1, 5: 4}
 # ImageJ and tifffile can store a whole stack behind one page, and then say so.
 _STACK = re.compile(r'^images=(?!1$)\d+$|"truncated": true', re.MULTILINE)
 
@@ -32,11 +44,11 @@ class Header:
 
     pixels: int
     format: str
-    deep: bool  # whether a value is anything but 8 unsigned bits
+    # Whether a value is anything but 8 unsigned bits.
+    deep: bool
     has_frames: bool
-    decoder: Literal[
-        "pillow", "tifffile", "deep colour", "fits"
-    ]  # that reads it rightly
+    # The decoder that reads the image rightly.
+    decoder: Literal["pillow", "tifffile", "deep colour", "fits"]
 
 
 def pillow() -> Any:
@@ -52,7 +64,8 @@ def identify(stream: IO[bytes]) -> tuple[Any, Header]:
     _check_fits(stream)
     if (image := _opened(stream)) is None:
         with tiff_file(stream) as tiff:
-            page, pages = tiff.pages.first, len(tiff.pages) > 1
+            page = tiff.pages.first
+            pages = len(tiff.pages) > 1
             tags = {entry.code: entry.value for entry in page.tags}
             return None, _of_tiff(
                 tags, page.imagelength * page.imagewidth, pages, False
@@ -109,7 +122,8 @@ def _of_tiff(
         )
     if tag(tags, _DEPTH, 1) > 1:
         raise ValueError("it holds a volume, and not an image")
-    bits, unsigned = tag(tags, BITS, 1), tag(tags, FORMAT, UNSIGNED) == UNSIGNED
+    bits = tag(tags, BITS, 1)
+    unsigned = tag(tags, FORMAT, UNSIGNED) == UNSIGNED
     frames = pages or bool(_STACK.search(str(tags.get(_DESCRIPTION, ""))))
     # Pillow is sure only of a TIFF of 8 bits, or of unsigned grey of up to 16.
     sure = in_pillow and unsigned and bits <= (16 if n_bands == 1 else 8)

@@ -213,7 +213,8 @@ def is_image(path: Path) -> bool:
             return True
         try:
             return bool(read_header(stream))
-        except Exception:  # Pillow can raise anything on a file of another kind.
+        except Exception:
+            # Pillow can raise anything on a file of another kind.
             return False
 
 
@@ -247,7 +248,8 @@ def _inspect(file: File, limits: Limits) -> Header | None:
     claimed = file.root is None or bool(_ENDINGS.search(file.name))
     try:
         stream = file.open()
-    except FileNotFoundError:  # a link to nowhere
+    except FileNotFoundError:
+        # The path is a link to nowhere.
         if claimed:
             raise
         return None
@@ -256,7 +258,8 @@ def _inspect(file: File, limits: Limits) -> Header | None:
         try:
             check_limits(file, limits)
             header = read_header(stream)
-        except Exception as error:  # text can begin like some formats, and fail anyhow
+        except Exception as error:
+            # Text can begin like some formats, and fail anyhow.
             if claimed or isinstance(error, pillow().DecompressionBombError):
                 raise
             return None

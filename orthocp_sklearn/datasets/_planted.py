@@ -56,7 +56,8 @@ def make_orthogonal_cp(
     """
     shape = check_shape(shape, "shape", 2)
     constraints = check_constraints(shape, rank, n_orthogonal, orthogonal_modes)
-    noise, generator = check_number(noise, "noise"), check_generator(random_state)
+    noise = check_number(noise, "noise")
+    generator = check_generator(random_state)
     require_memory(
         16 * prod(shape), f"A tensor of shape {shape}", "Choose a smaller one."
     )
@@ -71,7 +72,8 @@ def make_orthogonal_cp(
     # The factors are symmetric about zero, so they can absorb the signs.
     weights = np.sort(np.abs(weights.astype(np.float64)))[::-1]
     weights = weights / safe_scale(weights[0], weights.dtype)
-    weights /= np.linalg.norm(weights)  # Their norm is ||B||.
+    # The norm of the weights is ||B||.
+    weights /= np.linalg.norm(weights)
     draws = [generator.uniform(-1, 1, (length, rank)) for length in shape]
     factors = [
         np.linalg.svd(draw, full_matrices=False).U

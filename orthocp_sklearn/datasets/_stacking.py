@@ -23,12 +23,18 @@ from ._files import File, Limits
 from ._header import pillow
 
 _SECONDS_BEFORE_A_BAR = 2
-_MOST_NAMED = 20  # of the files that cannot be read
-_FEW_LEVELS = 16  # of the 256
-_HOT_PIXEL = 3  # times the range of all other pixels, by which one lies beyond them
-_BATCH_PIXELS = 2**17  # enough work to repay handing it to a thread
-_PIXELS_AT_ONCE = 2**26  # on all threads together: half of the largest image allowed
-_Outcome = tuple[DecodedImage, bool] | Exception  # an image, and whether it is blank
+# A message names at most so many of the files that cannot be read.
+_MOST_NAMED = 20
+# An image that keeps no more of the 256 levels has lost its detail.
+_FEW_LEVELS = 16
+# A hot pixel lies beyond all the others by so many times their range.
+_HOT_PIXEL = 3
+# Enough work to repay handing it to a thread.
+_BATCH_PIXELS = 2**17
+# The pixels on all threads together, which is half of the largest image allowed.
+_PIXELS_AT_ONCE = 2**26
+# An image and whether it is blank, or the reason that it could not be read.
+_Outcome = tuple[DecodedImage, bool] | Exception
 
 
 class UnknownRangeError(ValueError):
@@ -72,7 +78,8 @@ class Failures:
             self.causes[file] = f"{error.problem}, which {self.if_unknown_range}"
         except pillow().UnidentifiedImageError:
             self.causes[file] = "it is damaged, or in a format that Pillow lacks"
-        except Exception as error:  # zlib, zipfile and Pillow share no narrower class
+        except Exception as error:
+            # zlib, zipfile and Pillow share no narrower class.
             self.causes[file] = str(error).rstrip(".")
         if len(self.causes) > _MOST_NAMED and not self.skip:
             self.report()
@@ -103,7 +110,8 @@ class Decoder:
     size: Shape | None
     color: bool
     failures: Failures
-    most_pixels: int  # that an image is expected to have
+    # The most pixels that an image is expected to have.
+    most_pixels: int
     on_black: bool = False
     blank: dict[File, None] = field(default_factory=dict)
 
@@ -122,7 +130,8 @@ class Decoder:
             partial(self._attempt_all, files[first : first + step], fixed)
             for first in range(0, len(files), step)
         )
-        pillow().init()  # its list of formats must be whole before threads read it
+        # Pillow's list of formats must be whole before threads read it.
+        pillow().init()
         with (
             without_size_warning(),
             closing(in_order(tasks, n_workers)) as batches,
@@ -148,7 +157,8 @@ class Decoder:
         for file in files:
             try:
                 outcomes.append(self._decoded(file, fixed))
-            except Exception as error:  # `Failures` judges it, in its turn
+            except Exception as error:
+                # `Failures` judges the error, in its turn.
                 outcomes.append(error)
         return outcomes
 
@@ -203,10 +213,13 @@ class Decoder:
             return np.empty(shape, dtype)
 
         read: list[File] = []
-        images, clipped, deep = allocate(self.size or (0, 0)), [], []
+        images = allocate(self.size or (0, 0))
+        clipped = []
+        deep = []
         with self.each(files, "Loading", fixed=ends is None) as each_image:
             for file, decoded in each_image:
-                values, (low, high) = decoded.values, ends or (0, decoded.white or 0)
+                values = decoded.values
+                low, high = ends or (0, decoded.white or 0)
                 images = images if read or self.size else allocate(values.shape[:2])
                 if values.shape[:2] != images.shape[1:3]:
                     raise ValueError(

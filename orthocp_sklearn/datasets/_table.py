@@ -20,7 +20,8 @@ from ._table_columns import (
 from ._table_input import heading, pandas, tidy, typed_table
 from ._table_labels import as_numbers, ordered_labels
 
-_BYTES_AN_ENTRY = 17  # a flag, a float, and its copy in the order of the dims
+# An entry takes a flag, a float, and the float's copy in the order of the dims.
+_BYTES_AN_ENTRY = 17
 # Of an axis's labels, that a sample has on average. Studies with planned visits have
 # over a third, even with many dropouts.
 _LEAST_SHARED = 0.25
@@ -87,14 +88,17 @@ def from_table(
     (['W4', 'W12'], [[[2.0, 1.0]], [[3.0, nan]]])
     """
     xarray = require_module("xarray", "xarray", "tables")
-    ids, axes, value = _names(sample), _names(axes), tidy(value)
+    ids = _names(sample)
+    axes = _names(axes)
+    value = tidy(value)
     _check_options(value, columns, sep, fill_value)
     listed = [] if columns is None else list(map(heading, _names(columns)))
     frame, levels = typed_table(table, [*ids, *axes, value, *listed])
     across = axes_across(frame, ids, axes, value, sep, len(levels))
     down = [dim for dim in axes if dim not in across]
     sample = ids[0] if len(ids) == 1 else "_".join(map(str, ids))
-    codes, labels = {}, {}
+    codes = {}
+    labels = {}
     codes[sample], labels[sample] = _sample_labels(frame, ids)
     for dim in down:
         codes[dim], labels[dim] = ordered_labels(frame[dim], dim, is_axis=True)
@@ -170,13 +174,15 @@ def _rows(
     values = np.full((len(frame), prod(shape)), np.nan, order="F")
     absent_row = np.full(prod(shape), np.nan)
     for name, place in zip(names, places, strict=True):
-        values[:, place], absent_row[place] = as_numbers(frame[name], name), fill
+        values[:, place] = as_numbers(frame[name], name)
+        absent_row[place] = fill
     return values, absent_row
 
 
 def _sample_labels(frame: Any, ids: list[str]) -> tuple[Array, Any]:
     """Return each row's sample, and the samples' names: from one column, or several."""
-    pd, each = pandas(), [ordered_labels(frame[name], name, False) for name in ids]
+    pd = pandas()
+    each = [ordered_labels(frame[name], name, False) for name in ids]
     if len(each) == 1:
         return each[0]
     samples = each[0][0]
@@ -214,7 +220,8 @@ def _combined(
             raise ValueError(
                 f'aggregate must combine numbers, as "mean" does; got {aggregate!r}.'
             ) from error
-        places, values = combined.index.to_numpy(), combined.to_numpy(np.float64)
+        places = combined.index.to_numpy()
+        values = combined.to_numpy(np.float64)
     return values, places, filled.reshape(shape)
 
 

@@ -31,10 +31,12 @@ def axes_across(
             f"All of {names} are columns. For a long table, name the column of numbers "
             "with value=. For a wide one, add a name for its numeric columns to axes."
         )
-    has_ids, split = not set(ids) & set(absent), sep is not None or n_headers > 1
+    has_ids = not set(ids) & set(absent)
+    split = sep is not None or n_headers > 1
     if not absent or (value is None and has_ids and (split or len(absent) == 1)):
         return absent
-    columns, way_out = some([f"{name!s:.60}" for name in frame]), ""
+    columns = some([f"{name!s:.60}" for name in frame])
+    way_out = ""
     if not has_ids:
         absent = [name for name in absent if value is not None or name in ids]
         if not set(frame.index.names) & set(axes):
@@ -103,7 +105,8 @@ def heading_labels(
             )
         split.append([tidy(part) if tidy(part) != "" else None for part in parts])
     order = across
-    if sep is None and len(levels) == len(across):  # by name, and the rest in order
+    if sep is None and len(levels) == len(across):
+        # The levels are matched by name, and the rest in order.
         rest = (dim for dim in across if dim not in levels)
         order = [
             level if level in across and level not in levels[:row] else next(rest)
@@ -126,7 +129,8 @@ def traits_of(others: Any, samples: Array, labels: Any) -> dict[str, Array]:
         if column.dtype.kind == "O":
             keys = pandas().Series([*map(spelling_key, found), None], dtype=object)
             codes = pandas().factorize(keys)[0][codes]
-        rows, given = np.empty(len(labels), int), np.flatnonzero(codes >= 0)
+        rows = np.empty(len(labels), int)
+        given = np.flatnonzero(codes >= 0)
         rows[samples] = np.arange(len(samples))
         rows[samples[given]] = given
         if np.array_equal(codes[given], codes[rows][samples[given]]):
@@ -150,7 +154,8 @@ def measurements_among(
     """Split a wide table's columns into its measurements, and traits of the samples."""
     # With about one row a sample, measurements are constant within a sample too.
     repeated = len(others) >= 1.5 * n_samples
-    names, kept = [], {}
+    names = []
+    kept = {}
     for name, column in others.items():
         numeric = column.dtype.kind in "biuf" or _holds_numbers(column)
         if name in traits and not numeric:
@@ -183,7 +188,8 @@ def _holds_numbers(column: Any) -> bool:
         return False
     cells = [str(cell) for cell in column.dropna().unique()]
     if cells and all(spelling_key(cell) in TRUTHS for cell in cells):
-        return not column.cat.ordered  # The user's own categorical names groups.
+        # The user's own categorical names groups.
+        return not column.cat.ordered
     with_units = all(
         re.fullmatch(r"[-+]?\d*[.,]?\d+ ?[^\d\s]+", cell) for cell in cells
     )

@@ -49,11 +49,14 @@ def typed_table(table: Any, wanted: Sequence[Any]) -> tuple[Any, list[Any]]:
     `wanted` names the columns that the user asked for, the samples' first. Levels of
     the index that it names become columns. Other columns of lists are dropped.
     """
-    pd, index, levels = pandas(), None, [None]
+    pd = pandas()
+    index = None
+    levels = [None]
     if is_instance(table, "polars", "DataFrame"):
         pairs = [(tidy(column.name), _from_polars(column)) for column in table]
     elif isinstance(table, pd.DataFrame):
-        index, levels = table.index, list(map(tidy, table.columns.names))
+        index = table.index
+        levels = list(map(tidy, table.columns.names))
         pairs = [(heading(name), column.array) for name, column in table.items()]
         lacking = set(wanted) - {None, *dict(pairs)}
         for level, name in enumerate(map(tidy, index.names)):
@@ -76,7 +79,8 @@ def typed_table(table: Any, wanted: Sequence[Any]) -> tuple[Any, list[Any]]:
             columns[name] = column.array
     frame = pd.DataFrame(dict(enumerate(columns.values())), index, copy=False)
     frame.columns = pd.Index(list(columns), object, tupleize_cols=False)
-    if wanted[0] in frame and frame[wanted[0]].hasnans:  # An empty row has no sample.
+    if wanted[0] in frame and frame[wanted[0]].hasnans:
+        # An empty row has no sample.
         frame = frame.dropna(how="all")
     if not len(frame):
         raise ValueError("The table has no rows.")
@@ -89,9 +93,8 @@ def _from_polars(column: Any) -> Any:
     if is_instance(column.dtype, "polars", "Enum"):
         order = column.dtype.categories.to_list()
         return pandas().Categorical(column.to_numpy(), order)
-    if column.dtype.is_integer() and "128" in str(
-        column.dtype
-    ):  # NumPy has no such type.
+    if column.dtype.is_integer() and "128" in str(column.dtype):
+        # NumPy has no such type.
         narrow = column.cast(
             require_module("polars", "polars", "tables").Int64, strict=False
         )
@@ -151,7 +154,8 @@ def _typed(column: Any) -> Any:
     ordered = isinstance(column.dtype, pd.CategoricalDtype)
     try:
         codes, found = pd.factorize(column, sort=ordered)
-    except TypeError:  # Its cells cannot be hashed.
+    except TypeError:
+        # Its cells cannot be hashed.
         return None
     tidied = [None if label == "" else label for label in map(tidy, found.tolist())]
     merged, labels = pd.factorize(pd.Series([*tidied, None], dtype=object))

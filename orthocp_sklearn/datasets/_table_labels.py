@@ -40,9 +40,12 @@ _OTHER_DATE = re.compile(
     rf"|(\d\d?\W+)?{_MONTH}\W+\d[\d\W]*|\d\d?\W+{_MONTH}",
     re.IGNORECASE,
 )
-_SURELY_A_DATE = re.compile(r"\d{4}|/.*/")  # "Oct-4" is a gene, and "1.2.10" a code
-_TOO_MANY_DIGITS = re.compile(r"[-+]?\d{16,}")  # for a float to keep
-_ROUNDING = 1e-13  # relative: what a few hundred additions of floats can leave
+# "Oct-4" is a gene, and "1.2.10" a code.
+_SURELY_A_DATE = re.compile(r"\d{4}|/.*/")
+# A number with more digits than a float can keep.
+_TOO_MANY_DIGITS = re.compile(r"[-+]?\d{16,}")
+# The relative error that a few hundred additions of floats can leave.
+_ROUNDING = 1e-13
 TRUTHS = {"false": 0, "true": 1}
 _TOTALS = "total", "totals", "grand total"
 
@@ -62,10 +65,12 @@ def ordered_labels(column: Any, name: str, is_axis: bool) -> tuple[Array, Any]:
     """
     pd = pandas()
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, found = column.array.codes, column.cat.categories
+        codes = column.array.codes
+        found = column.cat.categories
         ordered = column.cat.ordered
     else:
-        (codes, found), ordered = pd.factorize(column), False
+        codes, found = pd.factorize(column)
+        ordered = False
     labels = pd.Index(found.tolist(), tupleize_cols=False)
     if (blank := codes < 0).any():
         raise ValueError(
@@ -126,12 +131,14 @@ def _check_spelling(labels: Any, name: str) -> None:
 def _without_rounding(labels: Array) -> Array:
     """Give numbers that differ only by rounding, as 0.3 and 0.1 * 3 do, one value."""
     values, codes = np.unique(labels, return_inverse=True)
-    with np.errstate(invalid="ignore", over="ignore"):  # a label may be infinite
+    # A label may be infinite.
+    with np.errstate(invalid="ignore", over="ignore"):
         sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0))
         # Beside a zero, only the next label shows how large a rounding is.
         sizes = maximum_filter1d(sizes, 3)
         close = np.diff(values) <= _ROUNDING * np.maximum(sizes[1:], sizes[:-1])
-        fractional, single = values % 1 > 0, values.astype(np.float32)
+        fractional = values % 1 > 0
+        single = values.astype(np.float32)
     fractional = fractional[1:] | fractional[:-1]
     for i in np.flatnonzero(fractional & (single[1:] == single[:-1])):
         # One of the two may be the other after a trip through float32.
@@ -156,7 +163,8 @@ def _as_iso(text: str) -> str | None:
 
 
 def _parsed(labels: Any, name: str) -> Any:
-    pd, texts = pandas(), labels.tolist()
+    pd = pandas()
+    texts = labels.tolist()
     if all(dates := list(map(_as_iso, texts))):
         try:
             if len({bool(_WITH_ZONE.search(str(date))) for date in dates}) > 1:
@@ -179,10 +187,12 @@ def _parsed(labels: Any, name: str) -> Any:
     if not all(map(NUMBER_LIKE.fullmatch, texts)) or any(
         re.match(r"0\d|.*\..*\.", t) or _TOO_MANY_DIGITS.fullmatch(t) for t in texts
     ):
-        return labels  # names, or codes such as 007, 1.1.1 and long barcodes
+        # These are names, or codes such as 007, 1.1.1 and long barcodes.
+        return labels
     way_out = " If they are names, make the column a categorical."
     numbers = pd.Index(_parsed_numbers(labels, name, way_out))
-    return numbers if numbers.nunique() == labels.nunique() else labels  # 1.1 and 1.10
+    # As numbers, 1.1 and 1.10 would be one label.
+    return numbers if numbers.nunique() == labels.nunique() else labels
 
 
 def as_numbers(column: Any, name: str) -> Array:

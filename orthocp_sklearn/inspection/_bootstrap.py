@@ -19,7 +19,8 @@ from .._pipelines import axis_labels, open_against, samples_of, split_pipeline
 from .._refit import Refit
 from ._resampling import counted_rows, draw, matched
 
-_FEWEST_WITH_SLICE = 3  # samples, or groups: fewer cannot show how a loading varies
+# Fewer samples, or groups, cannot show how a loading varies.
+_FEWEST_WITH_SLICE = 3
 
 
 def bootstrap(
@@ -137,7 +138,8 @@ def _units(X: Input, groups: Any, rows: Array) -> list[Array]:
     """Return the rows of each thing that is drawn whole: a sample, or a group."""
     if groups is None:
         return list(rows[:, None])
-    import pandas  # The caller has loaded it.
+    # The caller has loaded pandas already.
+    import pandas
 
     labels = group_labels(groups, X, X.array.shape[0])[1][rows]
     codes, distinct = pandas.factorize(labels)

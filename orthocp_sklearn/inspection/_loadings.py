@@ -23,7 +23,8 @@ def loadings(model: Any, axis: int | str) -> Any:
     pandas = require_module("pandas", "pandas", "tables")
     model, earlier = split_pipeline(model)
     mode = check_axis(model, axis)
-    (dim, labels), factor = axis_labels(model, earlier)[mode], model.factors_[mode]
+    dim, labels = axis_labels(model, earlier)[mode]
+    factor = model.factors_[mode]
     index = pandas.Index(range(len(factor)) if labels is None else labels, name=dim)
     columns = pandas.RangeIndex(factor.shape[1], name="component")
     return pandas.DataFrame(factor, index, columns, copy=True)

@@ -119,13 +119,15 @@ def scores_by_slice(model: Any, X: Any, axis: Any) -> tuple[Array, tuple[Any, An
     if not (mode := check_axis(estimator, axis)):
         raise ValueError(f"axis={axis!r} holds the samples. Name a feature axis.")
     state, samples = open_unsmoothed(model, X, mode)
-    fitted, shape = state.model, samples.shape
+    fitted = state.model
+    shape = samples.shape
     require_memory(32 * prod(shape), "Reading X whole", "Pass fewer samples.")
     flat = samples.flattened()
     values = (flat if samples.is_dense else flat.toarray()).reshape(shape)
     if fitted.origin is not None:
         values -= fitted.origin.reshape(shape[1:])
-    missing, U = np.isnan(values), dict(enumerate(fitted.factors, 1))
+    missing = np.isnan(values)
+    U = dict(enumerate(fitted.factors, 1))
     if missing.any():
         Z = np.asarray(transform(samples, fitted), DOUBLE)
         values[missing] = Components(fitted.factors, len(Z), DOUBLE).expand(Z)[missing]

@@ -56,7 +56,8 @@ def shortened(labels: Iterable[Any], longest: int) -> list[str]:
         return texts
     head = _shared_words(long)
     tail = _shared_words([text[head:][::-1] for text in long])
-    room = longest - 2  # for a mark at each cut
+    # Each cut needs room for its mark.
+    room = longest - 2
     ends = [len(text) - tail for text in long]
     for starts in (
         [max(end - room, head) for end in ends],
@@ -70,7 +71,8 @@ def shortened(labels: Iterable[Any], longest: int) -> list[str]:
         ]
         if len(set(cuts)) == len(cuts):
             break
-    else:  # No one cut tells the labels apart, so they are numbered.
+    else:
+        # No one cut tells the labels apart, so they are numbered.
         cuts = [f"{n}: {cut}"[: longest - 1] + "…" for n, cut in enumerate(cuts, 1)]
     short = dict(zip(long, cuts, strict=True))
     return [short.get(text, text) for text in texts]

@@ -14,9 +14,11 @@ from .._data.per_sample import by_sample
 from ._canvas import grid_of_axes, is_image_shape, shortened
 
 MOST_CLUSTERS = 500
-_LONGEST_SIDE = 256  # more pixels than this would not show
+# More pixels than this would not show.
+_LONGEST_SIDE = 256
 _LONGEST_LABEL = 18
-_FILLED = 0.92  # of its cell, by an image
+# An image fills this fraction of its cell.
+_FILLED = 0.92
 _INCHES_A_LETTER = 0.095
 
 
@@ -40,7 +42,8 @@ def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
     Axes
     """
     images = recognise(images, "images")
-    array, labels = images.array, by_sample(recognise(labels, "labels"), images)
+    array = images.array
+    labels = by_sample(recognise(labels, "labels"), images)
     clusters = _members(array.shape, np.asarray(labels))
     n_columns = ceil(sqrt(len(clusters) / 12) - 0.2)
     n_rows = ceil(len(clusters) / n_columns)
@@ -48,7 +51,8 @@ def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
     shown = [_spaced(rows, per_row) for rows in clusters.values()]
     thumbnails = _scaled(_read(images, np.concatenate(shown)))
     by_cluster = np.split(thumbnails, np.cumsum([len(rows) for rows in shown]))
-    space = ceil(thumbnails.shape[2] * (1 - _FILLED))  # in pixels
+    # The space between two images, in pixels.
+    space = ceil(thumbnails.shape[2] * (1 - _FILLED))
 
     names = shortened(list(clusters), _LONGEST_LABEL)
     captions = [
@@ -56,7 +60,8 @@ def plot_clusters(images: Any, labels: Any, *, ax: Any = None) -> Any:
         for name, rows in zip(names, clusters.values(), strict=True)
     ]
     letters = max(len(line) for caption in captions for line in caption.split("\n"))
-    inches = 0.7 if n_columns == 1 else 0.5  # the width of a cell, which is the unit
+    # The width of a cell, which is the unit.
+    inches = 0.7 if n_columns == 1 else 0.5
     margin = 0.2 + letters * _INCHES_A_LETTER / inches
     # Very wide or very tall images are squeezed, to keep the sheet readable.
     height = float(np.clip(array.shape[1] / array.shape[2], 0.75, 1.5))
@@ -108,7 +113,8 @@ def _spaced(rows: Array, count: int) -> Array:
 
 def _read(images: Input, rows: Array) -> Array:
     array = images.array
-    step, shape = ceil(max(array.shape[1:3]) / _LONGEST_SIDE), array.shape[1:]
+    step = ceil(max(array.shape[1:3]) / _LONGEST_SIDE)
+    shape = array.shape[1:]
     if images.storage == "dask":
         return array[rows][:, ::step, ::step].compute()
     if images.storage == "sparse":

@@ -62,9 +62,11 @@ def plot_components(
     as_palettes = bool(earlier) and isinstance(earlier[-1], ColorHistograms)
     needs_key = as_palettes and axes is None
     if as_palettes:
-        images, height = palette_images(earlier[-1], factors), 1.0
+        images = palette_images(earlier[-1], factors)
+        height = 1.0
     else:
-        images, height = _as_images(factors, image_shape, earlier), 1.55
+        images = _as_images(factors, image_shape, earlier)
+        height = 1.55
         labels = labels_of(earlier[0] if earlier else model)
         if (
             images.shape[3:] == (3,)
@@ -97,7 +99,8 @@ def _is_colour(dim: str, labels: Array | None) -> bool:
     if labels is not None and [str(x)[:1].lower() for x in labels] == list("rgb"):
         return True
     named = dim.lower().removesuffix("s") in ("c", "channel", "color", "colour", "rgb")
-    return named or dim.startswith("dim_")  # xarray's name for a dim that has none
+    # xarray calls a dim that has no name "dim_0", and so on.
+    return named or dim.startswith("dim_")
 
 
 def _as_images(factors: list[Array], image_shape: Any, earlier: list[Any]) -> Array:
@@ -108,7 +111,8 @@ def _as_images(factors: list[Array], image_shape: Any, earlier: list[Any]) -> Ar
     elif steps and is_image_shape(first := steps[0]._sample_shape or ()):
         shape = first
     else:
-        shape, steps = seen, []
+        shape = seen
+        steps = []
     # Send the pixel numbers through the steps, to learn where each went. Padding is 0.
     pixels = np.arange(1, prod(shape) + 1).reshape(1, *shape)
     for step in steps if is_image_shape(shape) else []:

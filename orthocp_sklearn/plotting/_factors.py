@@ -30,9 +30,12 @@ from ._intervals import limits_of
 from ._slices import explain_shading, label_ticks, places_to_scale, shade_slices
 
 _LAYOUTS = "overlay", "grid"
-_MAX_LINES = 6  # more components than this are drawn as a heat map
-_MOST_MARKERS = 60  # more would hide their line
-_MOST_BARS = 100  # more are thinner than a line, and slow to draw
+# More components than this are drawn as a heat map.
+_MAX_LINES = 6
+# More markers would hide their line.
+_MOST_MARKERS = 60
+# More bars are thinner than a line, and slow to draw.
+_MOST_BARS = 100
 _MARKERS = "os^DvP"
 _Axes = Sequence[int | str] | str | None
 
@@ -125,23 +128,26 @@ class _Axis:
     mode: int
     factor: Array
     x: Array
-    to_scale: bool  # whether `x` holds the coordinates, and not just 0, 1, 2 and so on
-    names: Array | None  # the coordinates, if they are not drawn to scale
+    # Whether `x` holds the coordinates, and not just 0, 1, 2 and so on.
+    to_scale: bool
+    # The coordinates, if they are not drawn to scale.
+    names: Array | None
     samples: bool
     title: str
     label: str
-    limits: Array | None  # (2, length, rank): the ends of the intervals
-    few: Array  # whether few samples had each slice
+    # (2, length, rank): the ends of the intervals.
+    limits: Array | None
+    # Whether few samples had each slice.
+    few: Array
 
     @classmethod
     def of(cls, model: Any, earlier: list[Any], mode: int, intervals: Any) -> "_Axis":
-        factor, (dim, coordinates) = (
-            factors_of(model)[mode],
-            axis_labels(model, earlier)[mode],
-        )
+        factor = factors_of(model)[mode]
+        dim, coordinates = axis_labels(model, earlier)[mode]
         places = places_to_scale(coordinates, len(factor))
         if mode == 0 and places is not None and places.dtype.kind in "iu":
-            places = None  # whole numbers only name the samples
+            # Whole numbers only name the samples.
+            places = None
         is_result = isinstance(model, OrthogonalCPResult)
         orthonormal = model.orthogonal_modes if is_result else model.orthogonal_modes_
         title = f"Axis {mode}" if dim is None else dim
@@ -168,7 +174,8 @@ class _Axis:
         if self.limits is None:
             return
         order = np.argsort(self.x, kind="stable")
-        x, (low, high) = self.x[order], self.limits[:, order, number]
+        x = self.x[order]
+        low, high = self.limits[:, order, number]
         if aside is None:
             ax.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
         else:
@@ -231,9 +238,11 @@ def _draw_overlay(panels: list[_Axis], axes: Any) -> Array:
 def _draw_grid(
     model: Any, panels: list[_Axis], axes: Any, groups: Groups, bars: Sequence[int]
 ) -> Array:
-    rank, width = panels[0].factor.shape[1], len(panels)
+    rank = panels[0].factor.shape[1]
+    width = len(panels)
     grouped = groups.values is not None or groups.members is not None
-    size = 3.4, 1.15 + 1.3 / rank  # the titles and the names need their room once
+    # The titles and the names need their room once.
+    size = 3.4, 1.15 + 1.3 / rank
     if np.ndim(axes) == 2 and np.shape(axes) != (rank, width):
         raise ValueError(f"axes must have shape {(rank, width)}; got {np.shape(axes)}.")
     axes = grid_of_axes(axes, rank * width, width, size).reshape(rank, width)
@@ -279,7 +288,8 @@ def _draw_one(ax: Any, axis: _Axis, number: int, as_bars: bool) -> None:
         marker = "o" if len(x) <= _MOST_MARKERS else "none"
         ax.plot(x, y, color="0.15", linewidth=1.2, marker=marker, markersize=3)
     elif len(x) <= _MOST_BARS:
-        if x.dtype.kind == "M":  # In whole days, a narrow bar would have no width.
+        if x.dtype.kind == "M":
+            # In whole days, a narrow bar would have no width.
             x = x.astype("M8[us]")
         width = 0.8 * np.diff(x).min() if len(x) > 1 else 0.8
         ax.bar(x, y, width, color=sign_colours(y))
@@ -288,10 +298,13 @@ def _draw_one(ax: Any, axis: _Axis, number: int, as_bars: bool) -> None:
 
 
 def _draw_series(ax: Any, axis: _Axis, unordered: bool) -> None:
-    (x, factor), named = axis.in_order(), axis.names is not None
-    few, rank = len(x) <= _MOST_MARKERS, factor.shape[1]
+    x, factor = axis.in_order()
+    named = axis.names is not None
+    few = len(x) <= _MOST_MARKERS
+    rank = factor.shape[1]
     for number, column in enumerate(factor.T):
-        aside = 0.6 * (number - (rank - 1) / 2) / rank  # so that points do not hide
+        # The components are set aside from each other, so that no point hides another.
+        aside = 0.6 * (number - (rank - 1) / 2) / rank
         (line,) = ax.plot(
             x + aside if named else x,
             column,
@@ -307,7 +320,8 @@ def _draw_series(ax: Any, axis: _Axis, unordered: bool) -> None:
 
 
 def _draw_map(ax: Any, x: Array, factor: Array, to_scale: bool) -> None:
-    limit, rows = np.nanmax(np.abs(factor)), np.arange(factor.shape[1])
+    limit = np.nanmax(np.abs(factor))
+    rows = np.arange(factor.shape[1])
     style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     if to_scale and len(x) > 1:
         image = ax.pcolormesh(x, rows, factor.T, shading="nearest", **style)

@@ -11,9 +11,12 @@ from .._data.inputs import Input
 from .._data.per_sample import group_labels
 from ._canvas import as_typed, legend, shortened
 
-_MOST_GROUPS = 20  # beyond this, numbers get a colour bar
-_LONGEST_NAME = 24  # letters in the legend, beside a panel that must keep its room
-MARKERS = "os^DvPX"  # seven, against ten colours, so no two groups look alike
+# With more groups than this, numbers get a colour bar.
+_MOST_GROUPS = 20
+# The letters of a name in the legend, beside a panel that must keep its room.
+_LONGEST_NAME = 24
+# There are seven markers against ten colours, so no two groups look alike.
+MARKERS = "os^DvPX"
 
 
 class Groups(NamedTuple):
@@ -26,7 +29,8 @@ class Groups(NamedTuple):
     def scatter(self, ax: Any, x: Array, y: Array, **style: Any) -> list[Any]:
         """Draw a dot for each sample, and return what `explain` needs."""
         if self.members is None:
-            if self.values is not None:  # a sample with no number is grey
+            if self.values is not None:
+                # A sample with no number is grey.
                 unknown = np.isnan(self.values)
                 if unknown.any():
                     ax.scatter(x[unknown], y[unknown], color="0.7", **style)

@@ -20,7 +20,8 @@ def limits_of(
         return None
     if not set(getattr(intervals, "columns", ())) >= _COLUMNS:
         raise ValueError("intervals must be the data frame of inspection.bootstrap.")
-    import pandas  # The frame has loaded it.
+    # The frame has loaded pandas already.
+    import pandas
 
     rows = intervals[intervals["axis"] == (mode if dim is None else dim)]
     if not len(rows):

@@ -17,7 +17,8 @@ from ._canvas import as_typed, component_title, grid_of_axes, shortened, sign_co
 from ._intervals import limits_of
 from ._slices import explain_shading, shade_slices
 
-_LONGEST_NAME = 40  # letters beside a bar, for which the figure is made wider
+# The letters of a name beside a bar, for which the figure is made wider.
+_LONGEST_NAME = 40
 _INCHES_A_LETTER = 0.065
 
 
@@ -50,8 +51,10 @@ def plot_loadings(
     ndarray of Axes
     """
     model, earlier = split_pipeline(model)
-    mode, top = check_axis(model, axis), check_integer(top, "top", 1)
-    factor, (dim, labels) = model.factors_[mode], axis_labels(model, earlier)[mode]
+    mode = check_axis(model, axis)
+    top = check_integer(top, "top", 1)
+    factor = model.factors_[mode]
+    dim, labels = axis_labels(model, earlier)[mode]
     limits = limits_of(intervals, mode, dim, labels, factor)
     few = is_few(attended_by_slice(model, earlier, mode))
     strongest = np.argsort(-np.abs(factor), axis=0, kind="stable")[:top].T
@@ -62,11 +65,13 @@ def plot_loadings(
     shown = np.unique(strongest)
     texts = dict(zip(shown, shortened(labels[shown], _LONGEST_NAME), strict=True))
     width = 2.4 + _INCHES_A_LETTER * max(map(len, texts.values()))
-    size, rank = (width, 1 + 0.19 * strongest.shape[1]), factor.shape[1]
+    size = (width, 1 + 0.19 * strongest.shape[1])
+    rank = factor.shape[1]
     axes = grid_of_axes(axes, rank, 2 if rank == 4 else min(rank, 3), size)
     for number, (rows, ax) in enumerate(zip(strongest, axes, strict=True)):
         rows = rows[np.argsort(factor[rows, number])]
-        values, places = factor[rows, number], np.arange(len(rows))
+        values = factor[rows, number]
+        places = np.arange(len(rows))
         ax.barh(places, values, color=sign_colours(values))
         if limits is not None:
             ax.hlines(places, *limits[:, rows, number], color="black", linewidth=1)

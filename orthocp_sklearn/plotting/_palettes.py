@@ -10,21 +10,24 @@ from .._core.aliases import Array
 from .._core.limits import require_module
 from .._steps.color_histograms import ColorHistograms, palette
 
-_HEIGHT, _WIDTH, _SPACE = 64, 96, 4  # in pixels, of the two bands together
+# The size of the two bands together and the space between them, in pixels.
+_HEIGHT, _WIDTH, _SPACE = 64, 96, 4
 _KEY = (
     "Each panel is a component, with its fraction of the variance. The small square is "
     "a map of the image. Where it is red, an image with a high score has more of the "
     "colours in the upper band, and less of those in the lower. Where it is blue, the "
     "reverse holds. A wider colour counts for more."
 )
-_LETTERS_AN_INCH, _INCHES_A_LINE = 13, 0.17  # of the key
+# The size of the key's text.
+_LETTERS_AN_INCH, _INCHES_A_LINE = 13, 0.17
 _LEAST_INCHES = 4
 
 
 def palette_images(step: ColorHistograms, factors: Sequence[Array]) -> Array:
     """Return an RGBA image of each component, with values from 0 to 1."""
     colour_map = require_module("matplotlib", "matplotlib", "plot").colormaps["RdBu_r"]
-    colours, images = palette(step), []
+    colours = palette(step)
+    images = []
     rows, columns = (np.arange(_HEIGHT // 2) * n // (_HEIGHT // 2) for n in step.grid)
     for cells, loadings in zip(factors[0].T, factors[1].T, strict=True):
         image = np.zeros((_HEIGHT + _SPACE, _HEIGHT // 2 + 2 * _SPACE + _WIDTH, 4))

@@ -33,11 +33,13 @@ def plot_scores(model: Any, X: Any, groups: Any = None, *, axes: Any = None) -> 
     model, earlier = split_pipeline(model)
     Z = np.asarray(model.transform(through(earlier, X)))
     groups = groups_of(groups, samples, len(Z))
-    rank, count = Z.shape[1], ceil(Z.shape[1] / 2)
+    rank = Z.shape[1]
+    count = ceil(Z.shape[1] / 2)
     axes = grid_of_axes(axes, count, min(count, 3), (3.9, 3.4))
     style = {"s": 24 if len(Z) < 200 else 12, "alpha": 0.8, "linewidths": 0}
     for first, ax in zip(range(0, rank, 2), axes, strict=True):
-        y = min(first + 1, rank - 1)  # an odd last one goes with the one before it
+        # An odd last component goes with the one before it.
+        y = min(first + 1, rank - 1)
         across = Z[:, y - 1] if y else np.arange(len(Z))
         dots = groups.scatter(ax, across, Z[:, y], **style)
         xlabel = component_title(model, y - 1) if y else "Sample"

@@ -8,10 +8,13 @@ from .._core.aliases import Array
 from .._core.limits import require_module
 from ._canvas import as_typed, shortened
 
-_MOST_NAMES = 24  # more ticks with names would overlap
-_LONGEST_TICK = 18  # letters below a plot: more would take over half of its height
+# More ticks with names would overlap.
+_MOST_NAMES = 24
+# More letters below a plot would take over half of its height.
+_LONGEST_TICK = 18
 # Matplotlib draws dates from the year 1 to 9999, and a panel needs a margin.
-_FIRST_YEAR, _LAST_YEAR = 100, 9900
+_FIRST_YEAR = 100
+_LAST_YEAR = 9900
 # Hatching cannot be taken for a band of any colour.
 _HATCHED = {
     "facecolor": "none",
@@ -42,7 +45,8 @@ def label_ticks(ax: Any, names: Array | None, x: Array) -> None:
         ax.set(xticks=[], xlabel=f"{ax.get_xlabel()} ({len(names):,} names)")
     elif names is not None:
         texts = shortened(names, _LONGEST_TICK)
-        upright = len(texts) * max(map(len, texts)) > 35  # letters across a panel
+        # About 35 letters fit across a panel.
+        upright = len(texts) * max(map(len, texts)) > 35
         ax.set_xticks(x, texts, rotation=90 * upright, fontsize="small")
     elif x.dtype.kind == "M":
         dates = require_module("matplotlib.dates", "matplotlib", "plot")
@@ -58,7 +62,8 @@ def shade_slices(ax: Any, x: Array, flags: Array, upright: bool = True) -> None:
     if x.dtype.kind == "M":
         x = require_module("matplotlib.dates", "matplotlib", "plot").date2num(x)
     order = np.argsort(x)
-    x, flags = x[order].astype(float), flags[order]
+    x = x[order].astype(float)
+    flags = flags[order]
     steps = np.diff(x) if len(x) > 1 else np.ones(1)
     edges = np.r_[x[0] - steps[0] / 2, (x[1:] + x[:-1]) / 2, x[-1] + steps[-1] / 2]
     span = ax.axvspan if upright else ax.axhspan

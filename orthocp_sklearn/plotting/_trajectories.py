@@ -64,7 +64,8 @@ def plot_trajectories(
         for (_, means, margins), marker in zip(summaries, cycle(MARKERS)):
             # A line skips the visits of other groups, and breaks where nobody came.
             at = order[(empty | ~np.isnan(means[:, number]))[order]]
-            mean, margin = means[at, number], margins[at, number]
+            mean = means[at, number]
+            margin = margins[at, number]
             lines += ax.plot(x[at], mean, marker=marker, markersize=3)
             style = {"color": lines[-1].get_color(), "alpha": 0.2, "linewidth": 0}
             ax.fill_between(x[at], mean - margin, mean + margin, **style)
@@ -81,7 +82,8 @@ def plot_trajectories(
 def _summary(scores: Array) -> tuple[Array, Array, Array]:
     """Return the count, the mean and the margin of error over the observed samples."""
     counts = np.count_nonzero(~np.isnan(scores), axis=0)
-    with np.errstate(invalid="ignore", divide="ignore"):  # for one sample, or none
+    # A point may have one sample, or none.
+    with np.errstate(invalid="ignore", divide="ignore"):
         means = np.nansum(scores, axis=0) / counts
         variances = np.nansum((scores - means) ** 2, axis=0) / (counts - 1)
         margins = stats.t.ppf((1 + _LEVEL) / 2, counts - 1) * np.sqrt(
