@@ -23,9 +23,9 @@ from tensorly.datasets import load_covid19_serology, load_kinetic
 
 from orthocp_sklearn import ColorHistograms, MaskOutliers, SmoothAxes, TileAxes
 
-from .gaps import STUDIES, feature_means
 from .harness import Experiment, Row, in_turn, traced
 from .images import Images, resized, to_grey
+from .missing import STUDIES, feature_means
 from .versus_pca import recipe
 
 SEED, PARITY = 100, 0

@@ -54,6 +54,9 @@ from ._solver.fit import Fit, check_convergence, decompose, projection_of
 from ._solver.options import Options, check_options
 from ._solver.stream import Stream, advance, batch_factor, stream_of
 
+# `dir` hides `components_` and `mean_` if the components have more entries than this.
+_MOST_LISTED_ENTRIES = 2**20
+
 
 class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Project tensor-valued samples onto orthonormal rank-one components.
@@ -312,7 +315,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             X, samples = fitted_state(self).open(X, sample_weight, allow_zero=True)
             seen = {"_labels": without_sample_coordinates(self._labels)}
         else:
-            samples, seen = self._open_afresh(X := recognise(X), sample_weight)
+            X = recognise(X)
+            samples, seen = self._open_afresh(X, sample_weight)
         check_target(y, X)
         constraints, center, options = self._check_parameters(samples, seen, bool(past))
         check_streamable(constraints)
@@ -327,7 +331,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         result = to_result(fit, dtype)
         model = stream.model
         result.factors[0] = batch_factor(model, fit).astype(dtype)
-        error = sqrt(model.residual) * sqrt(model.n_samples) * model.scale
+        error = sqrt(model.residual) * sqrt(model.total_weight) * model.scale
         seen["n_samples_seen_"] = getattr(self, "n_samples_seen_", 0) + _count(fit)
         _warn_of_axes(fit, error)
         state = _attributes(result, model, error, fit.constraints)
@@ -398,7 +402,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         return score_samples(fitted.open(X)[1], fitted.model)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Return the mean log-likelihood per sample,
+        """Return the mean log-likelihood per sample.
 
         On held-out samples it peaks at the right rank, unlike explained variance.
 
@@ -466,13 +470,11 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def __dir__(self) -> list[str]:
         # Notebooks evaluate whatever is listed, so large computed arrays are not.
-        large = (
-            vars(self).get("n_features_in_", 0) * vars(self).get("n_components_", 0)
-            > 2**20
-        )
-        names = set(object.__dir__(self)) - (
-            {"components_", "mean_"} if large else set()
-        )
+        n_features = vars(self).get("n_features_in_", 0)
+        rank = vars(self).get("n_components_", 0)
+        names = set(object.__dir__(self))
+        if n_features * rank > _MOST_LISTED_ENTRIES:
+            names -= {"components_", "mean_"}
         with warnings.catch_warnings(action="ignore", category=FutureWarning):
             return [name for name in names if hasattr(self, name)]
 
@@ -489,7 +491,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         check_convergence(fit, options, samples.dtype)
         unit = samples.weights.unit if samples.weights else 1
         result = to_result(fit, samples.dtype, unit)
-        projection = model, _, squared_error = projection_of(fit, result.factors[1:])
+        projection = projection_of(fit, result.factors[1:])
+        model, _, squared_error = projection
         error = sqrt(max(squared_error, 0)) * sqrt(unit) * model.scale
         _warn_of_axes(fit, error / sqrt(unit))
         copies = weights_of(fit.samples).copies
@@ -546,9 +549,8 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             check_unchanged("center", fitted_state(self).model.center, center)
         options = check_options(shape, constraints, settings)
         plain = self.n_orthogonal is None and self.orthogonal_modes is None
-        one_chosen = (
-            isinstance(self.orthogonal_modes, str) and not constraints.orthogonal[1:]
-        )
+        auto = isinstance(self.orthogonal_modes, str)
+        one_chosen = auto and len(constraints.orthogonal) == 1
         compare = (plain or one_chosen) and options.converging and not resuming
         return constraints, center, replace(options, compare_axes=compare)
 

@@ -110,11 +110,8 @@ def axis_labels(model: Any, earlier: Sequence[Any] = ()) -> list[tuple[Any, Any]
     if smoothers and smoothers[0]._had_places[0]:
         return [(None, None), (None, smoothers[0].points_[0])]
     scaled = earlier and all(isinstance(unfrozen(s), _KEEP_LABELS) for s in earlier)
-    columns = (
-        getattr(earlier[0] if scaled else model, "feature_names_in_", None)
-        if ndim == 2
-        else None
-    )
+    saw_columns = earlier[0] if scaled else model
+    columns = getattr(saw_columns, "feature_names_in_", None) if ndim == 2 else None
     return [(None, None)] * (ndim - 1) + [(None, columns)]
 
 

@@ -17,7 +17,7 @@ from ._model.moments import correlations_of
 
 FORMAT_VERSION = 7
 
-# A pickle names the module of each class in it. These modules have moved since.
+# A pickle names the module of each class and function in it. These have moved since.
 _OLD_MODULES = {
     "_graph_clustering": "_graph.estimator",
     "_limits": "_core.limits",
@@ -25,6 +25,8 @@ _OLD_MODULES = {
     "_scale_axis": "_steps.scale_axis",
     "_tile_axes": "_steps.tile_axes",
     "_warnings": "_core.warnings",
+    "datasets._coil": "datasets._images.coil",
+    "datasets._table": "datasets._tables.pivoting",
 }
 
 
@@ -41,7 +43,7 @@ _MODEL_FIELDS = {
     "center": "center",
     "scale": "scale",
     "total_variance": "total_variance",
-    "n_samples": "n_samples",
+    "n_samples": "total_weight",
     "observed": "observed",
     "explained": "explained",
     "residual": "residual",
@@ -49,7 +51,7 @@ _MODEL_FIELDS = {
     "prior_mean": "prior_mean",
     "variances": "variances",
     "prior_variances": "prior_variances",
-    "axes": "axes",
+    "axes": "rotation",
     "left_out": "left_out",
     "chance": "chance",
     "correlations": "correlations",
@@ -168,7 +170,7 @@ def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
     )
     if (sketch := state["_sketch"]) is None:
         Z = first.astype(np.float64) * (state["weights_"] / model.scale)
-        Z = Z / sqrt(model.n_samples)
+        Z = Z / sqrt(model.total_weight)
         mean = mean_scores(model)
         covariance = Z.T @ Z - np.outer(mean, mean)
     else:

@@ -83,9 +83,10 @@ def cluster_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> flo
     table = sparse.csr_array((weights.copies, tuple(codes)))
     together = sum(np.sum(table.sum(axis=axis) ** 2) for axis in (0, 1))
     n = weights.copies.sum()
-    return (
-        float((together - 2 * table.power(2).sum()) / (n * (n - 1))) if n > 1 else 0.0
-    )
+    if n <= 1:
+        return 0.0
+    together_in_both = table.power(2).sum()
+    return float((together - 2 * together_in_both) / (n * (n - 1)))
 
 
 def cluster_accuracy(y_true: Any, y_pred: Any) -> float:
@@ -420,9 +421,8 @@ def _factors(model: Any, name: str) -> list[Array]:
     if len(items) == 2 and np.ndim(items[0]) < 2 and np.iterable(items[1]):
         items = list(items[1])
     factors = [np.asarray(item) for item in items]
-    if not factors or not all(
-        U.ndim == 2 and U.dtype.kind in "biuf" and np.isfinite(U).all() for U in factors
-    ):
+    real_matrices = all(U.ndim == 2 and U.dtype.kind in "biuf" for U in factors)
+    if not (factors and real_matrices and all(np.isfinite(U).all() for U in factors)):
         raise ValueError(
             f"{name} must be a list of finite real matrices, a (weights, factors) pair "
             "or a fitted model."

@@ -167,6 +167,17 @@ def test_a_lower_level_gives_narrower_intervals():
     assert narrow / usual == pytest.approx(0.67 / 1.96, abs=0.06)
 
 
+def test_the_intervals_follow_the_samples_that_weigh_most():
+    """Without its weights, a resample would find the pattern of the stronger half."""
+    patterns = np.repeat([[2, 0, 0], [0, 1, 0]], 20, axis=0)
+    X = np.einsum("n,ni,t->nit", normal(40), patterns, np.ones(4))
+    X += 0.05 * normal(40, 3, 4, seed=1)
+    weights = np.repeat([1, 100], 20)
+    fitted = model().fit(X, sample_weight=weights)
+    found = inspection.bootstrap(fitted, X, sample_weight=weights, **OPTIONS)
+    assert_allclose(found[["low", "high"]][:3].T, [[0, 1, 0]] * 2, atol=0.1)
+
+
 @pytest.mark.parametrize("convert", [np.asarray, sparse.coo_array])
 def test_a_rare_visit_gets_an_interval_only_from_resamples_that_have_it(convert):
     X = np.einsum("n,i,t->nit", np.tile([-1, 1, 2, -2], 10), normal(30), np.ones(5))

@@ -26,6 +26,7 @@ from orthocp_sklearn import (
     OrthogonalCP,
     ScaleAxis,
     TileAxes,
+    datasets,
 )
 from orthocp_sklearn._cli.inputs import saved_model
 from orthocp_sklearn._model.model import Model
@@ -227,6 +228,16 @@ def test_a_steps_output_that_an_earlier_release_pickled_still_opens():
     """A user's own step may have kept it. Its class was then in another module."""
     name = b"corthocp_sklearn._data.labels\nIndexedArray\n."
     assert issubclass(pickle.loads(name), np.ndarray)
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [("_coil", "load_coil100"), ("_images", "load_images"), ("_table", "from_table")],
+)
+def test_a_loader_that_was_saved_in_a_function_transformer_still_opens(module, name):
+    """Up to version 0.6, this is what `pickle` wrote for the function."""
+    saved = f"corthocp_sklearn.datasets.{module}\n{name}\n.".encode()
+    assert pickle.loads(saved) is getattr(datasets, name)
 
 
 def test_every_saved_file_opens_in_a_process_that_has_imported_nothing():

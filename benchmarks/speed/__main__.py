@@ -38,7 +38,7 @@ def main() -> None:
 
     images = {"coil": 3, "coil-height": 3}
     experiment.table("Other layouts", run(default_fit.layouts, each(*images)))
-    experiment.table("With gaps", run(default_fit.with_gaps, each("coil")))
+    experiment.table("With missing values", run(default_fit.with_missing, each("coil")))
     cases = [case | {"center": c} for case in each(*images) for c in (False, True)]
     experiment.table("In batches", run(streaming.in_batches, cases))
     experiment.table("Small batches", run(streaming.large_samples, [{}]))

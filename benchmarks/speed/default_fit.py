@@ -1,4 +1,4 @@
-"""The default fit to convergence: in other layouts, with gaps, and uncompressed."""
+"""The default fit: in other layouts, with missing values, and uncompressed."""
 
 import tempfile
 from collections.abc import Iterator
@@ -81,7 +81,7 @@ def layouts(bench: Bench, workload: str) -> Iterator[Row]:
     yield {**ratios.apply(spread), "passes over the file": counted.passes}
 
 
-def with_gaps(bench: Bench, workload: str) -> Iterator[Row]:
+def with_missing(bench: Bench, workload: str) -> Iterator[Row]:
     """`fit` with one entry hidden and with 30%, over the fit of the complete images."""
     work = bench.load(workload)
     X, draws = work.X, np.random.default_rng(0).random(work.X.shape)

@@ -24,7 +24,7 @@ from ..images import resized, to_grey
 from .workloads import Bench
 
 FIELDS = (
-    "pictures",
+    "n_images",
     "colour",
     "R",
     "recipe",
@@ -109,7 +109,7 @@ def _race(bench: Bench, ours: Pipeline, X: NDArray, pca: Any) -> Row:
 
 def picture_cell(
     bench: Bench,
-    pictures: int,
+    n_images: int,
     colour: bool,
     R: int,
     recipe: str,
@@ -117,7 +117,7 @@ def picture_cell(
     side: int = 128,
 ) -> Iterator[Row]:
     """Both contenders start from the user's own array."""
-    X, rank = bench.images.pick(pictures)[0], 1 + R // 30 if bench.quick else R
+    X, rank = bench.images.pick(n_images)[0], 1 + R // 30 if bench.quick else R
     X = X if bench.quick else resized(X, side)
     X = X.astype(dtype, copy=False) if colour else to_grey(X, dtype)
     ours = make_pipeline(*steps(bench, recipe, rank, colour, side))
@@ -125,7 +125,7 @@ def picture_cell(
 
 
 def other_cell(bench: Bench, study: Any, data: str, R: int) -> Iterator[Row]:
-    """PCA takes no gaps, so its time includes filling them with means."""
+    """PCA takes no missing values, so its time includes imputing the means."""
     X = study(data)["X"] if data in STUDIES else bench.load(data).X
     rank, flat = 2 if bench.quick else R, X.reshape(len(X), -1)
     pca = partial(tuned_pca, X, rank)

@@ -6,12 +6,12 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score, pairwise_distances_chunked
-from sklearn.neighbors import NearestNeighbors
 from sklearn.pipeline import Pipeline
 
 from .._core.aliases import Array
@@ -28,6 +28,8 @@ _UNFAMILIAR = 0.01
 _MOST_MEASURED = 10_000
 # A distance that rounding alone can give.
 _SAME_IMAGE = 1e-3
+# The size of a chunk of distances. scikit-learn's default is a whole GiB.
+_CHUNK_MIB = 32
 # A function that makes the steps for the given scores.
 LaterSteps = Callable[[Array], Pipeline]
 
@@ -93,20 +95,25 @@ def nearest_distances(model: Pipeline, scores: Array) -> tuple[Array, float]:
         # KMeans keeps no samples. The sample factor has them, to about three digits.
         rows = cp.factors_[0] * cp.weights_ / fitted_state(cp).divisors()
         training = later.transform(rows)
-    search = NearestNeighbors().fit(training := training.astype(np.float64))
-    nearest = search.kneighbors(later.transform(scores).astype(np.float64), 1)[0][:, 0]
-    some = training[:: -(-len(training) // _MOST_MEASURED)]
-    chunks = pairwise_distances_chunked(
-        some, training, reduce_func=_nearest_other, working_memory=32
-    )
-    own = np.concatenate(list(chunks))
+    training = training.astype(np.float64)
+    nearest = _least_distances(later.transform(scores).astype(np.float64), training)
+    some = training[:: ceil(len(training) / _MOST_MEASURED)]
+    # An image must not count itself, or a copy of itself.
+    own = _least_distances(some, training, beyond=_SAME_IMAGE)
     limit = np.quantile(own, 1 - _UNFAMILIAR, method="higher")
     return nearest.round(6), float(limit) if np.isfinite(limit) else _SAME_IMAGE
 
 
-def _nearest_other(distances: Array, start: int) -> Array:
-    """Return each row's least distance to an image that is not a copy of its own."""
-    return np.min(distances, axis=1, where=distances > _SAME_IMAGE, initial=np.inf)
+def _least_distances(rows: Array, others: Array, beyond: float = -np.inf) -> Array:
+    """Return each row's distance from the nearest of `others` that lies `beyond`."""
+
+    def least(distances: Array, start: int) -> Array:
+        return np.min(distances, axis=1, where=distances > beyond, initial=np.inf)
+
+    chunks = pairwise_distances_chunked(
+        rows, others, reduce_func=least, working_memory=_CHUNK_MIB
+    )
+    return np.concatenate(list(chunks))
 
 
 class Comparison:
@@ -128,9 +135,8 @@ class Comparison:
         if self._with_pca:
             # PCA gets the same histograms. Tiles would make no difference to it.
             step = found.model[0]
-            inputs = (
-                step.transform(images) if isinstance(step, ColorHistograms) else images
-            )
+            of_colours = isinstance(step, ColorHistograms)
+            inputs = step.transform(images) if of_colours else images
             runs["PCA"] = _with_pca(ours, later_steps, inputs)
         clusterer = type(found.model[-1]).__name__.removesuffix("Clustering")
         for name, (labels, *costs) in runs.items():

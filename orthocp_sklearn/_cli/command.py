@@ -130,7 +130,8 @@ def _cluster(options: argparse.Namespace) -> None:
             transaction.keep(paths[0], LABELS)
         table, sheet, components, saved = map(transaction.draft, paths)
         outputs.write_labels(data.filenames, columns, table)
-        outputs.save_figure(_sheet(images, labels), sheet)
+        none_unfamiliar = np.zeros(len(images), bool)
+        outputs.save_figure(_sheet(SHEET, images, labels, none_unfamiliar), sheet)
         drawn = plot_components(model, image_shape=images.shape[1:])
         outputs.save_figure(drawn[0], components)
         joblib.dump(model, saved)
@@ -159,29 +160,32 @@ def _reducer(options: argparse.Namespace, shape: Shape) -> Pipeline:
 def _summary(labels: Array) -> str:
     sizes = np.unique(labels, return_counts=True)[1]
     each = " to ".join(f"{size:,}" for size in sorted({sizes.min(), sizes.max()}))
-    groups = (
-        f"{len(sizes):,} clusters, of {each} each" if sizes[1:].any() else "one cluster"
-    )
+    groups = "one cluster"
+    if len(sizes) > 1:
+        groups = f"{len(sizes):,} clusters, of {each} each"
     return f"Sorted {counted(len(labels), 'image')} into {groups}."
 
 
-def _sheet(images: Array, labels: Array) -> Any:
-    """Draw the clusters, or the first of them if one sheet cannot hold all."""
-    if (shown := labels < MOST_CLUSTERS).all():
-        return plot_clusters(images, labels)
-    warn(f"{SHEET} shows only the first {MOST_CLUSTERS} clusters.")
-    return plot_clusters(images[shown], labels[shown])
+def _sheet(name: str, images: Array, labels: Array, unfamiliar: Array) -> Any:
+    """Draw a row for each cluster that has room, and then any unfamiliar images."""
+    n_rows = MOST_CLUSTERS - int(unfamiliar.any())
+    first_clusters = np.unique(labels[~unfamiliar])[:n_rows]
+    shown = unfamiliar | np.isin(labels, first_clusters)
+    # The rows are in the order of their names, so the numbers get one width.
+    numbers = np.char.rjust(labels.astype(str), len(str(labels.max())))
+    rows = np.where(unfamiliar, "unfamiliar", numbers)
+    if shown.all():
+        return plot_clusters(images, rows)
+    warn(f"{name} leaves out some clusters: it has {MOST_CLUSTERS} rows.")
+    return plot_clusters(images[shown], rows[shown])
 
 
 def _label(options: argparse.Namespace) -> None:
     out = options.out or Path()
     outputs.check_writable(table := out / LABELS)
     of_training = outputs.is_table_of_cluster(table)
-    if (
-        of_training
-        and options.out is None
-        and out.resolve() == options.model.resolve().parent
-    ):
+    beside_model = out.resolve() == options.model.resolve().parent
+    if of_training and options.out is None and beside_model:
         raise ValueError(
             f"{table} holds the clusters that the model was made with. Choose another "
             "folder with --out DIR."
@@ -231,20 +235,9 @@ def _draw_new(
     def is_free(name: str) -> bool:
         return not os.path.lexists(out / name) or outputs.is_result(out / name)
 
-    room = MOST_CLUSTERS - int(unfamiliar.any())
-    shown = unfamiliar | np.isin(labels, np.unique(labels[~unfamiliar])[:room])
-    if not shown.all():
-        warn(f"{NEW_SHEET} leaves out some clusters: it has {MOST_CLUSTERS} rows.")
-    # The rows are in the order of their names, so the numbers get one width.
-    rows = np.where(
-        unfamiliar,
-        "unfamiliar",
-        np.char.rjust(labels.astype(str), len(str(labels.max()))),
-    )
     sheet = out / outputs.first_free(NEW_SHEET, is_free)
-    outputs.save_figure(
-        plot_clusters(images[shown], rows[shown]), transaction.draft(sheet)
-    )
+    drawn = _sheet(NEW_SHEET, images, labels, unfamiliar)
+    outputs.save_figure(drawn, transaction.draft(sheet))
     return [sheet]
 
 

@@ -15,9 +15,9 @@ from functools import cache, partial
 from pathlib import Path, PurePath
 
 from .._core.warnings import warn
-from ..datasets import _files
-from ..datasets._files import File
-from ..datasets._images import images_at
+from ..datasets._images.files import File
+from ..datasets._images.files import checksum as uncached_checksum
+from ..datasets._images.loading import images_at
 from .outputs import Transaction, check_folder, first_free
 
 FOLDER = "clusters"
@@ -85,7 +85,7 @@ def add_copies(
     there already are left out. Any other earlier copies are replaced.
     """
     folder = out / FOLDER
-    checksum = cache(_files.checksum)
+    checksum = cache(uncached_checksum)
     earlier = read_record(folder)
     outdated = {
         name: entry

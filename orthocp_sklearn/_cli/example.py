@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from .._core.aliases import Array
-from ..datasets._coil import load_coil100
+from ..datasets._images.coil import load_coil100
 from ..plotting._clusters import plot_clusters
 from ..plotting._components import plot_components
 from . import inputs, outputs, recipes

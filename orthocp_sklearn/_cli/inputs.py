@@ -15,18 +15,19 @@ from .._core.aliases import Shape
 from .._core.limits import TooLargeError
 from .._core.warnings import FewLevelsWarning
 from .._saved import check_format
-from ..datasets._files import File
-from ..datasets._header import pillow
-from ..datasets._images import images_at, load_files
-from ..datasets._stacking import Failures
+from ..datasets._images.files import File
+from ..datasets._images.header import pillow
+from ..datasets._images.loading import images_at, load_files
+from ..datasets._images.stacking import Failures
 from . import copies
 from .outputs import COMPONENTS, NEW_SHEET, SHEET, is_result
 
 
 def size_for(n_images: int) -> Shape:
     """Keep colour images within about 250 MB, up to 80,000 of them."""
-    side = 128 if n_images <= 1000 else 64 if n_images <= 20_000 else 32
-    return side, side
+    if n_images <= 1000:
+        return 128, 128
+    return (64, 64) if n_images <= 20_000 else (32, 32)
 
 
 def images_in(

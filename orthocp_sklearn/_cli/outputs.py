@@ -14,8 +14,8 @@ from typing import Any, Self
 from .._core.aliases import Array
 from .._core.limits import require_module
 from .._core.warnings import warn
-from ..datasets._files import checksum, hidden_folder, hidden_folders
-from ..datasets._header import pillow
+from ..datasets._images.files import checksum, hidden_folder, hidden_folders
+from ..datasets._images.header import pillow
 
 LABELS = "labels.csv"
 SHEET = "clusters.png"
@@ -36,8 +36,9 @@ _SOFTWARE = "orthocp"
 # This begins the name of an earlier result, while it is being replaced.
 _BACKUP = "old "
 _DPI = 120
-# A file's name is limited in bytes, and its suffix in letters.
-_LONGEST_NAME, _LONGEST_SUFFIX = 255, 16
+# The most bytes in a file's name, and the most letters in its suffix.
+_LONGEST_NAME = 255
+_LONGEST_SUFFIX = 16
 
 
 def check_writable(*paths: Path) -> None:
@@ -72,11 +73,8 @@ def is_result(path: Path) -> bool:
         return False
     if path.name == LABELS:
         if (header := _header(path)) == _OF_EXAMPLE:
-            return (
-                _info(path.with_name(SHEET))
-                .get("Software", "")
-                .startswith((_SOFTWARE, "Matplotlib"))
-            )
+            maker_of_sheet = _info(path.with_name(SHEET)).get("Software", "")
+            return maker_of_sheet.startswith((_SOFTWARE, "Matplotlib"))
         return header in (*_OF_CLUSTER, *_OF_LABEL)
     if path.name == MODEL:
         with (
@@ -158,9 +156,9 @@ class Transaction:
 
     def draft(self, path: Path) -> Path:
         """Return where to write what is to become `path`."""
-        self._drafts[path] = draft = (
-            self._aside / f"{next(self._numbers)}{path.suffix[:_LONGEST_SUFFIX]}"
-        )
+        suffix = path.suffix[:_LONGEST_SUFFIX]
+        draft = self._aside / f"{next(self._numbers)}{suffix}"
+        self._drafts[path] = draft
         return draft
 
     def keep(self, path: Path, name: str) -> None:

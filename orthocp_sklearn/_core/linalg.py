@@ -98,9 +98,8 @@ def contract_stack(stack: Array, factors: Mapping[int, Array]) -> Array:
         vectors = np.ascontiguousarray(factors[mode].T, dtype=stack.dtype)
         count, length = vectors.shape
         if after:
-            stack = vectors[:, None, None] @ stack.reshape(
-                count, -1, length, prod(after)
-            )
+            matrices = stack.reshape(count, -1, length, prod(after))
+            stack = vectors[:, None, None] @ matrices
         else:
             stack = stack.reshape(count, -1, length) @ vectors[:, :, None]
         stack = stack.reshape(before + after)
@@ -174,10 +173,10 @@ def column_dots(left: Array, right: Array) -> Array:
     return np.vecdot(left.T, right.T)
 
 
-def observed_mean(sums: Any, counts: Any) -> Array:
-    """Divide sums over the observed entries by their weights, where there are any."""
-    counts = np.asarray(counts)
-    return np.asarray(sums) / np.where(counts > 0, counts, 1)
+def safe_divide(dividends: Any, divisors: Any) -> Array:
+    """Divide, but leave a dividend as it is where its divisor is not positive."""
+    divisors = np.asarray(divisors)
+    return np.asarray(dividends) / np.where(divisors > 0, divisors, 1)
 
 
 def squared_norm(array: Array) -> float:
@@ -249,20 +248,19 @@ class Matricised:
 
     def product(self, mode: int, factors: Mapping[int, Array]) -> Product:
         """Contract the half of the modes that `mode` is not in."""
-        near = self.rows
-        far = self.columns
+        near, far = self.rows, self.columns
         side = 1
         if mode in far:
-            near, far, side = far, near, 0
+            near, far = far, near
+            side = 0
         vectors = khatri_rao([factors[axis] for axis in far], self.matrix.dtype)
         stack = mode_stack(self.matrix, vectors, side)
         return Product(stack.reshape(-1, *(self.shape[axis] for axis in near)), near)
 
     def combine_rows(self, vectors: Array) -> Array:
         """Return a stack of sums of the rows, weighted by each row of `vectors`."""
-        stack = mode_stack(
-            self.matrix, vectors.astype(self.matrix.dtype, copy=False), 0
-        )
+        vectors = vectors.astype(self.matrix.dtype, copy=False)
+        stack = mode_stack(self.matrix, vectors, 0)
         stack = stack.reshape(-1, *(self.shape[axis] for axis in self.columns))
         return stack.transpose(0, *(1 + np.argsort(self.columns)))
 

@@ -77,12 +77,11 @@ def check_axes(
     """Accept distinct axis numbers or `dims`, and return them as numbers from 0."""
     if np.iterable(value) and not isinstance(value, str):
         value = tuple(value)
-        if unknown := [
-            v for v in value if isinstance(v, str) and v not in (dims or ())
-        ]:
-            known = (
-                f"the dims are {list(dims)}" if dims else "only a DataArray has dims"
-            )
+        unknown = [v for v in value if isinstance(v, str) and v not in (dims or ())]
+        if unknown:
+            known = "only a DataArray has dims"
+            if dims:
+                known = f"the dims are {list(dims)}"
             raise ValueError(
                 f"{name} names {unknown}, but {known}. Axis numbers always work."
             )

@@ -73,9 +73,8 @@ def _unwrap(data: Any, name: str) -> Any:
         if hasattr(data, "columns"):
             data = _from_frame(data)
         # Dask, HDF5, Zarr and their like are read a part at a time.
-        if sparse.issparse(data) or all(
-            hasattr(data, a) for a in ("shape", "__getitem__", "chunks")
-        ):
+        chunked = all(hasattr(data, a) for a in ("shape", "__getitem__", "chunks"))
+        if chunked or sparse.issparse(data):
             return data
         data = _stack(data, name)
     if data.dtype == object:

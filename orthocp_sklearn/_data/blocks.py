@@ -27,8 +27,9 @@ from .arrays import with_numpy_mask
 # The most to read at once for the sake of whole storage chunks.
 _READ_BYTES = 2**26
 # Handing a task to a thread costs as much as a small block does. So a task has several
-# blocks, up to so many entries, if that still leaves tasks enough to share out.
+# blocks, up to so many entries.
 _TASK_ENTRIES = 2**23
+# Tasks stay small enough that there are so many to share out.
 _FEWEST_TASKS = 8
 # A kept array may take one such part of the memory, so that fits can run side by side.
 _MEMORY_PARTS = 8
@@ -130,7 +131,7 @@ class Blocks:
         return _TASK_ENTRIES // (1 if is_view else self.array.dtype.itemsize)
 
     @property
-    def room(self) -> int:
+    def most_kept_bytes(self) -> int:
         """The bytes that a fit may keep of an array that it makes from these blocks.
 
         Beside an array in memory, that is as much as PCA's float32 copy of it takes.
@@ -152,7 +153,8 @@ class Blocks:
     ) -> Iterator[Iterator[Any]]:
         """Provide the results in order, whichever thread computed them."""
         step = length = max(1, self.entries // prod(self.layout))
-        if shared_out := self.threaded and self.shape[0] > step:
+        shared_out = self.threaded and self.shape[0] > step
+        if shared_out:
             length = self._task_length(step)
         with blas_threads_as_workers() if shared_out else nullcontext(1) as n_workers:
             tasks: Iterator[Callable[[], Any]] = (

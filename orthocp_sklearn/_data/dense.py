@@ -61,9 +61,8 @@ class DenseSamples:
         self.exact_dtype = exact_dtype(blocks.dtype)
 
     def reshaped(self, sample_shape: Shape) -> "DenseSamples":
-        return DenseSamples(
-            self._blocks.of(self._blocks.array, sample_shape), self.weights
-        )
+        blocks = self._blocks.of(self._blocks.array, sample_shape)
+        return DenseSamples(blocks, self.weights)
 
     def weighted(self, weights: Weights | None) -> "DenseSamples":
         return DenseSamples(self._blocks, weights)
@@ -78,9 +77,9 @@ class DenseSamples:
         shape = self.shape
         split = squarest_split(self.shape, constraints.order)
         whole = self._blocks.in_memory(split)
-        tree = 3 * constraints.rank * (prod(shape[:split]) + prod(shape[split:]))
+        in_products = 3 * constraints.rank * (prod(shape[:split]) + prod(shape[split:]))
         converted = 0 if whole is not None else 4 * prod(shape[1:])
-        require_room_to_fit(shape, constraints.rank, tree + converted)
+        require_room_to_fit(shape, constraints.rank, in_products + converted)
         copies = weights_of(self).copies
         return summarize(self._blocks, copies, center, gram_mode, dtype)
 
@@ -125,9 +124,8 @@ class DenseSamples:
         if latent is not None:
             step = max(1, CACHE_ENTRIES // 4 // basis.n_features)
             mean = 0.0 if basis.mean is None else basis.mean.reshape(basis.sample_shape)
-            impute = partial(
-                _with_model, mean, Components(basis.factors, step, DOUBLE), step
-            )
+            components = Components(basis.factors, step, DOUBLE)
+            impute = partial(_with_model, mean, components, step)
             blocks = blocks.as_floats(DOUBLE).changed(impute, latent * basis.scale)
         blocks = blocks.as_floats(DOUBLE, basis.origin, basis.scale)
         blocks = blocks.weighted(self.weights).on_threads(CACHE_ENTRIES)
@@ -208,9 +206,8 @@ def project_whole(array: Array, split: int, basis: Basis) -> Array | None:
     factors = dict(enumerate(basis.factors, 1))
     origin = basis.origin
     with np.errstate(invalid="ignore", over="ignore"):
-        if origin is not None and cancels(
-            squared_norm(origin / basis.scale), basis.total_variance
-        ):
+        of_origin = 0.0 if origin is None else squared_norm(origin / basis.scale)
+        if origin is not None and cancels(of_origin, basis.total_variance):
             return None
         Z = Matricised.of(array, split).product(0, factors).contract_others(0, factors)
         Z = Z if origin is None else Z - basis.project(origin)

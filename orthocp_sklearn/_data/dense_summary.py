@@ -17,7 +17,7 @@ from .._core.limits import (
     safe_scale,
     working_dtype,
 )
-from .._core.linalg import Matricised, mode_gram, observed_mean, squared_norm
+from .._core.linalg import Matricised, mode_gram, safe_divide, squared_norm
 from .blocks import Blocks, as_floats, weighted, without_missing, without_unweighted
 from .protocol import Summary
 
@@ -69,14 +69,13 @@ def _summary(
         counted = blocks.as_floats(DOUBLE).changed(without_unweighted, copies)
         scale = safe_scale(counted.total(_peak, combine=max), working)
         total, sums, counts, n_missing, gram = add_up(scale, None, DOUBLE)
-    means = observed_mean(sums, counts)
+    means = safe_divide(sums, counts)
     removed = float(means @ sums) if center else 0.0
     if not (np.isfinite(gram).all() and safe_scale(typical, SINGLE) == 1):
         gram = None
     elif center and mode:
-        gram = gram - copies.sum() * mode_gram(
-            means.reshape(1, *blocks.shape[1:]), mode
-        )
+        mean_sample = means.reshape(1, *blocks.shape[1:])
+        gram = gram - copies.sum() * mode_gram(mean_sample, mode)
     return Summary(
         scale,
         max(total - removed, 0.0),
@@ -104,7 +103,8 @@ def _sums(
     counts = copies.sum()
     n_missing = np.zeros(len(block), int)
     gram: Array | float = np.nan
-    if np.isnan(total := squared_norm(counted(block))):
+    total = squared_norm(counted(block))
+    if np.isnan(total):
         missing = np.isnan(block).reshape(len(block), -1)
         counts = copies @ ~missing
         n_missing = np.count_nonzero(missing, axis=1)

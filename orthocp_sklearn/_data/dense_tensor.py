@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from math import prod
+from math import ceil, prod
 from operator import itemgetter
 from typing import Any
 
@@ -75,7 +75,7 @@ class BlockTensor(Tensor):
 
     def in_bases(self, bases: Mapping[int, Array], order: Sequence[int]) -> Tensor:
         shrunk = _Shrunk(self, bases, order)
-        if prod(shrunk.shape) * self.dtype.itemsize > self._source.room:
+        if prod(shrunk.shape) * self.dtype.itemsize > self._source.most_kept_bytes:
             return shrunk
         return MemoryTensor(shrunk.dense(self.dtype), shrunk._split)
 
@@ -149,17 +149,10 @@ class BlockTensor(Tensor):
         # to write. So it has several times as many samples, if that leaves two blocks.
         n_features = prod(self._source.layout)
         least = len(directions) * n_features
-        half = -(-self.shape[0] // 2) * n_features
-        entries = max(
-            min(
-                _SAMPLES_PER_DIRECTION * least,
-                blocks.entries,
-                blocks.task_entries,
-                half,
-            ),
-            least,
-            CACHE_ENTRIES,
-        )
+        half = ceil(self.shape[0] / 2) * n_features
+        most = min(blocks.entries, blocks.task_entries, half)
+        wanted = min(_SAMPLES_PER_DIRECTION * least, most)
+        entries = max(wanted, least, CACHE_ENTRIES)
         kernel = partial(_power_step, strips, directions, offset, dtype)
         blocks = blocks.on_threads(entries)
         scores, sums = blocks.total(kernel, combine=_joined_and_added)
@@ -340,11 +333,10 @@ def _part_of_matrices(
 
     It works on as much of the block at a time as stays in the cache.
     """
+    n_pieces = min(len(block), ceil(block.size / CACHE_ENTRIES))
     pieces = [
         _unfold_contracted(contract(uncut(piece), factors), mode, factors)
-        for piece in np.array_split(
-            block, min(len(block), -(-block.size // CACHE_ENTRIES))
-        )
+        for piece in np.array_split(block, n_pieces)
     ]
     return np.concatenate(pieces, 2 - transposed) if pieces[1:] else pieces[0]
 

@@ -134,11 +134,9 @@ def _match(own: Any, index: Any) -> _Match | None:
 
 def _comparable(index: Any) -> Any:
     """A fit keeps periods and the like as dates, so the user's must match those."""
-    typed = (
-        as_times_or_numbers(np.asarray(index, object))
-        if index.dtype.kind == "O"
-        else None
-    )
+    typed = None
+    if index.dtype.kind == "O":
+        typed = as_times_or_numbers(np.asarray(index, object))
     if typed is None or typed.dtype.kind != "M":
         return in_utc(index)
     return sys.modules["pandas"].Index(typed, name=index.name)

@@ -20,7 +20,7 @@ from .._core.limits import (
     safe_scale,
     working_dtype,
 )
-from .._core.linalg import khatri_rao_rows, observed_mean
+from .._core.linalg import khatri_rao_rows, safe_divide
 from .._core.threads import cached_property
 from .._core.validation import Weights
 from .protocol import (
@@ -114,9 +114,8 @@ class SparseSamples:
         total = float(own @ values**2)
         if center or (len(missing) and n_features <= _MOST_FEATURES):
             if len(missing):
-                counts = counts - np.bincount(
-                    flat.col[missing], own[missing], n_features
-                )
+                lacking = np.bincount(flat.col[missing], own[missing], n_features)
+                counts = counts - lacking
                 n_missing = np.bincount(flat.col[missing], None, n_features)
                 # Rounding must not leave a count to a feature that every sample lacks.
                 counts[n_missing == np.sum(copies > 0)] = 0
@@ -136,10 +135,9 @@ class SparseSamples:
         dtype: np.dtype[Any] = DOUBLE,
     ) -> Tensor:
         features = self._counted.col[self._missing]
-        mean = (summary.means if imputed is None else imputed) if center else None
-        return self._tensor(
-            0 if imputed is None else imputed[features], mean, summary.scale
-        )
+        means = summary.means if imputed is None else imputed
+        values = 0 if imputed is None else imputed[features]
+        return self._tensor(values, means if center else None, summary.scale)
 
     def imputed(self, basis: Basis, latent: Array | None) -> Tensor:
         rows = self._counted.row[self._missing]
@@ -208,12 +206,12 @@ def _means(
 
     There is a value, a weight and a feature for each stored entry.
     """
-    means = observed_mean(np.bincount(features, values * copies, n_features), counts)
+    means = safe_divide(np.bincount(features, values * copies, n_features), counts)
     zeros = counts - np.bincount(features, copies, n_features)
     zeros[zeros < _ROUNDED_WEIGHT * counts] = 0
     # The deviations give a mean's rounding error, which can dwarf the other features.
     deviations = np.bincount(features, (values - means[features]) * copies, n_features)
-    means += observed_mean(deviations - zeros * means, counts)
+    means += safe_divide(deviations - zeros * means, counts)
     return means, float(copies @ (values - means[features]) ** 2 + zeros @ means**2)
 
 
@@ -261,9 +259,9 @@ class SparseObserved(Observed):
         return sparse.csr_array((missing.data, places), (missing.shape[0], length))
 
     def summed_errors(self, scores: Array) -> Array:
-        """Only stored entries are summed one by one. The zeros' share comes from norms.
+        """Only stored entries are summed one by one. The zeros' part comes from norms.
 
-        That share is left out where it is no more than the rounding of the norms.
+        That part is left out where it is no more than the rounding of the norms.
         """
         offset = self._table.offset
         n = len(scores)

@@ -107,9 +107,8 @@ class Table:
     def squared_norms(self) -> Array:
         """The squared norm of each sample."""
         stored = self.matrix.power(2).sum(axis=1)
-        cross = self.roots * (self.offset @ self.offset) - 2 * (
-            self.matrix @ self.offset
-        )
+        of_offset = self.roots * (self.offset @ self.offset)
+        cross = of_offset - 2 * (self.matrix @ self.offset)
         return stored + self.roots * cross
 
 
@@ -292,10 +291,8 @@ class SparseUnfoldings:
 
     def _centred(self, rows: Array) -> Array:
         """Apply H to a matrix, or a stack of them, with a row per sample."""
-        return (
-            rows
-            - self._roots[:, None] * (self._roots @ rows)[..., None, :] / self._mass
-        )
+        sums = (self._roots @ rows)[..., None, :]
+        return rows - self._roots[:, None] * sums / self._mass
 
 
 def _matrices(

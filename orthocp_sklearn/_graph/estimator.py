@@ -108,7 +108,8 @@ class GraphClustering(
         self
         """
         perplexities = self._check_parameters()
-        # The features are noted last, so that a fit that raises changes nothing.
+        # The features of the given X are noted last, so that a fit that raises changes
+        # nothing.
         given = X
         X = check_array(X, dtype=_DTYPES, input_name="X", estimator=self)
         if (self.n_clusters or 1) > len(X):
@@ -251,9 +252,8 @@ def _clusters_first(pairs: Array, heights: Array, groups: Array) -> tuple[Array,
     overlap = heights[~between].max(initial=0) - heights[between].min(initial=np.inf)
     heights = np.r_[heights[~between], heights[between] + max(overlap, 0)]
     rises = _LEAST_RISE * np.arange(1, len(heights) + 1)
-    return np.vstack([pairs[~between], pairs[between]]), np.maximum.accumulate(
-        heights
-    ) + rises
+    pairs = np.vstack([pairs[~between], pairs[between]])
+    return pairs, np.maximum.accumulate(heights) + rises
 
 
 def _merges_of_copies(copy_of: Array) -> Array:

@@ -83,7 +83,8 @@ def paris(graph: sparse.csr_array) -> Forest:
         heights[a] = np.maximum(sizes[a] * sizes[b] / weights / n, below)
         columns = nodes[a], nodes[b], sizes[a], sizes[b], weights, heights[a]
         rounds.append(np.column_stack(columns))
-        nodes[a], n_nodes = n_nodes + np.arange(len(a)), n_nodes + len(a)
+        nodes[a] = n_nodes + np.arange(len(a))
+        n_nodes += len(a)
         sizes[a] += sizes[b]
         kept = np.delete(np.arange(len(nodes)), b)
         graph = _merged(graph, kept, a, b)
@@ -151,7 +152,8 @@ def links_between(points: Array, parts: Array) -> list[Link]:
         sources = sources[left]
         found, lengths = pairwise_distances_argmin_min(points[outside], points[inside])
         nearer = lengths < distances
-        distances[nearer], sources[nearer] = lengths[nearer], inside[found[nearer]]
+        distances[nearer] = lengths[nearer]
+        sources[nearer] = inside[found[nearer]]
         best = distances.argmin()
         links.append((float(distances[best]), int(sources[best]), int(outside[best])))
         part = parts[outside[best]]

@@ -29,7 +29,8 @@ class Fitted:
 
         With `allow_zero`, all the weights may be zero.
         """
-        (X := recognise(data)).validate_names(self.estimator)
+        X = recognise(data)
+        X.validate_names(self.estimator)
         X = aligned_with(self.estimator, X)
         samples = open_samples(X)
         shape = self.model.sample_shape
@@ -40,6 +41,5 @@ class Fitted:
 
     def divisors(self) -> Array:
         """Return what `whiten` divides each score by."""
-        return self.model.root_mean_squares() ** check_power(
-            self.estimator.whiten, "whiten"
-        )
+        power = check_power(self.estimator.whiten, "whiten")
+        return self.model.root_mean_squares() ** power

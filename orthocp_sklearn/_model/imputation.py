@@ -39,9 +39,9 @@ def _scores(model: Model, offset: Array, observed: Observed) -> Array:
 
 def mean_scores(model: Model) -> Array:
     """Return the mean of the training samples' scores, in units of the scale."""
-    return (
-        np.zeros(model.rank) if model.center else mean_offset(model) + model.prior_mean
-    )
+    if model.center:
+        return np.zeros(model.rank)
+    return mean_offset(model) + model.prior_mean
 
 
 def mean_offset(model: Model) -> Array:
@@ -60,20 +60,20 @@ def _imputed_scores(model: Model, observed: Observed, latent: Array) -> Array:
 
 
 def _latent(model: Model, observed: Observed) -> Array:
-    """Return each sample's s, by a ridge regression along the model's `axes`."""
+    """Return each sample's s, by a ridge regression after the model's `rotation`."""
     if observed.complete:
         # Nothing is imputed, so any s will do.
         return np.zeros_like(observed.products)
     overlaps = observed.overlaps
-    axes = model.axes
+    rotation = model.rotation
     left_out_if_complete = model.left_out / np.mean(model.observed)
     penalties = left_out_if_complete * _pattern(model, observed) + model.chance
-    root, system = ridge_system(
-        axes.T @ overlaps @ axes, model.prior_variances, penalties[:, None]
-    )
-    right = root * ((observed.products - overlaps @ model.prior_mean) @ axes)
+    rotated = rotation.T @ overlaps @ rotation
+    root, system = ridge_system(rotated, model.prior_variances, penalties[:, None])
+    evidence = observed.products - overlaps @ model.prior_mean
+    right = root * (evidence @ rotation)
     solution = root * np.linalg.solve(system, right[..., None])[..., 0]
-    return model.prior_mean + solution @ axes.T
+    return model.prior_mean + solution @ rotation.T
 
 
 def ridge_system(
@@ -139,7 +139,8 @@ def with_neighbours(means: Array, known: Array, sample_shape: Shape) -> Array:
     around, reached = _neighbours(levels, known)
     overall = levels[known].mean()
     tested = known & reached
-    if not norm((levels - around)[tested]) < norm(levels[tested] - overall):
+    neighbours_help = norm((levels - around)[tested]) < norm(levels[tested] - overall)
+    if not neighbours_help:
         return np.where(known, levels, overall).ravel()
     while not known.all():
         levels = np.where(known, levels, around)

@@ -32,9 +32,8 @@ def _log_likelihood(model: Model, observed: Observed) -> Array:
         latent = whitened = observed.products
     else:
         root, system = ridge_system(observed.overlaps, variances - noise, noise)
-        whitened = np.linalg.solve(system, (root * observed.products)[..., None])[
-            ..., 0
-        ]
+        right = root * observed.products
+        whitened = np.linalg.solve(system, right[..., None])[..., 0]
         latent = root * whitened
         penalty += np.linalg.slogdet(system).logabsdet
     penalty += (whitened**2 / variances).sum(axis=1) + observed.errors(latent) / noise

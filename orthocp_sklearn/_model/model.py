@@ -23,7 +23,7 @@ class Model(Basis):
     """
 
     # The sum of the weights.
-    n_samples: float
+    total_weight: float
     # The fraction of the samples that had each feature.
     observed: Array | float
     # (R,): the mean square of each score.
@@ -33,8 +33,8 @@ class Model(Basis):
     # The variance of one entry about the components.
     noise: float
 
-    # For imputing. The mean of the features is `mean + K prior_mean`.
-    # (R,): the mean of s.
+    # The fields from here to `chance` are for imputing.
+    # (R,): the mean of the features is `mean + K prior_mean`.
     prior_mean: Array
     # (R,): the variances of the scores about their mean, along the columns of
     # `rotation`.
@@ -42,7 +42,7 @@ class Model(Basis):
     # (R,): the same, but no one sample decides them.
     prior_variances: Array
     # (R, R): the identity, or for a matrix the principal axes of the scores.
-    axes: Array
+    rotation: Array
     # The largest variance that the components leave out.
     left_out: float
     # The variance that a component can find in noise alone.
@@ -53,7 +53,7 @@ class Model(Basis):
 
     @property
     def explained_ratio(self) -> Array:
-        """The share that the projection removes, split in proportion to `explained`."""
+        """The fraction that the projection removes, in proportion to `explained`."""
         if not (self.total_variance and self.explained.any()):
             return np.zeros(self.rank)
         fraction = max(1 - self.residual / self.total_variance, 0)
@@ -70,6 +70,10 @@ class Model(Basis):
         root_mean_squares = np.sqrt(self.explained)
         return np.where(root_mean_squares > rounding, root_mean_squares * self.scale, 1)
 
+    def score_variances(self) -> Array:
+        """Return the variance of each score about its mean."""
+        return self.rotation**2 @ self.variances
+
     def feature_means(self) -> Array:
         """Return the mean of each feature, flat and in the data's own units."""
         means = self.expand(self.prior_mean * self.scale)
@@ -84,7 +88,7 @@ class Model(Basis):
             factors=factors,
             explained=self.explained[order],
             prior_mean=self.prior_mean[order] * signs,
-            axes=self.axes[order] * signs[:, None],
+            rotation=self.rotation[order] * signs[:, None],
             correlations=self.correlations[order][:, order] * np.outer(signs, signs),
         )
 

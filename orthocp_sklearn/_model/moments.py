@@ -27,7 +27,7 @@ def estimate(
     *,
     explained: Array,
     residual: float,
-    n_samples: float,
+    total_weight: float,
     n_copies: float,
     observed: Array | float,
     prior_mean: Array,
@@ -43,12 +43,15 @@ def estimate(
     """
     covariance = centred.T @ centred
     variances = np.diag(covariance).copy()
-    axes = np.eye(basis.rank)
+    rotation = np.eye(basis.rank)
     # To impute, a tensor's components count as independent. A matrix's only span a
     # subspace, so there the principal axes of the scores take their place.
     if is_matrix((2, *basis.sample_shape)):
-        variances, axes = np.linalg.eigh(covariance)
+        variances, rotation = np.linalg.eigh(covariance)
     variances = np.maximum(variances, 0)
+    prior_variances = variances
+    if copies is not None:
+        prior_variances = _winsorised(centred @ rotation, copies)
     per_component = n_parameters(basis.sample_shape, n_copies)
     noise = _per_dimension_left(residual, basis)
     if left_out is None:
@@ -64,17 +67,15 @@ def estimate(
         noise = chance / per_component
     return Model(
         **basis.as_keywords(),
-        n_samples=n_samples,
+        total_weight=total_weight,
         observed=observed,
         explained=explained,
         residual=residual,
         noise=_above_floor(noise, basis),
         prior_mean=prior_mean,
-        prior_variances=variances
-        if copies is None
-        else _winsorised(centred @ axes, copies),
+        prior_variances=prior_variances,
         variances=variances,
-        axes=axes,
+        rotation=rotation,
         left_out=min(left_out, residual),
         chance=chance,
         correlations=correlations_of(covariance),
@@ -110,7 +111,7 @@ def complete_model(
         (Z - np.outer(roots, prior_mean)) / np.sqrt(n),
         explained=explained,
         residual=residual,
-        n_samples=n * weights.unit,
+        total_weight=n * weights.unit,
         n_copies=n,
         observed=1.0,
         prior_mean=prior_mean,
@@ -118,9 +119,9 @@ def complete_model(
     )
 
 
-def n_parameters(sample_shape: Sequence[int], n_samples: float) -> float:
+def n_parameters(sample_shape: Sequence[int], n_copies: float) -> float:
     """Return how many free numbers one component has, per sample."""
-    return 1 + sum(length - 1 for length in sample_shape) / n_samples
+    return 1 + sum(length - 1 for length in sample_shape) / n_copies
 
 
 def correlations_of(covariance: Array) -> Array:
@@ -146,9 +147,8 @@ def _per_dimension_left(squares: float, basis: Basis) -> float:
 
 
 def _above_floor(noise: float, basis: Basis) -> float:
-    return max(
-        float(noise), _NOISE_FLOOR * (basis.total_variance / basis.n_features or 1.0)
-    )
+    mean_squared_entry = basis.total_variance / basis.n_features or 1.0
+    return max(float(noise), _NOISE_FLOOR * mean_squared_entry)
 
 
 def _winsorised(centred: Array, copies: Array) -> Array:
@@ -183,7 +183,9 @@ def _chance_variance(
         used = np.sum(variances / (variances + chance)) + residual / chance
         return n_free / n_parameters - used
 
-    if not (most := 2 * (residual + variances.sum()) * n_parameters / n_free):
+    most = 2 * (residual + variances.sum()) * n_parameters / n_free
+    if not most:
         return 0.0
-    bounds = np.log(most) + 2 * np.log(np.finfo(np.float64).eps), np.log(most)
-    return float(np.exp(brentq(excess, *bounds))) if excess(bounds[0]) < 0 else 0.0
+    high = np.log(most)
+    low = high + 2 * np.log(np.finfo(np.float64).eps)
+    return float(np.exp(brentq(excess, low, high))) if excess(low) < 0 else 0.0

@@ -2,7 +2,6 @@
 
 from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
-from itertools import starmap
 from math import prod, sqrt
 
 import numpy as np
@@ -80,9 +79,8 @@ class Problem:
         if product is None or 0 not in product.modes:
             product = self.tensor.product(0, U)
         Z = product.contract_others(0, U)
-        first = self.constraints.nearest(
-            0, Z * np.where(point.weights, point.weights, 1)
-        )
+        nonzero_weights = np.where(point.weights, point.weights, 1)
+        first = self.constraints.nearest(0, Z * nonzero_weights)
         return Point(column_dots(Z, first), [first, *point.factors[1:]], product)
 
     def sweep(
@@ -103,12 +101,12 @@ class Problem:
                 omega = w / (sqrt(w @ w) or 1.0)
                 shift = self._shift(omega)
             U[mode] = self.constraints.nearest(mode, V * omega + shift * U[mode])
-        useful = product is not None and order[0] in product.modes
-        return Point(
-            column_dots(V, U[mode]), [*U.values()], product if useful else None
-        )
+        weights = column_dots(V, U[mode])
+        serves_next_sweep = product is not None and order[0] in product.modes
+        return Point(weights, [*U.values()], product if serves_next_sweep else None)
 
     def _shift(self, omega: Array) -> Array | float:
+        """Return the weight of the proximal term, which is ε ‖X‖ as a rule."""
         shift = self.epsilon * sqrt(self.squared_norm)
         fractions = omega * omega
         if not self.spare_weak or fractions.min() > _WEAK_FRACTION:
@@ -140,32 +138,40 @@ def _fell(problem: Problem, old: Point, new: Point) -> bool:
 def with_momentum(problem: Problem, point: Point) -> Iterator[Point]:
     """Sweep from an extrapolated point, and drop the momentum if G would fall.
 
-    On a float32 core most sweeps go to turning an orthonormal factor within its own
-    span, so there the extrapolation also repeats the last sweep's turn. A discarded
-    sweep is made again without momentum, and the two count as one.
+    A discarded sweep is made again without momentum, and the two count as one.
     """
-    constraints = problem.constraints
     previous = point
-    ahead = point.factors
+    # The factors that the latest sweep started from.
+    origin = point.factors
     streak = 0
-    turning = constraints.orthogonal if constraints.rough else ()
     while True:
         if streak:
-            turns = {j: ahead[j].T @ point.factors[j] for j in turning}
-            pairs = zip(point.factors, previous.factors, strict=True)
-            ahead = [extrapolate(new, old, streak) for new, old in pairs]
-            for j, turn in turns.items():
-                ahead[j] += point.factors[j] @ ((turn - turn.T) / 2)
-            ahead = [*starmap(constraints.approach, enumerate(ahead))]
-            trial = problem.sweep(ahead)
+            origin = _ahead(problem.constraints, point, previous, origin, streak)
+            trial = problem.sweep(origin)
         if not streak or _fell(problem, point, trial):
-            ahead = point.factors
+            origin = point.factors
             streak = 0
-            trial = problem.sweep(ahead, point.product)
+            trial = problem.sweep(origin, point.product)
         previous = point
         point = trial
-        streak = streak + 1
+        streak += 1
         yield point
+
+
+def _ahead(
+    constraints: Constraints, new: Point, old: Point, origin: list[Array], streak: int
+) -> list[Array]:
+    """Go on from `old` past `new`, which a sweep reached from the factors `origin`.
+
+    On a float32 core most sweeps go to turning an orthonormal factor within its own
+    span, so there that sweep's turn is repeated too.
+    """
+    pairs = zip(new.factors, old.factors, strict=True)
+    ahead = [extrapolate(now, before, streak) for now, before in pairs]
+    for mode in constraints.orthogonal if constraints.rough else ():
+        turn = origin[mode].T @ new.factors[mode]
+        ahead[mode] += new.factors[mode] @ ((turn - turn.T) / 2)
+    return [constraints.approach(mode, U) for mode, U in enumerate(ahead)]
 
 
 def principal_axes(problem: Problem, point: Point) -> Point:
@@ -183,7 +189,8 @@ def principal_axes(problem: Problem, point: Point) -> Point:
     signs = prod(U[mode][0] for mode in set(U) - {fixed, other})
     V = problem.tensor.product(other, U).contract_others(other, U)
     # Through QR, so that a short free axis still gives R right singular vectors.
-    _, turn = nearest_to_identity(np.linalg.svd(np.linalg.qr(V * signs, mode="r")).Vh.T)
+    triangle = np.linalg.qr(V * signs, mode="r")
+    _, turn = nearest_to_identity(np.linalg.svd(triangle).Vh.T)
     V = (V * signs) @ turn * signs
     U[fixed] = U[fixed] @ turn
     U[other] = constraints.nearest(other, V)

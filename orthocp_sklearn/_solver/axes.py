@@ -45,7 +45,9 @@ def best_choices(
         for choice, own in zip(choices, each, strict=True)
     ]
     places = _most_explaining(problems, slack)
-    return [(choices[j], each[j]) for j in (places if slack > _TIE else places[:1])]
+    if slack <= _TIE:
+        places = places[:1]
+    return [(choices[j], each[j]) for j in places]
 
 
 def compare_axes(
@@ -59,17 +61,16 @@ def compare_axes(
         return OtherAxes(*_gain_if_freed(small.problem, small.restricted(point)))
     least = (1 + _TIE + slack) * point.objective + _ROUNDINGS * small.problem.rounding
     for mode, length in enumerate(shape[1:], 1):
+        if length >= constraints.rank:
+            continue
         # No model explains more than as many principal components do.
-        if length >= constraints.rank or (
-            compression and compression.squares[:length].sum() <= least
-        ):
+        if compression and compression.squares[:length].sum() <= least:
             continue
         whole_axis = Constraints(length, len(shape), (mode,))
-        rival = (
-            compression.under(whole_axis).core.problem
-            if compression
-            else replace(problem, constraints=whole_axis)
-        )
+        if compression:
+            rival = compression.under(whole_axis).core.problem
+        else:
+            rival = replace(problem, constraints=whole_axis)
         if _most_explaining([rival], 0, least):
             return OtherAxes(short_axis=mode)
     return OtherAxes()

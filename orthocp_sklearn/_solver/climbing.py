@@ -40,11 +40,11 @@ def climb(problem: Problem, run: Run, tol: float, patience: int = 0) -> None:
     def steps(point: Point) -> Steps:
         remaining = RemainingGain(problem)
         for swept in with_momentum(problem, point):
-            left = remaining.after(
-                gain(problem, point, swept), reference_error(problem, swept)
-            )
+            gained = gain(problem, point, swept)
+            left = remaining.after(gained, reference_error(problem, swept))
             too_early = left > at_rest and len(run.history) < patience
-            yield (point := swept), inf if too_early else left
+            point = swept
+            yield point, inf if too_early else left
 
     while True:
         if not run.converged:

@@ -114,9 +114,8 @@ class Compression:
 
     def under(self, constraints: Constraints) -> "Compression":
         """Return the same sketch, with the core that other constraints need."""
-        if constraints == self.problem.constraints.chosen(
-            self.problem.constraints.orthogonal
-        ):
+        own = self.problem.constraints
+        if constraints == own.chosen(own.orthogonal):
             return self
         problem = replace(self.problem, constraints=constraints)
         return self.of(
@@ -178,18 +177,17 @@ def compress(
     """
     tensor = problem.tensor
     constraints = problem.constraints
-    bases = (
-        spectrum.bases(width or spectrum.first_width(constraints)) if spectrum else {}
-    )
+    bases = {}
+    if spectrum:
+        bases = spectrum.bases(width or spectrum.first_width(constraints))
     shape = tuple(
         bases[j].shape[1] if j in bases else n for j, n in enumerate(tensor.shape)
     )
     if not plan.can_sketch(shape, constraints.rank):
         return None
     if bases:
-        tensor = tensor.approximate(plan.sketch_dtype).in_bases(
-            bases, constraints.order
-        )
+        tensor = tensor.approximate(plan.sketch_dtype)
+        tensor = tensor.in_bases(bases, constraints.order)
     tol = plan.tol or plan.default_tol
     sketch, squares = sketch_of(tensor, constraints.rank, plan.sketch_dtype, tol)
     del tensor

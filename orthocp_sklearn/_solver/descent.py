@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.aliases import Array
 from .._core.limits import DOUBLE, SINGLE
-from .._core.linalg import observed_mean
+from .._core.linalg import safe_divide
 from .._data.protocol import Basis
 from .als import Problem
 from .em import (
@@ -68,7 +68,7 @@ class Descent:
         # impute no better. So by default large data does not wait for such a tail.
         self._counts_tail = tol is not None or data.samples.n_entries <= LARGE
 
-        latent = first.coefficients(observed_mean(Z, data.roots))
+        latent = first.coefficients(safe_divide(Z, data.roots))
         self._noise, squared_error = NoiseRule.of(data, first, latent)
         h = self._noise.h(
             squared_error, lambda: LeftOut.of(data, first, latent).variance()
@@ -108,9 +108,8 @@ class Descent:
         while True:
             loss = self.best.loss
             new = m_step(data, constraints, self.best)
-            if streak and self._try(
-                extrapolated(data, constraints, new, previous, streak)
-            ):
+            ahead = streak and extrapolated(data, constraints, new, previous, streak)
+            if ahead and self._try(ahead):
                 streak += 1
             else:
                 # Only rounding keeps a plain step from lowering the loss.
@@ -197,9 +196,8 @@ class Descent:
         # A matrix needs no constraint to have orthogonal scores: its axes just turn.
         if 0 in constraints.free or matrix_mode(first, constraints) is not None:
             return start
-        return with_orthogonal_latent(
-            data, constraints, start, latent_mean + deviations
-        )
+        unshrunk = latent_mean + deviations
+        return with_orthogonal_latent(data, constraints, start, unshrunk)
 
     def _try(self, parameters: Parameters) -> bool:
         """Move to some parameters if their loss is lower, and return whether it was."""

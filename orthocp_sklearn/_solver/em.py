@@ -17,7 +17,7 @@ import numpy as np
 from .._core.aliases import Array
 from .._core.constraints import Constraints
 from .._core.limits import DOUBLE
-from .._core.linalg import column_dots, nearest_to_identity, observed_mean
+from .._core.linalg import column_dots, nearest_to_identity, safe_divide
 from .._data.protocol import Basis, Observed, Posterior, Tensor
 from .._model.imputation import ridge_system
 from .als import extrapolate
@@ -113,7 +113,7 @@ def m_step(
 ) -> Parameters:
     """Regress x on s, and return parameters whose loss is no higher."""
     old = expectation.parameters
-    n_samples = data.n_samples
+    n_copies = data.n_copies
     least = LEAST_VARIANCE * old.h
     latent_mean = data.average(expectation.latent)
     deviations = (expectation.latent - latent_mean) * data.roots
@@ -122,8 +122,8 @@ def m_step(
     # With centring the regression has an intercept, and so s is centred too.
     centre = latent_mean if old.center else np.zeros(old.rank)
     T = expectation.sums.product(1, {0: np.vstack([-centre, np.eye(old.rank)])})
-    squares = np.diag(scatter) + n_samples * (latent_mean - centre) ** 2
-    best_slopes = partial(_slopes, squares, np.diag(scatter), n_samples * old.h)
+    squares = np.diag(scatter) + n_copies * (latent_mean - centre) ** 2
+    best_slopes = partial(_slopes, squares, np.diag(scatter), n_copies * old.h)
 
     U = dict(enumerate(old.factors, 1))
     slopes = best_slopes(column_dots(T.contract_others(1, U), U[1]))
@@ -133,7 +133,7 @@ def m_step(
         slopes = best_slopes(column_dots(V, U[mode]))
 
     # The components keep unit length, so the slopes go into the distribution of s.
-    covariance = slopes[:, None] * scatter * slopes / n_samples
+    covariance = slopes[:, None] * scatter * slopes / n_copies
     new = replace(
         old,
         factors=[*U.values()],
@@ -165,7 +165,7 @@ def _slopes(squares: Array, scatter: Array, n_times_h: float, products: Array) -
 
 def mean_imputed(data: Incomplete, expectation: Expectation) -> Array:
     """Return the mean of E[x] less the model's origin, flat and in the data's units."""
-    first = np.eye(expectation.sums.shape[0], 1) / data.n_samples
+    first = np.eye(expectation.sums.shape[0], 1) / data.n_copies
     row = expectation.sums.pseudo_samples(first).dense(DOUBLE)
     return row.ravel() * expectation.parameters.scale
 
@@ -180,7 +180,7 @@ def _with_swept_latent(
     """Sweep an orthonormal sample axis too, which takes another pass."""
     assert old.latent is not None
     imputed = data.samples.imputed(old, old.latent)
-    Z = observed_mean(imputed.project(new.factors), data.roots)
+    Z = safe_divide(imputed.project(new.factors), data.roots)
     if new.center:
         Z -= data.average(Z)
     penalties = new.h / new.variances
@@ -205,7 +205,7 @@ def with_orthogonal_latent(
     weights = np.linalg.norm(Z, axis=0) if weights is None else weights
     factor = constraints.nearest(0, Z * weights)
     orthogonal = factor * column_dots(factor, Z)
-    return replace(parameters, latent=observed_mean(orthogonal, data.roots))
+    return replace(parameters, latent=safe_divide(orthogonal, data.roots))
 
 
 def matrix_mode(basis: Basis, constraints: Constraints) -> int | None:

@@ -59,14 +59,17 @@ def decompose(
         # A second try must make the same random draws.
         again = deepcopy(options)
         fit = attempt(plan, options)
-        if fit and (
-            fit.imputation or single_resolves(fit.tensor, fit.run.point.objective)
-        ):
+        if fit and _is_resolved(fit):
             return _canonical(fit)
         options = again
     fit = attempt(plan.in_double(), options)
     assert fit
     return _canonical(fit)
+
+
+def _is_resolved(fit: Fit) -> bool:
+    """Return whether float32 was enough. EM has finished any incomplete fit."""
+    return bool(fit.imputation) or single_resolves(fit.tensor, fit.run.point.objective)
 
 
 def _best_axes(prepared: Prepared, options: Options) -> Fit:
@@ -88,21 +91,21 @@ def _best_start(prepared: Prepared, options: Options) -> Fit:
         """Also return the point from before any missing values were imputed again."""
         init = _init(on_x, options, number)
         start = prepared.start(init, options.generator)
+        # With missing values, the first imputed values get half of the sweeps.
+        first_sweeps = options.max_iter // 2 if incomplete else options.max_iter
+        imputation = None
         with _progress(options, number) as tick:
-            # With missing values, the first imputed values get half of the sweeps.
-            run = Run(
-                start, options.max_iter // 2 if incomplete else options.max_iter, tick
-            )
+            run = Run(start, first_sweeps, tick)
             prepared.sweep(run, init, options.generator)
-            run.max_iter, point = options.max_iter, run.point
-            imputation = (
-                fit_observed(incomplete, on_x, run, options.tol) if incomplete else None
-            )
-        return Fit(
-            prepared.samples, on_x.tensor, on_x.constraints, run, imputation
-        ), point
+            point = run.point
+            run.max_iter = options.max_iter
+            if incomplete:
+                imputation = fit_observed(incomplete, on_x, run, options.tol)
+        fit = Fit(prepared.samples, on_x.tensor, on_x.constraints, run, imputation)
+        return fit, point
 
-    fit, point = min(map(solve, range(options.n_init)), key=lambda x: _shortfall(x[0]))
+    solutions = map(solve, range(options.n_init))
+    fit, point = min(solutions, key=lambda solution: _shortfall(solution[0]))
     if not options.compare_axes:
         return fit
     slack = incomplete.fraction if incomplete else 0
@@ -151,13 +154,15 @@ def _canonical(fit: Fit) -> Fit:
     factors = [factor[:, order] for factor in point.factors]
     flips = np.ones(len(order))
     for factor in factors[1:]:
-        signs = np.sign(factor[np.abs(factor).argmax(axis=0), np.arange(len(order))])
+        strongest = np.abs(factor).argmax(axis=0)
+        signs = np.sign(factor[strongest, np.arange(len(order))])
         factor *= signs
         flips *= signs
     factors[0] *= np.where(weights < 0, -flips, flips)
     product = None
     if point.product and 0 in point.product.modes:
-        product = Product((point.scores(fit.tensor)[:, order] * flips).T, (0,))
+        scores = point.scores(fit.tensor)[:, order] * flips
+        product = Product(scores.T, (0,))
     fit.run.point = Point(np.abs(weights), factors, product)
     if fit.imputation is None:
         return fit
@@ -169,9 +174,8 @@ def _canonical(fit: Fit) -> Fit:
 def projection_of(fit: Fit, factors: list[Array]) -> Projection:
     """Return the model of a fit, about the feature factors as they will be stored."""
     if fit.imputation:
-        return fit.imputation._replace(
-            model=replace(fit.imputation.model, factors=factors)
-        )
+        model = replace(fit.imputation.model, factors=factors)
+        return fit.imputation._replace(model=model)
     samples = fit.samples
     tensor = fit.tensor
     point = fit.run.point

@@ -41,19 +41,24 @@ class Incomplete:
         self.samples = samples
         self._summary = summary
         self.weights = weights_of(samples)
-        self.n_samples = self.weights.copies.sum()
+        self.n_copies = self.weights.copies.sum()
         n_features = prod(samples.shape[1:])
         n_missing = self.weights.total(summary.n_missing)
-        self.fraction = n_missing / self.n_samples / n_features
-        self.observed = summary.counts / self.n_samples
+        # The fraction of all the entries that is missing.
+        self.fraction = n_missing / self.n_copies / n_features
+        # For each feature, the fraction of the samples that have it.
+        self.observed = summary.counts / self.n_copies
         # Sparse samples may be too large to have means.
-        self.means, self.n_means = None, 0
+        self.means = None
+        self.n_means = 0
         if summary.means is not None:
             known = np.asarray(summary.counts) > 0
             self.means = with_neighbours(summary.means, known, samples.shape[1:])
             self.n_means = int(np.count_nonzero(known))
+        # A column of the roots of the copies. The rows of the fitted tensor carry them.
         self.roots = np.sqrt(self.weights.copies)[:, None]
-        self.n_free = self.n_samples * n_features - n_missing - self.n_means
+        # The observed entries, less those that the means use up.
+        self.n_free = self.n_copies * n_features - n_missing - self.n_means
 
     def first_imputed(self, center: bool) -> Array | None:
         """Return what to impute for each feature before there is a model."""
@@ -65,7 +70,11 @@ class Incomplete:
 
     def average(self, rows: Array) -> Array:
         """Return the mean over the samples, by weight."""
-        return self.weights.total(rows) / self.n_samples
+        return self.weights.total(rows) / self.n_copies
+
+    def weighted(self, rows: Array) -> Array:
+        """Multiply each row by the root of its copies. One of no weight may be NaN."""
+        return np.where(self.roots, rows, 0) * self.roots
 
     def with_means(self, model: Model, means: Array | None, scores: Array) -> Model:
         """Impute about the feature `means`, or if there are none about K `scores`.
@@ -81,7 +90,7 @@ class Incomplete:
         # A feature never observed takes the model's mean, as that becomes exact.
         trust = model.variances.max() / (model.variances.max() + model.left_out or 1)
         means = np.where(self.observed, means, means + trust * (modelled - means))
-        noise = model.chance / n_parameters(model.sample_shape, self.n_samples)
+        noise = model.chance / n_parameters(model.sample_shape, self.n_copies)
         fraction = self._james_stein(noise, means - modelled)
         prior_mean = (1 - fraction) * fitted / model.scale
         return replace(model, mean=fraction * means, prior_mean=prior_mean)
@@ -92,6 +101,6 @@ class Incomplete:
     def _james_stein(self, noise: float, means: Array) -> float:
         """Return the fraction of the means that is not noise, to shrink them by."""
         squares = self._by_count(means)
-        return (
-            float(np.clip(1 - self.n_means * noise / squares, 0, 1)) if squares else 0.0
-        )
+        if not squares:
+            return 0.0
+        return float(np.clip(1 - self.n_means * noise / squares, 0, 1))

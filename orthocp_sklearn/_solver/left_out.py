@@ -37,10 +37,10 @@ class LeftOut:
         # Deterministic fits must stay so.
         generator = np.random.default_rng(0)
         probes = [generator.standard_normal((n, _N_PROBES)) for n in basis.sample_shape]
-        span = data.roots / sqrt(data.n_samples)
+        span = data.roots / sqrt(data.n_copies)
         for columns in latent * data.roots, imputed.project(probes):
             span = np.hstack([span, orthogonal_complement(span, columns)])
-        rows = imputed.pseudo_samples(span / sqrt(data.n_samples))
+        rows = imputed.pseudo_samples(span / sqrt(data.n_copies))
         scores = rows.project(basis.factors)
         gram = rows.unfoldings(0, {}).outer_dot(np.eye(len(scores))[None])[0]
         return cls(basis, rows, scores, gram - basis.coefficients(scores) @ scores.T)

@@ -60,11 +60,11 @@ class NoiseRule:
         data = self.data
         sample_shape = data.samples.shape[1:]
         noise = squared_error / max(data.n_free, 1)
-        h = n_parameters(sample_shape, data.n_samples) * noise
+        h = n_parameters(sample_shape, data.n_copies) * noise
         if self.pattern:
-            in_white_noise = (
-                noise * (1 + sqrt(prod(sample_shape) / data.n_samples)) ** 2
-            )
+            aspect_ratio = prod(sample_shape) / data.n_copies
+            # The largest eigenvalue that white noise has, by Marchenko and Pastur.
+            in_white_noise = noise * (1 + sqrt(aspect_ratio)) ** 2
             had_all_been_observed = left_out() / (1 - data.fraction)
             h += self.pattern * max(had_all_been_observed - in_white_noise, 0)
         return max(h, self.least)
@@ -91,7 +91,7 @@ def _pattern(data: Incomplete, n_incomplete: float, slice_ratios: list[float]) -
     by_feature = _beyond_chance(
         float(squared_ratio(np.var(data.observed), 1 - data.fraction)),
         between=n_features - 1,
-        within=n_features * (data.n_samples - 1),
+        within=n_features * (data.n_copies - 1),
     )
     # The typical missing value is at a feature that this fraction of the samples lack.
     lacking = data.fraction + by_feature**2 * (1 - data.fraction)
@@ -104,7 +104,7 @@ def _extent(fraction: float) -> float:
 
 
 def _beyond_chance(squared: float, between: float, within: float) -> float:
-    """Return a correlation ratio less its share of chance, from its square.
+    """Return a correlation ratio less what chance would give, from its square.
 
     The other arguments are the degrees of freedom between the groups and within them.
     Groups of one, such as the slices of a matrix, cannot tell, and count as a pattern.

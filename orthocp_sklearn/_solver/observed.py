@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.aliases import Array
 from .._core.constraints import Constraints
-from .._core.linalg import Product, nearest_to_identity, observed_mean
+from .._core.linalg import Product, nearest_to_identity, safe_divide
 from .._data.protocol import Basis, Observed
 from .._model.imputation import Imputation, mean_offset, transform
 from .._model.model import Model, Projection
@@ -32,9 +32,8 @@ def fit_observed(
     Z = run.point.scores(tensor)
     error = tensor.squared_norm - run.point.objective
     first = complete_model(tensor, data.weights, run.point.factors[1:], Z, error)
-    model = replace(
-        first, observed=data.observed, noise=first.noise / (1 - data.fraction)
-    )
+    noise = first.noise / (1 - data.fraction)
+    model = replace(first, observed=data.observed, noise=noise)
     model = data.with_means(model, data.means, model.prior_mean)
     # A looser tol must not count here: the first fit understates a rare slice.
     negligible = min(PAPER_TOL, inf if tol is None else tol) * error
@@ -42,7 +41,7 @@ def fit_observed(
         # Too few values are missing to move the factors, so only their samples change.
         Z = np.asarray(transform(data.samples, model), np.float64) / tensor.scale
         run.amend(_with_scores(data, problem, run.point.weights, model, Z))
-        return Projection(model, Z, error)
+        return Projection(model, data.weighted(Z), error)
 
     descent = Descent(data, problem, first, Z, tol)
     run.follow(problem, _points(data, problem, descent), descent.tol)
@@ -66,10 +65,9 @@ def _with_scores(
     data: Incomplete, problem: Problem, weights: Array, basis: Basis, Z: Array
 ) -> Point:
     """Return the point that has some scores. The weights need only be about right."""
-    Z = np.where(data.roots, Z, 0) * data.roots
-    return problem.refit_samples(
-        Point(weights, [Z, *basis.factors], Product(Z.T, (0,)))
-    )
+    Z = data.weighted(Z)
+    point = Point(weights, [Z, *basis.factors], Product(Z.T, (0,)))
+    return problem.refit_samples(point)
 
 
 def _imputed_sum_of_squares(data: Incomplete, model: Model) -> float:
@@ -77,8 +75,8 @@ def _imputed_sum_of_squares(data: Incomplete, model: Model) -> float:
     if data.means is None:
         return inf
     squares = replace(model, factors=[U * U for U in model.factors])
-    variances = model.axes**2 @ model.variances
-    return data.n_samples * squares.project(1 - data.observed) @ variances
+    variances = model.score_variances()
+    return data.n_copies * squares.project(1 - data.observed) @ variances
 
 
 def _imputing_model(
@@ -95,7 +93,7 @@ def _imputing_model(
         Z = Z @ turn
     means, explained_by_means = _feature_means(data, best)
     basis = replace(parameters, mean=means)
-    residual = max(best.squared_error / data.n_samples - explained_by_means, 0)
+    residual = max(best.squared_error / data.n_copies - explained_by_means, 0)
     for _ in range(_MOST_IMPUTATIONS):
         model = _model_of(data, basis, left_out, Z, residual)
         imputation = Imputation.of(data.samples, model)
@@ -116,14 +114,14 @@ def _imputing_model(
 def _model_of(
     data: Incomplete, basis: Basis, left_out: float, Z: Array, residual: float
 ) -> Model:
-    n_samples = data.n_samples
+    n_copies = data.n_copies
     model = estimate(
         basis,
-        (Z - data.average(Z)) * data.roots / sqrt(n_samples),
+        (Z - data.average(Z)) * data.roots / sqrt(n_copies),
         explained=data.average(Z**2),
         residual=residual,
-        n_samples=n_samples * data.weights.unit,
-        n_copies=n_samples,
+        total_weight=n_copies * data.weights.unit,
+        n_copies=n_copies,
         observed=data.observed,
         prior_mean=np.zeros(basis.rank),
         left_out=left_out,
@@ -142,7 +140,7 @@ def _feature_means(data: Incomplete, best: Expectation) -> tuple[Array | None, f
         return None, 0.0
     parameters = best.parameters
     modelled = parameters.expand(data.average(best.latent) * parameters.scale)
-    mean_residuals = observed_mean(mean_imputed(data, best) - modelled, data.observed)
+    mean_residuals = safe_divide(mean_imputed(data, best) - modelled, data.observed)
     means = modelled + mean_residuals
     if parameters.mean is not None:
         means += parameters.mean
@@ -160,18 +158,16 @@ def _result(
     errors = cp_errors = imputation.errors
     model = replace(model, residual=float(data.average(errors)))
     if not model.center or 0 in problem.constraints.orthogonal:
-        rows = observed_mean(run.point.factors[0] * run.point.weights, data.roots)
-        measured = data.samples.measure(
-            replace(model, mean=model.origin), _errors, Z, rows
-        )
-        total, errors, cp_errors = measured.T
+        rows = safe_divide(run.point.factors[0] * run.point.weights, data.roots)
+        basis = replace(model, mean=model.origin)
+        total, errors, cp_errors = data.samples.measure(basis, _errors, Z, rows).T
     model = about_origin(
         model,
         total=float(data.average(total)),
         explained=data.average(Z**2),
         residual=float(data.average(errors)),
     )
-    return Projection(model, Z, float(data.weights.total(cp_errors)))
+    return Projection(model, data.weighted(Z), float(data.weights.total(cp_errors)))
 
 
 def _errors(observed: Observed, Z: Array, rows: Array) -> Array:

@@ -46,7 +46,7 @@ class Plan:
     # for a while after any call, which would slow the next pass down.
     hold_blas: bool
     # The entries that a sketch may hold.
-    room: int
+    most_sketch_entries: int
     # The type of the products with X.
     dtype: np.dtype[Any]
     # The type of all that the compression holds.
@@ -61,7 +61,7 @@ class Plan:
 
     def can_sketch(self, shape: Shape, rank: int) -> bool:
         """Return whether dense pseudo-samples of this shape have room."""
-        return _sketch_entries(shape, rank) <= self.room
+        return _sketch_entries(shape, rank) <= self.most_sketch_entries
 
 
 def plan_of(samples: Samples, constraints: Constraints, options: Options) -> Plan:
@@ -69,16 +69,12 @@ def plan_of(samples: Samples, constraints: Constraints, options: Options) -> Pla
     shape = samples.shape
     rank = constraints.rank
     large = samples.n_entries > LARGE
-    default = (
-        PAPER_TOL if options.solver == "als" else COARSE_TOL if large else DEFAULT_TOL
-    )
+    default = _default_tol(options.solver, large)
     tol = default if options.tol is None else options.tol
     accelerated = options.solver != "als" and options.max_iter > 0
-    room = (
-        _MOST_DENSE
-        if samples.is_dense
-        else max(KEPT_BYTES // 4, samples.n_entries // 2)
-    )
+    most_entries = _MOST_DENSE
+    if not samples.is_dense:
+        most_entries = max(KEPT_BYTES // SINGLE.itemsize, samples.n_entries // 2)
 
     # Axes are compared on a compression too. A matrix's start is its best model.
     wanted = accelerated or bool(constraints.choices)
@@ -86,12 +82,14 @@ def plan_of(samples: Samples, constraints: Constraints, options: Options) -> Pla
     most_features = min(_FEW_FEATURES * step_width(rank), shape[0] / 4)
     gram_root = compress and rank <= prod(shape[1:]) <= most_features
     modes = []
-    if compress and samples.is_dense and not gram_root:
+    can_shrink = compress and samples.is_dense and not gram_root
+    if can_shrink:
         modes = axes_that_can_shrink(shape, constraints)
         # If the sketch has no room, an axis is shrunk whatever that costs.
-        if _sketch_entries(shape, rank) <= room:
+        if _sketch_entries(shape, rank) <= most_entries:
             modes = [mode for mode in modes if large and has_cheap_gram(shape, mode)]
 
+    coarse = accelerated and tol >= COARSE_TOL
     return Plan(
         accelerated,
         tol,
@@ -99,18 +97,17 @@ def plan_of(samples: Samples, constraints: Constraints, options: Options) -> Pla
         gram_root,
         compress,
         shrunk_mode=next(iter(modes), None),
-        hold_blas=accelerated
-        and large
-        and compress
-        and samples.is_dense
-        and not gram_root
-        and rank <= _HIGH_RANK,
-        room=room,
-        dtype=samples.exact_dtype
-        if accelerated and tol >= COARSE_TOL
-        else samples.dtype,
+        hold_blas=accelerated and large and can_shrink and rank <= _HIGH_RANK,
+        most_sketch_entries=most_entries,
+        dtype=samples.exact_dtype if coarse else samples.dtype,
         sketch_dtype=SINGLE if compress and tol >= DEFAULT_TOL else DOUBLE,
     )
+
+
+def _default_tol(solver: str, large: bool) -> float:
+    if solver == "als":
+        return PAPER_TOL
+    return COARSE_TOL if large else DEFAULT_TOL
 
 
 def _sketch_entries(shape: Shape, rank: int) -> int:

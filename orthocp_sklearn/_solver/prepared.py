@@ -110,9 +110,8 @@ def prepare(
     single = plan.sketch_dtype == SINGLE
     mode = plan.shrunk_mode
     rank = constraints.rank
-    summary = samples.summarize(
-        constraints, center, mode if single else None, plan.dtype
-    )
+    gram_mode = mode if single else None
+    summary = samples.summarize(constraints, center, gram_mode, plan.dtype)
     samples, summary = require_observed(samples, summary)
     incomplete = Incomplete(samples, summary) if summary.n_missing.any() else None
     imputed = incomplete.first_imputed(center) if incomplete else None
@@ -123,7 +122,11 @@ def prepare(
         # The first fit must end, and leave sweeps for the rest.
         plan = replace(plan, tol=plan.tol or plan.default_tol)
     on_x = Problem(
-        tensor, constraints, options.epsilon, tensor.squared_norm, plan.accelerated
+        tensor,
+        constraints,
+        options.epsilon,
+        tensor.squared_norm,
+        spare_weak=plan.accelerated,
     )
     problem = on_gram_root(on_x) if plan.gram_root else on_x
     spectrum = Spectrum.of(tensor, mode, rank, summary.gram) if mode else None

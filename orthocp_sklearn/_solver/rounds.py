@@ -65,7 +65,7 @@ def _rounds(
     best = None
     point = start
     missed_before = inf
-    n_like_it = 2 if plan.tol >= COARSE_TOL else _SLOW_SWEEPS
+    n_gains_to_come = 2 if plan.tol >= COARSE_TOL else _SLOW_SWEEPS
     if start.product:
         # The start was made on X. One made on the core has no scores to keep.
         best = start
@@ -73,22 +73,24 @@ def _rounds(
     while True:
         with plan.threads():
             compression, point, converged = _proposal(compression, point, plan, restart)
-            trial, point, step = _check(problem, point, plan)
-        best = trial if best is None or trial.objective > best.objective else best
+            trial, point, power_step = _check(problem, point, plan)
+        if best is None or trial.objective > best.objective:
+            best = trial
         if best is start:
             return
         missed = gain(compression.core.problem, trial, point)
         # More is left to gain where the components explain little, and so stand less
         # clear of the rest.
         reference = min(reference_error(problem, trial), trial.objective / 2)
-        remaining = n_like_it * missed / reference if missed else 0.0
+        remaining = n_gains_to_come * missed / reference if missed else 0.0
         yield best, remaining if converged else inf
 
-        if step is None or missed >= missed_before / 2:
+        if power_step is None or missed >= missed_before / 2:
             return
-        compression = compression.extended(*step).around(trial, point)
+        compression = compression.extended(*power_step).around(trial, point)
         missed_before = missed
-        step = None
+        # Z'X is large, and must be freed before the next one is made.
+        power_step = None
 
 
 def _proposal(
@@ -107,12 +109,15 @@ def _proposal(
     tol = _CORE_FRACTION * (plan.tol or plan.default_tol)
     cost = _CORE_ENTRY_COST * (prod(core.problem.tensor.shape) + FEWEST_ENTRIES)
     patience = max(_PLATEAU_SWEEPS, prod(problem.tensor.shape) // cost)
-    climb(core.problem, run, tol, min(patience, _MAX_CORE_SWEEPS // 2))
+    patience = min(patience, _MAX_CORE_SWEEPS // 2)
+    climb(core.problem, run, tol, patience)
     while run.converged and (better := _weakest_replaced(core.problem, run.point, tol)):
         run.jump(better)
         climb(core.problem, run, tol, _PLATEAU_SWEEPS)
-    point = sketched.lifted(sketched.problem.sweep(core.lifted(run.point).factors))
-    width = compression.needed_width(point, plan.tol * reference_error(problem, point))
+    on_sketch = sketched.problem.sweep(core.lifted(run.point).factors)
+    point = sketched.lifted(on_sketch)
+    slack = plan.tol * reference_error(problem, point)
+    width = compression.needed_width(point, slack)
     if width and (wider := compress(problem, plan, compression.spectrum, width)):
         # No sweep leaves a local maximum, so a wider basis gets a fresh start.
         return _proposal(*restart(wider), plan, restart)
@@ -131,10 +136,10 @@ def _weakest_replaced(problem: Problem, point: Point, tol: float) -> Point | Non
     for mode in set(constraints.orthogonal) - {0}:
         others = np.delete(point.factors[mode], weakest, axis=1)
         bases[mode] = np.linalg.qr(others, "complete").Q[:, constraints.rank - 1 :]
-    rest = InBases.of(replace(problem, constraints=replace(constraints, rank=1)), bases)
-    found = rest.lifted(
-        rest.problem.sweep(rest.problem.start("svd", np.random.default_rng(0)).factors)
-    )
+    rank_one = replace(problem, constraints=replace(constraints, rank=1))
+    rest = InBases.of(rank_one, bases)
+    start = rest.problem.start("svd", np.random.default_rng(0))
+    found = rest.lifted(rest.problem.sweep(start.factors))
     least = max(tol * reference_error(problem, point), problem.rounding)
     if found.objective <= point.weights[weakest] ** 2 + least:
         return None
@@ -170,8 +175,7 @@ def _check(
         stack = np.tensordot(mixing.astype(dtype), sums, 1)
     else:
         signs = np.sign(column_dots(Z, trial.factors[0]))
-        stack = sums * (signs / lengths).astype(dtype).reshape(
-            -1, *[1] * (sums.ndim - 1)
-        )
+        scales = (signs / lengths).astype(dtype)
+        stack = sums * scales.reshape(-1, *[1] * (sums.ndim - 1))
     product = Product(stack, tuple(range(1, sums.ndim)))
     return trial, problem.sweep(trial.factors, product, product.modes), (Z, sums)

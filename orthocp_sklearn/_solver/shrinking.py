@@ -93,11 +93,9 @@ class Spectrum:
         width = max(self.n_above(_WEAKEST_DIRECTION * total / rank), SPARE_DIRECTIONS)
         # If the axis may yet be chosen, twice the width costs less than a new pass.
         may_be_chosen = any(self.mode in modes for modes in constraints.choices)
-        return (
-            if_orthonormal
-            if may_be_chosen and width < if_orthonormal <= 2 * width
-            else width
-        )
+        if may_be_chosen and width < if_orthonormal <= 2 * width:
+            return if_orthonormal
+        return width
 
     def n_above(self, least: float) -> int:
         """Count the directions that hold a sum of squares above `least`."""

@@ -38,9 +38,8 @@ def n_rows(shape: Shape, rank: int) -> int:
     """Return the number of pseudo-samples in a sketch."""
     n_features = prod(shape[1:])
     at_no_cost = min(FEWEST_ENTRIES // n_features, n_features)
-    return max(
-        int(_ROWS_PER_COMPONENT * rank) + 2 * SPARE_DIRECTIONS, _FEWEST_ROWS, at_no_cost
-    )
+    needed = int(_ROWS_PER_COMPONENT * rank) + 2 * SPARE_DIRECTIONS
+    return max(needed, _FEWEST_ROWS, at_no_cost)
 
 
 def step_width(rank: int) -> int:
@@ -133,10 +132,8 @@ def sketch_of(
         # Unscaled, the products grow as the cube of X.
         norm = sqrt(squares[0])
         sketch = sketch.extended(*step(_flat(sketch.rows)[:width] / norm))
-        if (
-            squares[:rank].sum()
-            >= (1 - sqrt(_SLOWING * tol)) * sketch.spectrum[0][:rank].sum()
-        ):
+        before, after = squares[:rank].sum(), sketch.spectrum[0][:rank].sum()
+        if before >= (1 - sqrt(_SLOWING * tol)) * after:
             break
     squares = sketch.spectrum[0][:count]
     sketch = sketch.strongest(count)

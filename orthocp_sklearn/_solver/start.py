@@ -120,9 +120,8 @@ def proven_ratio(shape: Shape, constraints: Constraints, init: str) -> float:
     denominator = prod(min(lengths[j], prod(lengths[:j])) for j in range(1, n_free))
     for j in range(n_free, len(shape) - 1):
         by_columns = j == 0 or init == "random_projection"
-        denominator *= constraints.rank * (
-            prod(lengths[:j]) if by_columns else lengths[j]
-        )
+        inverse_beta = prod(lengths[:j]) if by_columns else lengths[j]
+        denominator *= constraints.rank * inverse_beta
     return 1 / denominator
 
 

@@ -13,8 +13,9 @@ from .._data.protocol import Tensor
 from .als import Point, Problem
 
 # What tol=None stands for. The dearer a sweep, the less a last small gain is worth.
-# For solver="als".
+# The paper's value serves solver="als".
 PAPER_TOL = 1e-5
+# For the default solver.
 DEFAULT_TOL = 1e-4
 # For large data, where the solver counts rounds.
 COARSE_TOL = 5e-3
@@ -86,9 +87,8 @@ def plain_steps(problem: Problem, point: Point) -> Steps:
 def reference_error(problem: Problem, point: Point) -> float:
     """Return what gains are measured against: the squared error, or G if less."""
     error = problem.squared_norm - point.objective
-    return max(
-        min(error, point.objective), _LEAST_ERROR * _DOUBLE_EPS * problem.squared_norm
-    )
+    least = _LEAST_ERROR * _DOUBLE_EPS * problem.squared_norm
+    return max(min(error, point.objective), least)
 
 
 def gain(problem: Problem, old: Point, new: Point) -> float:
@@ -109,8 +109,9 @@ class Run:
     ) -> None:
         self.point = point
         self.history = [point.objective]
-        # The last two values that were compared.
-        self.measured, self.tol = inf, 0.0
+        # The latest value of the measure, and the tol that it was compared with.
+        self.measured = inf
+        self.tol = 0.0
         self.converged = False
         self.max_iter = max_iter
         self._tick = tick

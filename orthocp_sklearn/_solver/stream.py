@@ -15,7 +15,7 @@ from scipy import linalg
 from .._core.aliases import Array
 from .._core.constraints import Constraints, unit_columns
 from .._core.limits import DOUBLE, require_memory, safe_scale
-from .._core.linalg import khatri_rao, observed_mean, squared_norm
+from .._core.linalg import khatri_rao, safe_divide, squared_norm
 from .._core.validation import Weights
 from .._data import as_tensor, open_samples
 from .._data.inputs import recognise
@@ -50,7 +50,7 @@ class Stream:
 class _Moments:
     """Running means, and mean squares about them in units of the scale. See `Model`."""
 
-    n_samples: float
+    total_weight: float
     observed: Array | float
     means: Array
     scale: float
@@ -73,9 +73,9 @@ def advance(
     """
     _require_room(constraints.rank, prod(samples.shape[1:]))
     summary = samples.summarize(constraints, True)
-    kept = (
-        without_empty(samples, summary) if past else require_observed(samples, summary)
-    )
+    # Only a first batch must have something to fit.
+    leave_out_empty = without_empty if past else require_observed
+    kept = leave_out_empty(samples, summary)
     if kept is None:
         return None
     samples, summary = kept
@@ -83,10 +83,8 @@ def advance(
     past = past or _empty(samples, constraints.rank)
     weights = weights_of(samples)
     imputer = past.model
-    if (
-        summary.n_missing.any()
-        and weights.copies.sum() * weights.unit > imputer.n_samples
-    ):
+    batch_weight = weights.copies.sum() * weights.unit
+    if summary.n_missing.any() and batch_weight > imputer.total_weight:
         # The batch outweighs all earlier ones, so its own fit imputes it best.
         own = decompose(samples, constraints, center, options)
         imputer = own.imputation.model if own.imputation else imputer
@@ -95,13 +93,13 @@ def advance(
 
     rows = sketch
     if not center:
-        mean_row = sqrt(moments.n_samples) * moments.means
+        mean_row = sqrt(moments.total_weight) * moments.means
         rows = np.concatenate([sketch, mean_row.reshape(1, *samples.shape[1:])])
     # The early factors come from few samples, so at each doubling they get a rival.
-    doubled = frexp(moments.n_samples)[1] > frexp(past.model.n_samples)[1]
+    doubled = frexp(moments.total_weight)[1] > frexp(past.model.total_weight)[1]
     if resuming:
         init = _resumed(rows, past.model.factors, doubled, constraints, options)
-        large = moments.n_samples / weights.unit * len(moments.means) > LARGE
+        large = moments.total_weight / weights.unit * len(moments.means) > LARGE
         tol = COARSE_TOL if large else STREAM_TOL
         options = replace(
             options,
@@ -117,7 +115,7 @@ def advance(
         options = replace(options, init=init)
     fit = decompose(open_samples(recognise(rows)), constraints, False, options)
 
-    model = _model_of(moments, sketch, fit, center, moments.n_samples / weights.unit)
+    model = _model_of(moments, sketch, fit, center, moments.total_weight / weights.unit)
     return Stream(model, sketch), replace(fit, samples=samples)
 
 
@@ -135,10 +133,9 @@ def _empty(samples: Samples, rank: int) -> Stream:
     shape = samples.shape[1:]
     Z = np.zeros((1, rank))
     factors = [np.zeros((length, rank)) for length in shape]
-    model = complete_model(
-        as_tensor(np.zeros((1, *shape))), Weights(np.ones(1), 1.0), factors, Z, 0
-    )
-    return Stream(replace(model, n_samples=0), np.empty((0, *shape)))
+    zeros = as_tensor(np.zeros((1, *shape)))
+    model = complete_model(zeros, Weights(np.ones(1), 1.0), factors, Z, 0)
+    return Stream(replace(model, total_weight=0), np.empty((0, *shape)))
 
 
 def _resumed(
@@ -167,13 +164,13 @@ def _start_alone(rows: Array, constraints: Constraints, options: Options) -> Fit
 def stream_of(model: Model, scores: Array) -> Stream:
     """Stand in for the samples of a fit, of which only the projections are left."""
     _require_room(model.rank, model.n_features)
-    Z = scores.astype(np.float64) / model.scale / sqrt(model.n_samples)
-    mean = (
-        0 * Z[0] if model.center else model.project(model.feature_means() / model.scale)
-    )
+    Z = scores.astype(np.float64) / model.scale / sqrt(model.total_weight)
+    mean = np.zeros(model.rank)
+    if not model.center:
+        mean = model.project(model.feature_means() / model.scale)
     values, vectors = np.linalg.eigh(Z.T @ Z - np.outer(mean, mean))
     root = (vectors * np.sqrt(np.maximum(values, 0))).T * model.scale
-    sketch = sqrt(model.n_samples) * root @ khatri_rao(model.factors, np.float64)
+    sketch = sqrt(model.total_weight) * root @ khatri_rao(model.factors, np.float64)
     return Stream(model, sketch.reshape(-1, *model.sample_shape))
 
 
@@ -187,29 +184,27 @@ def _with_batch(
     weights = weights_of(samples)
     old = past.model
     shape = past.model.sample_shape
-    n_old = old.n_samples
+    old_weight = old.total_weight
     old_means = old.feature_means()
-    n_samples = n_old + weights.copies.sum() * weights.unit
-    before = n_old / n_samples * old.observed
-    added = summary.counts * weights.unit / n_samples
-    known = np.asarray(before + added) > 0
+    total_weight = old_weight + weights.copies.sum() * weights.unit
+    before = old_weight / total_weight * old.observed
+    added = summary.counts * weights.unit / total_weight
+    observed = before + added
+    known = np.asarray(observed) > 0
     assert summary.means is not None
-    means = old_means + observed_mean(added, before + added) * (
-        summary.means - old_means
-    )
+    fraction_new = safe_divide(added, observed)
+    means = old_means + fraction_new * (summary.means - old_means)
     means = with_neighbours(means, known, shape)
     shift = np.sqrt(before) * (old_means - means)
 
     old_squares = np.array([old.total_variance, old.explained.sum() + old.residual])
     if not old.center:
-        old_squares = np.maximum(
-            old_squares - _squares_of_means(old, old_means, old.observed), 0
-        )
-    peak = max(
-        sqrt(old_squares[1]) * old.scale, linalg.norm(shift if center else means)
-    )
-    peak = max(peak, sqrt(summary.squared_norm / weights.copies.sum()) * summary.scale)
-    scale = safe_scale(peak, DOUBLE)
+        of_means = _squares_of_means(old, old_means, old.observed)
+        old_squares = np.maximum(old_squares - of_means, 0)
+    old_norm = sqrt(old_squares[1]) * old.scale
+    means_norm = linalg.norm(shift if center else means)
+    batch_norm = sqrt(summary.squared_norm / weights.copies.sum()) * summary.scale
+    scale = safe_scale(max(old_norm, means_norm, batch_norm), DOUBLE)
 
     def rescaled(squares: Any, unit: float) -> Any:
         return squares if unit == scale else (np.sqrt(squares) * unit / scale) ** 2
@@ -232,9 +227,9 @@ def _with_batch(
     else:
         batch = samples.imputed(imputer, None)
         squares = np.full(2, batch.squared_norm)
-    squares = n_old * rescaled(old_squares, old.scale) + weights.unit * squares
-    total, to_explain = map(float, squares / n_samples + squared_norm(shift / scale))
-    left_out = rescaled(old.left_out, old.scale) * n_old / n_samples
+    squares = old_weight * rescaled(old_squares, old.scale) + weights.unit * squares
+    total, to_explain = map(float, squares / total_weight + squared_norm(shift / scale))
+    left_out = rescaled(old.left_out, old.scale) * old_weight / total_weight
 
     n_rows = _KEPT_PER_COMPONENT * old.rank
     if batch.shape[0] <= 2 * n_rows:
@@ -243,11 +238,12 @@ def _with_batch(
         # The sketch has rows to spare, since they are trimmed below.
         rows = sketch_of(batch, n_rows + old.rank, DOUBLE, COARSE_TOL)[0].rows
     rows *= scale * sqrt(weights.unit)
-    shift_row = sqrt(n_samples) * shift.reshape(1, *shape)
-    return (
-        _Moments(n_samples, before + added, means, scale, total, to_explain, left_out),
-        _trimmed(np.concatenate([past.sketch, rows, shift_row]), n_rows),
+    shift_row = sqrt(total_weight) * shift.reshape(1, *shape)
+    sketch = _trimmed(np.concatenate([past.sketch, rows, shift_row]), n_rows)
+    moments = _Moments(
+        total_weight, observed, means, scale, total, to_explain, left_out
     )
+    return moments, sketch
 
 
 def _squares_of_means(basis: Basis, means: Array, observed: Any) -> tuple[float, float]:
@@ -267,7 +263,7 @@ def _model_of(
     `n_copies` is the number of samples that the weights so far are worth.
     """
     point = fit.run.point
-    unit = moments.scale * sqrt(moments.n_samples)
+    unit = moments.scale * sqrt(moments.total_weight)
     rows = sketch.reshape(len(sketch), -1) / unit
     total = moments.total_variance
     Z = as_tensor(rows.reshape(sketch.shape)).project(point.factors[1:])
@@ -277,7 +273,7 @@ def _model_of(
         Z,
         explained=explained,
         residual=max(moments.to_explain - squared_norm(Z), 0),
-        n_samples=moments.n_samples,
+        total_weight=moments.total_weight,
         n_copies=n_copies,
         observed=moments.observed,
         prior_mean=np.zeros(len(explained)),

@@ -59,16 +59,18 @@ def best_bandwidth(blocks: Blocks, copies: Array, pooled: Pooled, unit: float) -
     centred = centred.on_threads(block_entries(pooled.places))
 
     def best_with(numbers: Sequence[int]) -> int:
-        if new := [n for n in numbers if 0 <= n < len(widths) and n not in errors]:
+        """Try those candidates that are new, and return the best of all so far."""
+        new = [n for n in numbers if 0 <= n < len(widths) and n not in errors]
+        if new:
             trials = [_Trial(pooled, widths[n], unit) for n in new]
             found = centred.total(partial(_errors, trials), copies)
             errors.update(zip(new, found, strict=True))
         return min(sorted(errors), key=errors.__getitem__)
 
-    if is_regular(pooled.places) and np.allclose(pooled.counts, copies.sum(), 1e-12, 0):
-        best = int(
-            np.argmin(_errors_by_spectrum(centred, copies, pooled, unit, widths))
-        )
+    complete = np.allclose(pooled.counts, copies.sum(), 1e-12, 0)
+    if complete and is_regular(pooled.places):
+        estimates = _errors_by_spectrum(centred, copies, pooled, unit, widths)
+        best = int(np.argmin(estimates))
     else:
         best = best_with(range(0, len(widths), 2))
     while (better := best_with([best - 1, best, best + 1])) != best:
@@ -93,10 +95,10 @@ class _Trial:
     def error(self, block: Array, observed: Array | None, copies: Array) -> float:
         """`block` is centred, and has zeros where it is not `observed`."""
         deviations = block + self._offsets
-        whole = np.all((copies >= 1) | (copies == 0))
-        deviations *= (
-            self._for_one_copy if whole else self._growth(np.minimum(copies, 1))
-        )
+        if np.all((copies >= 1) | (copies == 0)):
+            deviations *= self._for_one_copy
+        else:
+            deviations *= self._growth(np.minimum(copies, 1))
         if observed is None:
             others = self._complete - 1 + GUESS
         else:

@@ -169,14 +169,15 @@ class Smoother:
     ) -> None:
         self._kernel = Kernel(places, points, bandwidth, dtype)
         self._dtype = dtype
-        self._before, self._after = (
-            pooled.smoothed(at, bandwidth)[0].astype(dtype) for at in (places, points)
-        )
-        self._complete = _reciprocal(
-            self._kernel.of_ones(self._before.shape[1:], dtype)
-        )
+        self._mean_at_places = pooled.smoothed(places, bandwidth)[0].astype(dtype)
+        self._mean_at_points = pooled.smoothed(points, bandwidth)[0].astype(dtype)
+        sample_shape = self._mean_at_places.shape[1:]
+        self._complete = _reciprocal(self._kernel.of_ones(sample_shape, dtype))
         self._keep_observed = keep_observed
-        self._same = all(np.array_equal(places[j], points[j]) for j in places)
+        same = all(np.array_equal(places[j], points[j]) for j in places)
+        # Then only missing values change. The general way gives the same, but takes 15
+        # times as long on complete images, and twice as long on others.
+        self._only_imputes = keep_observed and same
         shared = {
             j: np.intersect1d(places[j], points[j], return_indices=True) for j in places
         }
@@ -186,9 +187,9 @@ class Smoother:
     def __call__(self, raw: Array) -> Array:
         block = as_floats(raw, self._dtype)
         complete = bool(np.isfinite(block).all())
-        if complete and self._keep_observed and self._same:
+        if complete and self._only_imputes:
             return block
-        deviations = block - self._before
+        deviations = block - self._mean_at_places
         scale = self._complete
         if not complete:
             require_finite(float(np.fmax.reduce(np.abs(block), axis=None, initial=0)))
@@ -196,9 +197,8 @@ class Smoother:
             scale = _reciprocal(self._kernel((~np.isnan(block)).astype(self._dtype)))
         result = self._kernel(deviations)
         result *= scale
-        result += self._after
-        if self._keep_observed and self._same:
-            # This does the same as the lines below, without their slow indexing.
+        result += self._mean_at_points
+        if self._only_imputes:
             return np.where(np.isnan(block), result, block)
         if self._keep_observed:
             kept = block[_at(block, self._sources)]

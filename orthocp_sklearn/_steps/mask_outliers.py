@@ -21,7 +21,7 @@ from .._data.labels import aligned_with, without_coordinates
 from .._data.outputs import as_frame, as_indexed, output_container
 from .._saved import model_of, saved_fields
 from .base import Step
-from .outliers import BLOCK_ENTRIES, Detector, Limits
+from .outliers import CACHED_ENTRIES, Detector, Limits
 from .places import is_same_kind, nearest_places, ordered_places
 
 # At its peak, `fit` holds so many copies of the samples.
@@ -143,7 +143,7 @@ class MaskOutliers(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         shape = X.array.shape
         dtype = exact_dtype(X.array.dtype)
         kernel = partial(self._detector_for(X).masked, dtype)
-        blocks = blocks_of(X).on_threads(BLOCK_ENTRIES)
+        blocks = blocks_of(X).on_threads(CACHED_ENTRIES)
         if X.storage != "dask":
             require_memory(
                 prod(shape) * dtype.itemsize,

@@ -47,7 +47,7 @@ _MOST_ROUNDS = 3
 # With fewer samples than this for each component, the model would learn the outliers.
 _SAMPLES_PER_COMPONENT = 5
 # Several arrays are made from each block, and all should stay in the cache.
-BLOCK_ENTRIES = CACHE_ENTRIES // 2
+CACHED_ENTRIES = CACHE_ENTRIES // 2
 
 
 @dataclass(frozen=True)
@@ -266,6 +266,6 @@ def _by_blocks(kernel: Any, X: Array, expected: Array) -> Array:
     def write(block: Array, own: Array, rows: Array) -> None:
         rows[...] = kernel(block, own)
 
-    blocks = Blocks.of(X).on_threads(BLOCK_ENTRIES)
+    blocks = Blocks.of(X).on_threads(CACHED_ENTRIES)
     blocks.total(write, expected, result, combine=lambda *_: None)
     return result

@@ -41,9 +41,8 @@ def _column_places(X: Input) -> Array | None:
         _checked(places, "The columns")
     except ValueError:
         return None
-    made_up_by_pandas = labels.dtype.kind == "i" and np.all(
-        places == range(len(places))
-    )
+    integers = labels.dtype.kind == "i"
+    made_up_by_pandas = integers and np.all(places == range(len(places)))
     return None if made_up_by_pandas else places
 
 

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.aliases import Array
 from .._core.limits import require_finite, working_dtype
-from .._core.linalg import observed_mean
+from .._core.linalg import safe_divide
 from .._core.text import some
 from .._core.validation import check_axes, check_number
 from .._core.warnings import warn
@@ -237,9 +237,9 @@ def _dense_deviations(array: Any, axis: int, weights: Array) -> tuple[Array, Arr
     counts = seen * weights
     require_finite((peaks := _dense_peaks(values, axis)).max())
     values = values / np.expand_dims(np.where(peaks, peaks, 1), others)
-    means = observed_mean((values * weights).sum(axis=0), counts.sum(axis=0))
+    means = safe_divide((values * weights).sum(axis=0), counts.sum(axis=0))
     totals = ((values - means) ** 2 * counts).sum(axis=others)
-    return np.sqrt(observed_mean(totals, counts.sum(axis=others))), peaks
+    return np.sqrt(safe_divide(totals, counts.sum(axis=others))), peaks
 
 
 def _sparse_deviations(array: Any, axis: int, weights: Array) -> tuple[Array, Array]:
@@ -260,10 +260,10 @@ def _sparse_deviations(array: Any, axis: int, weights: Array) -> tuple[Array, Ar
     # A difference of sums leaves rounding where a feature has no zeros at all.
     has_zeros = np.bincount(features, weights > 0) < n_samples
     zeros = np.maximum(total - np.bincount(features, weights), 0) * has_zeros
-    means = observed_mean(np.bincount(features, weights * values), counts + zeros)
+    means = safe_divide(np.bincount(features, weights * values), counts + zeros)
     squares = (values - means[features]) ** 2 * weights * seen
     totals = np.bincount(slices, squares, length)
     totals = totals + np.bincount(slices[first], zeros * means**2, length)
     missing = np.bincount(slices, weights * ~seen, length)
     n_observed = total * prod(array.shape[1:]) / length - missing
-    return np.sqrt(observed_mean(totals, n_observed)), peaks
+    return np.sqrt(safe_divide(totals, n_observed)), peaks

@@ -302,11 +302,9 @@ def _has_positional_points(points: Any, columns: Array | None) -> bool:
 
     That is so if the columns are times, or if all the points lie below them.
     """
-    if (
-        columns is None
-        or not np.ndim(points)
-        or np.array(points).dtype.kind not in "iuf"
-    ):
+    if columns is None or not np.ndim(points):
+        return False
+    if np.array(points).dtype.kind not in "iuf":
         return False
     return columns.dtype.kind in "mM" or bool(np.max(points) < columns.min())
 

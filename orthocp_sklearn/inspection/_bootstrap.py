@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from .._core.aliases import Array, Shape
 from .._core.limits import require_memory, require_module
-from .._core.linalg import observed_mean
+from .._core.linalg import safe_divide
 from .._core.validation import check_generator, check_integer, check_number
 from .._data.inputs import Input
 from .._data.per_sample import group_labels
@@ -196,7 +196,7 @@ def _limits(factor: Array, found: Array, informative: Array, level: float) -> Ar
     too small. Dividing by its mean cosine with the model's column undoes that.
     """
     cosines = np.einsum("nir,ir->r", found, factor) / len(found)
-    found = np.where(informative[..., None], observed_mean(found, cosines), np.nan)
+    found = np.where(informative[..., None], safe_divide(found, cosines), np.nan)
     limits = np.full((2, *factor.shape), np.nan)
     known = informative.any(axis=0)
     if known.any():

@@ -49,7 +49,7 @@ def distances(model: Any, X: Any) -> Any:
     n_observed = fitted.n_features - n_missing
     n_observed[n_observed == 0] = np.nan
 
-    variances = fitted.explained if fitted.center else fitted.axes**2 @ fitted.variances
+    variances = fitted.explained if fitted.center else fitted.score_variances()
     covariance = fitted.correlations * np.outer(np.sqrt(variances), np.sqrt(variances))
     variances, axes = np.linalg.eigh(covariance)
     along = (Z - mean_scores(fitted)) @ axes

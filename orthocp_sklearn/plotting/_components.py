@@ -68,12 +68,8 @@ def plot_components(
         images = _as_images(factors, image_shape, earlier)
         height = 1.55
         labels = labels_of(earlier[0] if earlier else model)
-        if (
-            images.shape[3:] == (3,)
-            and image_shape is None
-            and labels
-            and not _is_colour(*labels[-1])
-        ):
+        three_channels = images.shape[3:] == (3,) and image_shape is None
+        if three_channels and labels and not _is_colour(*labels[-1]):
             blank = np.full((*images.shape[:2], 1), np.nan)
             parts = [images[..., 0], blank, images[..., 1], blank, images[..., 2]]
             images = np.concatenate(parts, axis=2)

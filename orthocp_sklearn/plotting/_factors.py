@@ -213,9 +213,8 @@ def _draw_overlay(panels: list[_Axis], axes: Any) -> Array:
     for axis, ax in zip(panels, axes, strict=True):
         named = axis.names is not None
         if rank <= _MAX_LINES:
-            unordered = (
-                named or axis.crowded or (axis.samples and axis.x.dtype.kind != "M")
-            )
+            undated_samples = axis.samples and axis.x.dtype.kind != "M"
+            unordered = named or axis.crowded or undated_samples
             _draw_series(ax, axis, unordered)
         elif axis.limits is not None:
             raise ValueError(
@@ -313,7 +312,9 @@ def _draw_series(ax: Any, axis: _Axis, unordered: bool) -> None:
             marker=_MARKERS[number] if few or unordered else "none",
             markersize=4 if few else 1.5,
         )
-        as_bars = aside if named else 0 if axis.crowded else None
+        as_bars = 0.0 if axis.crowded else None
+        if named:
+            as_bars = aside
         axis.draw_interval(ax, number, line.get_color(), as_bars)
     ax.set_ylabel("Loading")
     ax.grid(axis="y", alpha=0.3)

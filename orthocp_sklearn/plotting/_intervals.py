@@ -43,9 +43,8 @@ def limits_of(
     )
     components = rows["component"].to_numpy()
     inside = places.min() >= 0 and components.max() < factor.shape[1]
-    if not (
-        inside and np.allclose(factor[places, components], rows["loading"], atol=1e-6)
-    ):
+    loadings = rows["loading"]
+    if not (inside and np.allclose(factor[places, components], loadings, atol=1e-6)):
         raise ValueError(
             "intervals has other loadings than this model. Pass the result of "
             "inspection.bootstrap for the model that you plot."

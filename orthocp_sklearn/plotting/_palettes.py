@@ -11,7 +11,9 @@ from .._core.limits import require_module
 from .._steps.color_histograms import ColorHistograms, palette
 
 # The size of the two bands together and the space between them, in pixels.
-_HEIGHT, _WIDTH, _SPACE = 64, 96, 4
+_HEIGHT = 64
+_WIDTH = 96
+_SPACE = 4
 _KEY = (
     "Each panel is a component, with its fraction of the variance. The small square is "
     "a map of the image. Where it is red, an image with a high score has more of the "
@@ -19,7 +21,8 @@ _KEY = (
     "reverse holds. A wider colour counts for more."
 )
 # The size of the key's text.
-_LETTERS_AN_INCH, _INCHES_A_LINE = 13, 0.17
+_LETTERS_AN_INCH = 13
+_INCHES_A_LINE = 0.17
 _LEAST_INCHES = 4
 
 
@@ -33,9 +36,8 @@ def palette_images(step: ColorHistograms, factors: Sequence[Array]) -> Array:
         image = np.zeros((_HEIGHT + _SPACE, _HEIGHT // 2 + 2 * _SPACE + _WIDTH, 4))
         place = colour_map(0.5 + 0.4 * cells.reshape(step.grid) / np.abs(cells).max())
         top = (len(image) - len(rows)) // 2
-        image[top : top + len(rows), _SPACE : _SPACE + len(columns)] = place[rows][
-            :, columns
-        ]
+        enlarged = place[rows][:, columns]
+        image[top : top + len(rows), _SPACE : _SPACE + len(columns)] = enlarged
         image[: _HEIGHT // 2, -_WIDTH:] = _band(colours, loadings)
         image[-_HEIGHT // 2 :, -_WIDTH:] = _band(colours, -loadings)
         images.append(image)

@@ -81,9 +81,8 @@ def plot_grid_search(
     cells = [rows.index(label) for label in ys], [columns.index(label) for label in xs]
     np.fmax.at(grid, cells, search.cv_results_[f"mean_test_{metric}"])
 
-    ax = grid_of_axes(
-        ax, 1, 1, (3.2 + 0.8 * len(columns), max(2.6, 1.2 + 0.5 * len(rows)))
-    )[0]
+    size = 3.2 + 0.8 * len(columns), max(2.6, 1.2 + 0.5 * len(rows))
+    (ax,) = grid_of_axes(ax, 1, 1, size)
     image = ax.imshow(grid, aspect="auto", cmap="viridis")
     ax.figure.colorbar(image, ax=ax, label=f"Mean test {metric}")
     patches = require_module("matplotlib.patches", "matplotlib", "plot")

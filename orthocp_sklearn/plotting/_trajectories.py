@@ -86,8 +86,7 @@ def _summary(scores: Array) -> tuple[Array, Array, Array]:
     with np.errstate(invalid="ignore", divide="ignore"):
         means = np.nansum(scores, axis=0) / counts
         variances = np.nansum((scores - means) ** 2, axis=0) / (counts - 1)
-        margins = stats.t.ppf((1 + _LEVEL) / 2, counts - 1) * np.sqrt(
-            variances / counts
-        )
+        standard_errors = np.sqrt(variances / counts)
+        margins = stats.t.ppf((1 + _LEVEL) / 2, counts - 1) * standard_errors
     # With two samples the band is so wide that it would flatten every line.
     return counts, means, np.where(counts > 2, margins, np.nan)

@@ -21,7 +21,8 @@ from sklearn.preprocessing import Normalizer
 
 from orthocp_sklearn import ColorHistograms
 from orthocp_sklearn._cli import command
-from orthocp_sklearn.datasets import _stacking, load_images
+from orthocp_sklearn.datasets import load_images
+from orthocp_sklearn.datasets._images import stacking
 
 from .test_cluster_images import save
 
@@ -308,7 +309,7 @@ def test_a_name_that_the_terminal_cannot_encode_is_printed_safely(orthocp, monke
 
 
 def test_bars_show_only_on_a_terminal(orthocp, capsys, monkeypatch):
-    for module in command, _stacking:
+    for module in command, stacking:
         monkeypatch.setattr(module, "_SECONDS_BEFORE_A_BAR", 0)
     command.main(f"cluster in {SMALL}".split())
     assert capsys.readouterr().err == ""

@@ -9,7 +9,7 @@ import pytest
 from filelock import FileLock
 
 from orthocp_sklearn._cli.lock import holding
-from orthocp_sklearn.datasets._files import hidden_folder
+from orthocp_sklearn.datasets._images.files import hidden_folder
 
 fcntl = pytest.importorskip("fcntl")
 

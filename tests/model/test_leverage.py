@@ -61,3 +61,12 @@ def test_a_heavy_weight_is_no_outlier():
     OrthogonalCP(2, n_orthogonal=1).fit(
         normal(20, 6, 5), sample_weight=np.r_[1000, np.ones(19)]
     )
+
+
+@pytest.mark.parametrize("missing", [0, 0.2])
+def test_a_large_value_is_judged_against_the_weight_of_the_others(missing):
+    X, weights = hide(normal(40, 6), missing), np.r_[1, [100] * 39]
+    X[0, 2] = 30
+    OrthogonalCP(5, center=True).fit(X, sample_weight=weights)
+    with pytest.warns(UserWarning, match="One sample holds"):
+        OrthogonalCP(5, center=True).fit(X)

@@ -44,7 +44,7 @@ def run_quick(tmp_path, monkeypatch):
         "layouts",
         "outliers",
         "tuning",
-        "gaps",
+        "missing",
         "graph",
         "recipes",
         "studies",

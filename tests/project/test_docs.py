@@ -168,7 +168,7 @@ def test_the_api_page_lists_exactly_the_public_names():
         ("recover_factors", "recovery.png", r"svd .* and 0\.[01]\d+ after"),
         ("classify_noisy_images", "noise.png", r"CP (1|0\.9).*PCA 0\.[0-8]"),
         ("mask_outliers", "outliers.png", r"alone: [3-9]\d\n.*step: [12]\d\n"),
-        ("fill_gaps", "gaps.png", r"OrthogonalCP: \d\.\d% error"),
+        ("impute_missing_values", "imputed.png", r"OrthogonalCP: \d\.\d% error"),
     ],
 )
 def test_example_runs(example, picture, expected, scratch, monkeypatch, capsys):

@@ -212,7 +212,7 @@ def test_samples_too_vast_to_sketch_have_their_features_shrunk_first(
     kept = OrthogonalCP(3, **options).fit(X)
     assert kept.weights_ == pytest.approx(sketched.weights_, rel=0.01)
     # Computing the smaller arrays again and again changes nothing.
-    monkeypatch.setattr(Blocks, "room", 0)
+    monkeypatch.setattr(Blocks, "most_kept_bytes", 0)
     assert_same_model(OrthogonalCP(3, **options).fit(kind(X)), kept, 1e-7)
 
 

@@ -17,6 +17,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from orthocp_sklearn import OrthogonalCP, SmoothAxes, inspection
 from orthocp_sklearn._core import limits
+from orthocp_sklearn._steps import bandwidth as search
 from orthocp_sklearn.datasets import from_table
 from orthocp_sklearn.metrics import stability_scorer
 
@@ -103,6 +104,28 @@ def test_the_bandwidth_has_the_least_literal_leave_one_out_error(form, noise):
         sum(literal_error(X[:, j], days[:, None], h) for j in (0, 1)) for h in widths
     ]
     assert found == pytest.approx(widths[np.argmin(errors)])
+
+
+@pytest.mark.parametrize("missing", [0, 0.2])
+def test_the_samples_that_weigh_most_decide_the_bandwidth(missing):
+    curves = 3 * ndimage.gaussian_filter1d(normal(6, 4, 60), 2)
+    noise = np.r_[[0.05] * 3, [1] * 3][:, None, None] * normal(6, 4, 60, seed=1)
+    X, weights = hide(curves + noise, missing), np.r_[[100] * 3, [1] * 3]
+    found = SmoothAxes((2,)).fit(X, sample_weight=weights).bandwidth_
+    assert found == SmoothAxes((2,)).fit(X.repeat(weights, axis=0)).bandwidth_
+    assert found < SmoothAxes((2,)).fit(X).bandwidth_
+
+
+@pytest.mark.parametrize("width", [2, 10, 50])
+def test_complete_regular_series_are_smoothed_with_few_of_the_candidates(
+    width, monkeypatch
+):
+    """There are 22 candidates, and each that is tried costs as much as a transform."""
+    tried, trial = [], search._Trial
+    monkeypatch.setattr(search, "_Trial", lambda *a: tried.append(a) or trial(*a))
+    curves = np.sqrt(width) * ndimage.gaussian_filter1d(normal(8, 2000), width)
+    SmoothAxes((1,)).fit(curves + normal(8, 2000, seed=1))
+    assert 3 <= len(tried) <= 4
 
 
 def test_clean_images_are_left_as_they_are_and_noisy_ones_are_denoised():

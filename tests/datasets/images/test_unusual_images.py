@@ -10,7 +10,8 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
-from orthocp_sklearn.datasets import _stacking, load_images
+from orthocp_sklearn.datasets import load_images
+from orthocp_sklearn.datasets._images import stacking
 
 GREY = np.add.outer(6 * np.arange(24), 3 * np.arange(32))
 
@@ -107,8 +108,8 @@ def test_threads_do_not_spoil_each_others_reads_of_an_archive(
             member = zipfile.ZipInfo(f"{number}.png")
             member.extra = b"UT\x05\x00\x03\x00\x00\x00\x00"  # as `zip -r` writes
             archive.writestr(member, content.getvalue(), method)
-    monkeypatch.setattr(_stacking, "cpu_count", lambda: 4)
-    monkeypatch.setattr(_stacking, "_BATCH_PIXELS", 64 * 20)
+    monkeypatch.setattr(stacking, "cpu_count", lambda: 4)
+    monkeypatch.setattr(stacking, "_BATCH_PIXELS", 64 * 20)
     assert_array_equal(load_images(tmp_path / "in.zip").images, images)
 
 

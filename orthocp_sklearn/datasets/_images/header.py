@@ -7,9 +7,9 @@ from typing import IO, Any, Literal
 
 import numpy as np
 
-from .._core.limits import require_module
-from ._deep_colour import PREFIX_BYTES, is_deep_colour
-from ._fits import SIGNATURE, has_more_images, is_gzipped_fits, read_cards
+from ..._core.limits import require_module
+from .deep_colour import PREFIX_BYTES, is_deep_colour
+from .fits import SIGNATURE, has_more_images, is_gzipped_fits, read_cards
 
 # Pillow identifies these too. They are data or video, or need another program to draw.
 _NOT_DECODED = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF"}

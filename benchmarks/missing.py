@@ -1,4 +1,4 @@
-"""Fill gaps in real data, beside feature means, IterativeImputer and masked parafac."""
+"""Impute real data, beside feature means, IterativeImputer and masked parafac."""
 
 import itertools
 import warnings
@@ -41,7 +41,7 @@ STUDIES = {
     "covid_mgh": (2, 6),
     "hangzhou_metro": (2, 8),
 }
-SEED = 100  # no gaps from this seed or above were seen while the rule was chosen
+SEED = 100  # no masks from this seed or above were seen while the rule was chosen
 
 
 def load_sets(
@@ -148,7 +148,7 @@ def real_data(sets: dict, data: str, pattern: str, seed: int) -> Iterator[Row]:
         }
 
 
-def pictures(images: Images, pattern: str, seed: int) -> Iterator[Row]:
+def of_images(images: Images, pattern: str, seed: int) -> Iterator[Row]:
     """Cluster the coordinates of 20 objects at half size, with pixels hidden."""
     colour, labels = images.draw(20, SEED + seed)
     truth = to_grey(colour)[:, ::2, ::2]
@@ -214,7 +214,7 @@ def summary(fits: pd.DataFrame, key: str) -> pd.DataFrame:
 
 
 def main() -> None:
-    experiment = Experiment("gaps", __doc__)
+    experiment = Experiment("missing", __doc__)
     images, quick = Images(experiment), experiment.quick
     sets = load_sets(experiment, images)
 
@@ -239,8 +239,8 @@ def main() -> None:
     columns = ["data", "pattern", "R", "center", "ours"]
     experiment.table("The worst fits", fits.nlargest(15, "ours")[columns])
 
-    fits = run(partial(pictures, images), 3, pattern=["30%", "70%"])
-    experiment.table("Pictures", fits.drop(columns="seed").groupby("pattern").mean())
+    fits = run(partial(of_images, images), 3, pattern=["30%", "70%"])
+    experiment.table("Images", fits.drop(columns="seed").groupby("pattern").mean())
     case = partial(experiment.case, partial(patterned, images))
     rows = [row for p in ("30%", "missed visits", "blocks") for row in case(pattern=p)]
     experiment.table("Images, over the fit of the complete ones", pd.DataFrame(rows))

@@ -15,9 +15,10 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageOps
 
-from orthocp_sklearn.datasets import _images, _stacking, load_images
+from orthocp_sklearn.datasets import load_images
+from orthocp_sklearn.datasets._images import loading, stacking
 
-from ..helpers import peak_bytes
+from ...helpers import peak_bytes
 
 # Smooth, and unlike itself when turned or mirrored.
 GREY = np.add.outer(6 * np.arange(24), 3 * np.arange(32)).astype(np.uint8)
@@ -256,7 +257,7 @@ def test_other_limits_are_kept(tmp_path, monkeypatch, limit):
     with zipfile.ZipFile(path := tmp_path / "a.zip", "w") as archive:
         for name in "abc":
             archive.writestr(name, PNG)
-    monkeypatch.setattr(_images, "LIMITS", replace(_images.LIMITS, **{limit: 2}))
+    monkeypatch.setattr(loading, "LIMITS", replace(loading.LIMITS, **{limit: 2}))
     with pytest.raises(ValueError, match="too large for load_images"):
         load_images(path)
 
@@ -269,7 +270,7 @@ def test_memory_is_that_of_the_result_and_only_long_loads_show_a_bar(
     load_images(path)  # Pillow imports its formats
     assert peak_bytes(lambda: load_images(path)) < 1.15 * 100 * 256**2
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(_stacking, "_SECONDS_BEFORE_A_BAR", 0)
+    monkeypatch.setattr(stacking, "_SECONDS_BEFORE_A_BAR", 0)
     load_images(path)
     assert capsys.readouterr().err == ""  # it is no terminal
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
@@ -507,7 +508,7 @@ def test_threads_keep_the_order_and_leave_nothing_behind(tmp_path, monkeypatch, 
     for number in range(40):
         Image.new("L", (256, 256), number).save(tmp_path / f"{number}.png")
     (tmp_path / "7.png").write_bytes((tmp_path / "7.png").read_bytes()[:60])
-    seen, decode = set(), _stacking.decode
+    seen, decode = set(), stacking.decode
 
     def watched(file, *arguments):
         seen.add(threading.get_ident())
@@ -516,8 +517,8 @@ def test_threads_keep_the_order_and_leave_nothing_behind(tmp_path, monkeypatch, 
             raise KeyboardInterrupt
         return decode(file, *arguments)
 
-    monkeypatch.setattr(_stacking, "decode", watched)
-    monkeypatch.setattr(_stacking, "cpu_count", lambda: 3)
+    monkeypatch.setattr(stacking, "decode", watched)
+    monkeypatch.setattr(stacking, "cpu_count", lambda: 3)
     with pytest.raises(KeyboardInterrupt) if stop else pytest.warns(match="7.png"):
         images = load_images(tmp_path, on_error="skip").images
         assert list(images[:, 0, 0]) == [n for n in range(40) if n != 7]

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.limits import require_module
-from .._data.arrays import is_instance
-from .._data.times import in_utc
+from ..._core.limits import require_module
+from ..._data.arrays import is_instance
+from ..._data.times import in_utc
 
 
 def pandas() -> Any:

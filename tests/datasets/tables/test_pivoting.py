@@ -16,7 +16,7 @@ from xarray.testing import assert_identical
 from orthocp_sklearn import OrthogonalCP
 from orthocp_sklearn.datasets import from_table
 
-from ..helpers import hide, normal
+from ...helpers import hide, normal
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -6,10 +6,11 @@ from typing import IO
 
 import numpy as np
 
-from .._core.aliases import Array
+from ..._core.aliases import Array
 
 # The bytes of a card and of a block.
-_CARD, _BLOCK = 80, 2880
+_CARD = 80
+_BLOCK = 2880
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 # What is white in the unsigned types, by their bits and their offset.
 _WHITES = {(8, 0.0): 255, (16, 32768.0): 2**16 - 1}
@@ -21,11 +22,10 @@ _GZIP = zlib.MAX_WBITS + 16
 def is_gzipped_fits(beginning: bytes) -> bool:
     """Return whether a file's first bytes unpack to the start of a FITS file."""
     try:
-        return (
-            zlib.decompressobj(_GZIP).decompress(beginning, _CARD).startswith(SIGNATURE)
-        )
+        first_card = zlib.decompressobj(_GZIP).decompress(beginning, _CARD)
     except zlib.error:
         return False
+    return first_card.startswith(SIGNATURE)
 
 
 def read_cards(stream: IO[bytes]) -> dict[str, str]:

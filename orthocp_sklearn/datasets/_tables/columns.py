@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.aliases import Array
-from .._core.text import some
-from .._core.warnings import warn
-from ._table_input import pandas, tidy
-from ._table_labels import NUMBER_LIKE, TRUTHS, ordered_labels, spelling_key
+from ..._core.aliases import Array
+from ..._core.text import some
+from ..._core.warnings import warn
+from .inputs import pandas, tidy
+from .labels import NUMBER_LIKE, TRUTHS, ordered_labels, spelling_key
 
 
 def axes_across(

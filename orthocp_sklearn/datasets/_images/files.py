@@ -17,7 +17,7 @@ from stat import S_ISDIR, S_ISREG
 from threading import RLock
 from typing import IO, Any, NoReturn, cast
 
-from .._core.text import WHOLE_NUMBERS, natural_key
+from ..._core.text import WHOLE_NUMBERS, natural_key
 
 # What file managers and archivers leave behind, besides names that start with a dot.
 _CLUTTER = {"__macosx", "thumbs.db", "desktop.ini", "@eadir", "$recycle.bin"}
@@ -130,9 +130,8 @@ def natural(name: str) -> tuple[list[Any], str]:
 
 
 def _is_clutter(name: str) -> bool:
-    return (name.startswith(".") and name not in (".", "..")) or (
-        name.lower() in _CLUTTER
-    )
+    hidden = name.startswith(".") and name not in (".", "..")
+    return hidden or name.lower() in _CLUTTER
 
 
 def _walk(
@@ -161,12 +160,10 @@ def _walk(
             continue
         if S_ISREG(status.st_mode):
             yield File(root, prefix + name, status.st_size, partial(open, path, "rb"))
-        elif (
-            S_ISDIR(status.st_mode)
-            and enter(name)
-            and (real := path.resolve()) not in around
-        ):
-            yield from _walk(root, f"{prefix}{name}/", enter, around | {real})
+        elif S_ISDIR(status.st_mode) and enter(name):
+            real = path.resolve()
+            if real not in around:
+                yield from _walk(root, f"{prefix}{name}/", enter, around | {real})
 
 
 def _fail(error: OSError) -> NoReturn:

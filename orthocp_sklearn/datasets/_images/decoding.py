@@ -8,12 +8,12 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._core.aliases import Array, Shape
-from .._core.limits import require_module
-from ._deep_colour import read_deep_colour
-from ._files import File, Limits
-from ._fits import read_fits
-from ._header import (
+from ..._core.aliases import Array, Shape
+from ..._core.limits import require_module
+from .deep_colour import read_deep_colour
+from .files import File, Limits
+from .fits import read_fits
+from .header import (
     BITS,
     BLACK_IS_ZERO,
     FLOAT,
@@ -34,7 +34,8 @@ from ._header import (
 # Pillow's weights of red, green and blue.
 _LUMA = np.array([0.299, 0.587, 0.114])
 # What shows through transparent pixels.
-BLACK, WHITE = 0, 1
+BLACK = 0
+WHITE = 1
 
 
 @dataclass(frozen=True)
@@ -122,9 +123,8 @@ def _pillow_will_do(image: Any) -> bool:
     tags = image.tag_v2
     if len(image.getbands()) > 1:
         return tag(tags, PLANAR, 1) == 1
-    return (
-        tags.prefix == b"II" and image.mode != "L" and tag(tags, FORMAT, 1) != UNSIGNED
-    )
+    little_endian = tags.prefix == b"II"
+    return little_endian and image.mode != "L" and tag(tags, FORMAT, 1) != UNSIGNED
 
 
 def _white(sample_format: int, bits: int) -> float | None:
@@ -145,7 +145,8 @@ def _from_tifffile(content: IO[bytes], color: bool, ground: int) -> DecodedImage
     values = np.atleast_3d(np.moveaxis(values, 0, 2) if page.axes == "SYX" else values)
     white = _white(page.sampleformat, page.bitspersample)
     n_colours = 3 if page.photometric == RGB else 1
-    values, extra = values[..., :n_colours].astype(np.float64), values[..., n_colours:]
+    extra = values[..., n_colours:]
+    values = values[..., :n_colours].astype(np.float64)
     if page.photometric == WHITE_IS_ZERO:
         values = (white or 0) - values
     if extra.size:
@@ -166,9 +167,10 @@ def _upright(
     """Turn (height, width, 1 or 3) values by their EXIF orientation."""
     if turn > 4:
         values = values.swapaxes(0, 1)
-    values = values[
-        :: -1 if turn in (3, 4, 7, 8) else 1, :: -1 if turn in (2, 3, 6, 7) else 1
-    ]
+    if turn in (3, 4, 7, 8):
+        values = values[::-1]
+    if turn in (2, 3, 6, 7):
+        values = values[:, ::-1]
     if values.shape[2] == 1:
         return DecodedImage(values[..., 0], white)
     return DecodedImage(values if color else values @ _LUMA, white)

@@ -15,10 +15,10 @@ from sklearn.datasets import get_data_home
 from sklearn.utils import Bunch
 from tqdm import tqdm
 
-from .._core.validation import check_flag, check_integers, check_number
-from ._files import File, Limits, checksum, files_in, hidden_folder
-from ._header import pillow
-from ._stacking import Decoder, Failures, check_output
+from ..._core.validation import check_flag, check_integers, check_number
+from .files import File, Limits, checksum, files_in, hidden_folder
+from .header import pillow
+from .stacking import Decoder, Failures, check_output
 
 # Far above the real data: 7,202 files of 128 x 128 pixels, 125 MiB as PNG.
 MAX_ARCHIVE_BYTES = 2**30

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .._core.aliases import Array
-from .._core.limits import require_memory, require_module
-from .._core.warnings import warn
-from ._table_columns import (
+from ..._core.aliases import Array
+from ..._core.limits import require_memory, require_module
+from ..._core.warnings import warn
+from .columns import (
     axes_across,
     check_columns,
     heading_labels,
     measurements_among,
     traits_of,
 )
-from ._table_input import heading, pandas, tidy, typed_table
-from ._table_labels import as_numbers, ordered_labels
+from .inputs import heading, pandas, tidy, typed_table
+from .labels import as_numbers, ordered_labels
 
 # An entry takes a flag, a float, and the float's copy in the order of the dims.
 _BYTES_AN_ENTRY = 17

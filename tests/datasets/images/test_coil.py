@@ -9,15 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
-from orthocp_sklearn.datasets import (
-    _coil,
-    fetch_coil100,
-    load_coil100,
-    make_orthogonal_cp,
-)
-
-from .. import literal
-from ..helpers import assert_feasible
+from orthocp_sklearn.datasets import fetch_coil100, load_coil100
+from orthocp_sklearn.datasets._images import coil
 
 VIEWS = [(number, angle) for number in (1, 2, 10) for angle in (0, 5, 100)]
 PIXELS = np.random.default_rng(0).integers(0, 256, (9, 8, 6, 3), np.uint8)
@@ -36,31 +29,6 @@ def folder(tmp_path):
 
 def pack(folder):
     return shutil.make_archive(folder.parent.with_name("coil"), "zip", folder.parent)
-
-
-def test_generator_follows_the_paper():
-    X, (weights, factors) = make_orthogonal_cp(
-        (9, 8, 7), 4, n_orthogonal=2, noise=0.25, random_state=0
-    )
-    signal = literal.build(weights, factors)
-    assert_allclose([np.linalg.norm(signal), np.linalg.norm(X - signal)], [1, 0.25])
-    assert_feasible(factors, (1, 2))
-    assert np.abs(factors[0].T @ factors[0] - np.eye(4)).max() > 0.1
-
-
-@pytest.mark.parametrize("unit", [1e-200, 1, 1e200])
-def test_generator_takes_relative_weights_in_any_unit(unit):
-    X, (weights, _) = make_orthogonal_cp((5, 4), 2, weights=[3 * unit, -4 * unit])
-    assert_allclose(weights, [0.8, 0.6])
-    assert_allclose(np.linalg.svd(X).S[:2], [0.8, 0.6])
-
-
-@pytest.mark.parametrize(
-    "options", [{"noise": -1}, {"weights": [1]}, {"weights": [0, 0]}, {"shape": (5,)}]
-)
-def test_generator_names_a_bad_argument(options):
-    with pytest.raises(ValueError, match=next(iter(options))):
-        make_orthogonal_cp(**{"shape": (5, 5), "rank": 2} | options)
 
 
 @pytest.mark.parametrize("locate", [str, pack, lambda folder: folder.parent])
@@ -156,10 +124,8 @@ def server(folder, monkeypatch):
             server.body = file.read()
         server.fault, server.requests, server.finished = None, 0, threading.Event()
         monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(
-            _coil, "URL", f"http://127.0.0.1:{server.server_port}/a.zip"
-        )
-        monkeypatch.setattr(_coil, "SHA256", hashlib.sha256(server.body).hexdigest())
+        monkeypatch.setattr(coil, "URL", f"http://127.0.0.1:{server.server_port}/a.zip")
+        monkeypatch.setattr(coil, "SHA256", hashlib.sha256(server.body).hexdigest())
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield server
         server.finished.set()
@@ -203,6 +169,6 @@ def test_reply_of_unstated_length_is_cut_off_at_the_limit(
 ):
     server.fault = "unmeasured"
     assert len(fetch_coil100(data_home=tmp_path / "a").images) == 9
-    monkeypatch.setattr(_coil, "MAX_ARCHIVE_BYTES", 100)
+    monkeypatch.setattr(coil, "MAX_ARCHIVE_BYTES", 100)
     with pytest.raises(OSError, match="too large"):
         fetch_coil100(data_home=tmp_path / "b")

@@ -14,14 +14,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 from sklearn.utils import Bunch
 
-from .._core.aliases import Array, Shape
-from .._core.validation import check_shape
-from .._core.warnings import warn
-from ._decoding import check_limits, read_header
-from ._files import File, Limits, files_in, listed, natural
-from ._fits import is_gzipped_fits
-from ._header import BEGINNING_BYTES, Header, pillow
-from ._stacking import Decoder, Failures, check_output, with_progress
+from ..._core.aliases import Array, Shape
+from ..._core.validation import check_shape
+from ..._core.warnings import warn
+from .decoding import check_limits, read_header
+from .files import File, Limits, files_in, listed, natural
+from .fits import is_gzipped_fits
+from .header import BEGINNING_BYTES, Header, pillow
+from .stacking import Decoder, Failures, check_output, with_progress
 
 LIMITS = Limits(
     "for load_images",

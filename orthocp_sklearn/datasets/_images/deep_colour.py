@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.aliases import Array
-from .._core.limits import require_module
+from ..._core.aliases import Array
+from ..._core.limits import require_module
 
 # `is_deep_colour` needs so many of a file's first bytes.
 PREFIX_BYTES = 1024

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from .._core.aliases import Array
-from .._core.text import in_natural_order
-from .._core.warnings import warn
-from .._data.times import in_utc
-from ._table_input import pandas
+from ..._core.aliases import Array
+from ..._core.text import in_natural_order
+from ..._core.warnings import warn
+from ..._data.times import in_utc
+from .inputs import pandas
 
 # A number as spreadsheets and instruments write it: 1,5  1 000  <0.1  12%  $3  (4)
 NUMBER_LIKE = re.compile(
@@ -149,11 +149,16 @@ def _without_rounding(labels: Array) -> Array:
     return values[codes]
 
 
+def _is_code(text: str) -> bool:
+    """Return whether digits are no number, as in 007, 1.1.1 or a long barcode."""
+    return bool(re.match(r"0\d|.*\..*\.", text) or _TOO_MANY_DIGITS.fullmatch(text))
+
+
 def _as_iso(text: str) -> str | None:
     """Spell an unambiguous date as ISO 8601 does. Return None for other text."""
-    if not (
-        found := next(filter(None, (p.fullmatch(text) for p in _PLAIN_DATES)), None)
-    ):
+    matches = (pattern.fullmatch(text) for pattern in _PLAIN_DATES)
+    found = next(filter(None, matches), None)
+    if not found:
         return None
     month = found["month"].lower()
     number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) // 3 + 1
@@ -184,10 +189,7 @@ def _parsed(labels: Any, name: str) -> Any:
             raise ValueError(f"Column {name!r} holds dates as text, {way_out}")
         warn(f"The labels of {name!r} are kept as typed. They may be dates, {way_out}")
         return labels
-    if not all(map(NUMBER_LIKE.fullmatch, texts)) or any(
-        re.match(r"0\d|.*\..*\.", t) or _TOO_MANY_DIGITS.fullmatch(t) for t in texts
-    ):
-        # These are names, or codes such as 007, 1.1.1 and long barcodes.
+    if not all(map(NUMBER_LIKE.fullmatch, texts)) or any(map(_is_code, texts)):
         return labels
     way_out = " If they are names, make the column a categorical."
     numbers = pd.Index(_parsed_numbers(labels, name, way_out))

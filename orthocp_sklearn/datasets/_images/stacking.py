@@ -13,14 +13,14 @@ from joblib import cpu_count
 from numpy.typing import DTypeLike
 from tqdm import tqdm
 
-from .._core.aliases import Array, Shape
-from .._core.limits import require_memory
-from .._core.threads import in_order
-from .._core.validation import check_flag
-from .._core.warnings import FewLevelsWarning, warn
-from ._decoding import BLACK, DecodedImage, decode, without_size_warning
-from ._files import File, Limits
-from ._header import pillow
+from ..._core.aliases import Array, Shape
+from ..._core.limits import require_memory
+from ..._core.threads import in_order
+from ..._core.validation import check_flag
+from ..._core.warnings import FewLevelsWarning, warn
+from .decoding import BLACK, DecodedImage, decode, without_size_warning
+from .files import File, Limits
+from .header import pillow
 
 _SECONDS_BEFORE_A_BAR = 2
 # A message names at most so many of the files that cannot be read.
