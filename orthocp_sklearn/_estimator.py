@@ -285,7 +285,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         X = recognise(X)
         samples, (model, Z, _) = self._fit(X, y, sample_weight)
         if samples.weights:
-            # Z lacks the samples that have no weight.
+            # Z carries the roots of the copies, and so lacks samples of no weight.
             return self._output(transform(samples, model), X)
         return self._output(samples.as_output(Z * model.scale), X)
 
@@ -498,7 +498,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         copies = weights_of(fit.samples).copies
         warn_if_one_sample_holds(X, model, projection.scores, copies)
         state = _attributes(result, model, error, fit.constraints)
-        # Only now, so that a fit that raises or is interrupted changes nothing.
+        # The state is set last, so a fit that raises or is interrupted changes nothing.
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(state, **seen, n_samples_seen_=_count(fit), _sketch=None)
         self._single_products = bool(fit.tensor.dtype != samples.dtype == DOUBLE)
@@ -538,7 +538,7 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         center = check_flag(self.center, "center")
         check_power(self.whiten, "whiten")
         if resuming:
-            # The fit goes on from the last factors.
+            # The user's `init` and `n_init` were for the first batch only.
             settings |= {"init": "svd", "n_init": 1}
             asked = check_sample_shape(self.sample_shape, (shape[0], *self._layout))
             check_unchanged("the sample shape", shape[1:], asked)

@@ -13,7 +13,8 @@ from ._core.validation import check_axes, check_integer
 from ._core.warnings import DefaultAxesWarning, warn_once
 from ._steps.tile_axes import MOST_CHANNELS, TileAxes
 
-# Of the squared error. The check finds only a part of what a whole fit would gain.
+# A fraction of the squared error. It is low, since the check finds only a part of what
+# a whole fit would gain.
 _CLEAR_GAIN = 0.025
 # Freeing an axis adds about R**2 / 2 parameters, which fit noise too. This multiple of
 # R**2 over the entries is more than noise or imputed means gave on planted tensors.

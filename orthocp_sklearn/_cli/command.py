@@ -228,7 +228,7 @@ def _draw_new(
     try:
         outputs.require_matplotlib()
     except ImportError:
-        # Labelling itself does not need it.
+        # Labelling does not need matplotlib.
         print("To get a picture of these images, install matplotlib.")
         return []
 

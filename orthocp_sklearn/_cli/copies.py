@@ -62,7 +62,7 @@ def check_writable(source: Path, out: Path) -> None:
     read_record(folder)
     for path in folder.glob("*"):
         if path.name.isdecimal():
-            # A cluster of that number would need it.
+            # A cluster of that number would need this name.
             check_folder(path)
     if source.resolve().is_relative_to(folder.resolve()):
         raise ValueError(

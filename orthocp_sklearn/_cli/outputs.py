@@ -25,6 +25,7 @@ MODEL = "model.joblib"
 NEW_SHEET = "labelled.png"
 
 # What tells this program's files from others of the same names.
+
 # The example's header, which a user's own table may well have too.
 _OF_EXAMPLE = "file,cluster"
 _OF_CLUSTER = _OF_EXAMPLE, "file,cluster,distance"

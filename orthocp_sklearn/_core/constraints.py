@@ -42,7 +42,8 @@ class Constraints:
     rank: int
     ndim: int
     orthogonal: tuple[int, ...]
-    # Whether the constraints need only hold as well as float32 can tell.
+    # Whether the constraints need only hold as well as float32 can tell. That
+    # marks a float32 core, on which momentum has rules of its own.
     rough: bool = False
     # For orthogonal_modes="auto": the sets of modes to choose from, the later axes
     # first. `orthogonal` is then only a guess, which the compression is made for.

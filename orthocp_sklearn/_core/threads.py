@@ -124,8 +124,8 @@ class _BlasLimit:
     def release_in_child(self) -> None:
         """Put the limit back after a fork, which leaves the holder behind."""
         if self._holder:
+            # Leaving this block restores the limit, and lets other threads set it.
             with self._holder[2]:
-                # The end of a block also lets other threads set it.
                 pass
         self._lock = Lock()
         self._holder = None

@@ -188,7 +188,7 @@ class Decoded:
         self._read = read
         self.shape = tuple(shape)
         self.chunks = (int(np.max(chunk)),)
-        # It is not always that of the stored values.
+        # The type that is read can differ from the type that is stored.
         self.dtype = self[:1].dtype if dtype is None else dtype
 
     def __getitem__(self, rows: slice) -> Array:

@@ -31,7 +31,7 @@ _READ_BYTES = 2**26
 _TASK_ENTRIES = 2**23
 # Tasks stay small enough that there are so many to share out.
 _FEWEST_TASKS = 8
-# A kept array may take one such part of the memory, so that fits can run side by side.
+# A kept array may take the memory divided by this, so that fits can run side by side.
 _MEMORY_PARTS = 8
 
 # Takes a block of samples, and the matching rows of any per-sample arrays.

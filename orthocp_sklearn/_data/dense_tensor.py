@@ -29,6 +29,7 @@ from .protocol import Tensor, Unfoldings, unfoldings_shape
 
 # Narrower strips make poor matrix products.
 _STRIP_WIDTH = 256
+# With so many, a block of a power step takes far longer to read than its sums to write.
 _SAMPLES_PER_DIRECTION = 6
 # The blocks of Z, and Z'X.
 _Stepped = tuple[list[Array], Array]

@@ -144,8 +144,8 @@ def _aligned(X: Input, labels: Labels | None, others: Mapping[str, Any]) -> Inpu
         if not np.array_equal(places, np.arange(len(found))):
             X = X.reindexed(axis, places, known)
             kept[dim] = places >= 0
+    # Labels that were matched by position have had their warning.
     if all_by_name:
-        # Otherwise there has been a warning already.
         for name in sorted(others.keys() & X.coordinates.keys()):
             _check_coordinate(X.coordinates[name], name, others[name], kept)
     return X

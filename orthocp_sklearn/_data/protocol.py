@@ -144,7 +144,7 @@ class Summary:
     counts: Array | float
     # The number of missing values of each sample, or 0 if it has no weight.
     n_missing: Array
-    # Of the unfolding of the tensor to be fitted, along the mode that was asked for.
+    # The Gram matrix of the tensor to be fitted, along the mode that was asked for.
     # None where that takes a pass of its own, as it does with missing values.
     gram: Array | None = None
     # Whether the entries must be centred before any product.
@@ -362,7 +362,7 @@ class Samples(Protocol):
     shape: Shape
     # The type of the results.
     dtype: np.dtype[Any]
-    # The weights of the samples in `summarize`, `tensor` and `imputed`.
+    # The weights of the samples in `summarize`, `tensor`, `imputed` and `expect`.
     weights: Weights | None
     is_dense: bool
     # The cost of a pass, as a number of dense entries.

@@ -29,7 +29,7 @@ class Table:
 
     # (n_samples, n_columns), as a CSR array of float64.
     matrix: Any
-    # (n_columns,).
+    # (n_columns,): what is still to be taken off every sample to centre it.
     offset: Array
     # (n_samples,): the roots of the weights.
     roots: Array

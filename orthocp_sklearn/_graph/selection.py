@@ -18,9 +18,10 @@ from .paris import Forest, Link, joining, links_between, paris
 PERPLEXITIES = 4.0, 8.0, 16.0, 32.0, 64.0
 # Two halves are one cluster if the weight between them exceeds the sum of two amounts.
 # Without the first, many clusters run together; without the second, small ones do.
-# This multiplies the size of the smaller half.
+
+# The first is this times the size of the smaller half.
 _OF_SIZE = 0.01
-# This multiplies the weight that edges laid at random would put there.
+# The second is this times the weight that edges laid at random would put there.
 _OF_CHANCE = 0.07
 # A chance gap is no wider than the gaps beside it. So a split must have so many times
 # the Paris distance of its children's own splits. The finest graphs follow curves, on

@@ -3,7 +3,7 @@
 A missing value gets its feature's mean plus K s. Here s is the ridge regression of the
 sample's observed entries on the components, and the penalty on component r is
 
-    (left_out * pattern + chance) / prior_variances[r].
+    (pattern * left_out / mean(observed) + chance) / prior_variances[r].
 
 On exact data the penalty vanishes. With no signal, the imputed values stay at the
 means.
@@ -79,8 +79,9 @@ def _latent(model: Model, observed: Observed) -> Array:
 def ridge_system(
     overlaps: Array, variances: Array, penalty: Any
 ) -> tuple[Array, Array]:
-    """Return d and d (overlaps + diag(penalty / variances)) d, for a diagonal d.
+    """Return `root` and `system`, which scale A = overlaps + diag(penalty / variances).
 
+    With D = diag(root), the system is D A D, so the inverse of A is D inv(system) D.
     In this scaling a variance may be zero, and a complete sample gets the identity.
     """
     total = variances + penalty

@@ -8,8 +8,8 @@ from .._core.warnings import warn_once
 from .._data.inputs import Input
 from .model import Model
 
-# Of a component's sum of squares. In clean studies no strong component is over 0.6, and
-# in abundances without logarithms the worst is over 0.77.
+# A fraction of a component's sum of squares. In clean studies no strong component is
+# over 0.6, and in abundances without logarithms the worst is over 0.77.
 _NEARLY_ALL = 0.75
 # At a high rank, an ordinary person's quirks can have a component to themselves. That
 # matters only if it holds so many times the sum of squares of a whole other sample.

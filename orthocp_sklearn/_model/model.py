@@ -34,6 +34,7 @@ class Model(Basis):
     noise: float
 
     # The fields from here to `chance` are for imputing.
+
     # (R,): the mean of the features is `mean + K prior_mean`.
     prior_mean: Array
     # (R,): the variances of the scores about their mean, along the columns of
@@ -48,7 +49,7 @@ class Model(Basis):
     # The variance that a component can find in noise alone.
     chance: float
 
-    # (R, R): between the scores, for `inspection.distances`.
+    # (R, R): the correlations of the scores, for `inspection.distances`.
     correlations: Array
 
     @property

@@ -32,8 +32,9 @@ _DRAWN_BACK = 0.01
 def climb(problem: Problem, run: Run, tol: float, patience: int = 0) -> None:
     """Sweep with momentum until the run converges, and go on from any saddle point.
 
-    Within its first `patience` sweeps, the run only converges if it is at rest. With a
-    coarse `tol`, not even then: large sets of tiles can rest and then gain 0.4% of G.
+    Only a run on a core has `patience`. Until it has made so many sweeps in all, it
+    converges only if it is at rest. With a coarse `tol`, not even then: large sets of
+    tiles can rest and then gain 0.4% of G.
     """
     at_rest = _AT_REST if tol <= DEFAULT_TOL else 0.0
 
@@ -50,7 +51,8 @@ def climb(problem: Problem, run: Run, tol: float, patience: int = 0) -> None:
         if not run.converged:
             run.follow(problem, steps(run.point), tol)
         # A core that is still creeping upwards is at no saddle point.
-        creeping = patience and _AT_REST < run.measured <= tol
+        on_core = patience > 0
+        creeping = on_core and _AT_REST < run.measured <= tol
         if not run.converged or creeping or is_matrix(problem.tensor.shape):
             return
         if (better := _leave_saddle(problem, run.point, tol)) is None:
@@ -87,7 +89,7 @@ def looks_symmetric(run: Run) -> bool:
 
 
 def _nudged(problem: Problem, point: Point) -> Point:
-    # Deterministic fits must stay so.
+    # A fixed seed keeps the fit deterministic.
     generator = np.random.default_rng(0)
     # The sample factor is left alone, so that the order of the samples cannot matter.
     factors = point.factors[:1]

@@ -238,7 +238,7 @@ def _rough(core: InBases) -> InBases:
         problem,
         constraints=replace(problem.constraints, rough=True),
         epsilon=max(problem.epsilon, _SINGLE_EPSILON),
-        # Float32 cannot resolve the components that it spares.
+        # Float32 cannot resolve components that are weak enough to be spared.
         spare_weak=False,
     )
     return InBases(rough, core.bases)

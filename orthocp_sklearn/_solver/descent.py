@@ -156,7 +156,7 @@ class Descent:
         strengths = old.variances + old.prior_mean**2
         weakest = int(strengths.argmin())
         factors, found = self.left_out().in_place_of(weakest, self._constraints)
-        variance = found / (1 - self._data.fraction) ** 2
+        variance = found / (1 - self._data.missing_fraction) ** 2
         if variance <= strengths[weakest]:
             return None
         is_weakest = np.arange(old.rank) == weakest
@@ -186,14 +186,14 @@ class Descent:
         data = self._data
         constraints = self._constraints
         latent_mean = data.average(latent)
-        deviations = (latent - latent_mean) / (1 - data.fraction)
+        deviations = (latent - latent_mean) / (1 - data.missing_fraction)
         start = Parameters(
             **first.as_keywords(),
             prior_mean=np.zeros(first.rank) if first.center else latent_mean,
             variances=np.maximum(data.average(deviations**2), LEAST_VARIANCE * h),
             h=h,
         )
-        # A matrix needs no constraint to have orthogonal scores: its axes just turn.
+        # A matrix with orthonormal components gets orthogonal scores by turning them.
         if 0 in constraints.free or matrix_mode(first, constraints) is not None:
             return start
         unshrunk = latent_mean + deviations

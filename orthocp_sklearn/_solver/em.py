@@ -56,14 +56,17 @@ class Expectation:
     sums: Tensor
     # (N, R): K' E[x].
     scores: Array
-    # Of those scores, over the observed entries.
+    # The squared error of those scores, over the observed entries.
     squared_error: float
 
 
 def e_step(
     data: Incomplete, parameters: Parameters, mask_dtype: np.dtype[Any] = DOUBLE
 ) -> Expectation:
-    """Make one pass, for the distribution of each s given its observed entries."""
+    """Make one pass, for the distribution of each s given its observed entries.
+
+    `_posterior` finds that, and the data's own `Observed.expected_sums` adds it up.
+    """
     given = () if parameters.latent is None else (parameters.latent,)
     infer = partial(_posterior, replace(parameters, latent=None))
     rows, covariance, sums = data.samples.expect(parameters, infer, mask_dtype, *given)
@@ -94,6 +97,7 @@ def _posterior(
         latent = prior_mean + _times(inverse, evidence)
 
     log_determinant = np.linalg.slogdet(system).logabsdet
+    # This undoes the scaling of `system` by `root`.
     log_determinant += np.log1p(variances / h).sum()
     distances = np.sum((latent - prior_mean) ** 2 / variances, axis=1)
     losses = observed.errors(latent) + h * (distances + log_determinant)
@@ -111,7 +115,10 @@ def _times(matrices: Array, vectors: Array) -> Array:
 def m_step(
     data: Incomplete, constraints: Constraints, expectation: Expectation
 ) -> Parameters:
-    """Regress x on s, and return parameters whose loss is no higher."""
+    """Regress x on s, and return parameters whose loss is no higher.
+
+    In the manual's symbols, `scatter` is A, `squares` is S and `slopes` is b.
+    """
     old = expectation.parameters
     n_copies = data.n_copies
     least = LEAST_VARIANCE * old.h
@@ -121,6 +128,7 @@ def m_step(
 
     # With centring the regression has an intercept, and so s is centred too.
     centre = latent_mean if old.center else np.zeros(old.rank)
+    # Row 0 of the sums is that of E[x], so T is the sum of E[x (s - centre)'].
     T = expectation.sums.product(1, {0: np.vstack([-centre, np.eye(old.rank)])})
     squares = np.diag(scatter) + n_copies * (latent_mean - centre) ** 2
     best_slopes = partial(_slopes, squares, np.diag(scatter), n_copies * old.h)
@@ -151,13 +159,15 @@ def m_step(
     return replace(new, variances=np.maximum(variances[order], least))
 
 
-def _slopes(squares: Array, scatter: Array, n_times_h: float, products: Array) -> Array:
-    """Return the best slope of each component, given the floor on its variance.
+def _slopes(
+    squares: Array, own_scatter: Array, n_times_h: float, products: Array
+) -> Array:
+    """Return the best slope of each component, from S, diag(A), N h and c.
 
-    That is the least-squares slope, unless it would take the variance below the floor.
+    That is the least-squares slope, unless it would take the variance below its floor.
     The variance then stays there, and the slope is the root of a quadratic.
     """
-    total = squares + scatter / LEAST_VARIANCE
+    total = squares + own_scatter / LEAST_VARIANCE
     root_of_discriminant = np.hypot(products, 2 * np.sqrt(total * n_times_h))
     at_floor = (products + root_of_discriminant) / (2 * total)
     return np.maximum(products / squares, at_floor)

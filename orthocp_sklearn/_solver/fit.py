@@ -40,7 +40,7 @@ class Fit:
     constraints: Constraints
     run: Run
     # The model of the observed entries, or None if there were no missing values.
-    imputation: Projection | None
+    observed_fit: Projection | None
     other_axes: OtherAxes = OtherAxes()  # noqa: RUF009
 
 
@@ -69,14 +69,16 @@ def decompose(
 
 def _is_resolved(fit: Fit) -> bool:
     """Return whether float32 was enough. EM has finished any incomplete fit."""
-    return bool(fit.imputation) or single_resolves(fit.tensor, fit.run.point.objective)
+    return bool(fit.observed_fit) or single_resolves(
+        fit.tensor, fit.run.point.objective
+    )
 
 
 def _best_axes(prepared: Prepared, options: Options) -> Fit:
     if not prepared.problem.constraints.choices:
         return _best_start(prepared, options)
     # Imputed means favour the axis that they lie along, so whole fits decide.
-    slack = prepared.incomplete.fraction if prepared.incomplete else 0
+    slack = prepared.incomplete.missing_fraction if prepared.incomplete else 0
     with prepared.plan.threads():
         rivals = best_choices(prepared.problem, prepared.compression, slack)
     fits = (_best_start(prepared.under(c, own), options.under(c)) for c, own in rivals)
@@ -87,35 +89,37 @@ def _best_start(prepared: Prepared, options: Options) -> Fit:
     on_x = prepared.on_x
     incomplete = prepared.incomplete
 
-    def solve(number: int) -> tuple[Fit, Point]:
+    def from_start(number: int) -> tuple[Fit, Point]:
         """Also return the point from before any missing values were imputed again."""
         init = _init(on_x, options, number)
         start = prepared.start(init, options.generator)
         # With missing values, the first imputed values get half of the sweeps.
         first_sweeps = options.max_iter // 2 if incomplete else options.max_iter
-        imputation = None
+        observed_fit = None
         with _progress(options, number) as tick:
             run = Run(start, first_sweeps, tick)
-            prepared.sweep(run, init, options.generator)
+            prepared.solve(run, init, options.generator)
             point = run.point
             run.max_iter = options.max_iter
             if incomplete:
-                imputation = fit_observed(incomplete, on_x, run, options.tol)
-        fit = Fit(prepared.samples, on_x.tensor, on_x.constraints, run, imputation)
+                observed_fit = fit_observed(incomplete, on_x, run, options.tol)
+        fit = Fit(prepared.samples, on_x.tensor, on_x.constraints, run, observed_fit)
         return fit, point
 
-    solutions = map(solve, range(options.n_init))
+    solutions = map(from_start, range(options.n_init))
     fit, point = min(solutions, key=lambda solution: _shortfall(solution[0]))
     if not options.compare_axes:
         return fit
-    slack = incomplete.fraction if incomplete else 0
+    slack = incomplete.missing_fraction if incomplete else 0
     others = compare_axes(prepared.problem, prepared.compression, point, slack)
     return replace(fit, other_axes=others)
 
 
 def _shortfall(fit: Fit) -> float:
     """Each fit imputes missing values in its own way, so G cannot compare them."""
-    return fit.imputation.squared_error if fit.imputation else -fit.run.point.objective
+    return (
+        fit.observed_fit.squared_error if fit.observed_fit else -fit.run.point.objective
+    )
 
 
 def _init(problem: Problem, options: Options, number: int) -> str | list[Array]:
@@ -138,7 +142,7 @@ def _init(problem: Problem, options: Options, number: int) -> str | list[Array]:
 def _progress(options: Options, number: int) -> Iterator[Callable[[], Any]]:
     """Provide the function to call after each sweep."""
     if not options.verbose:
-        # Even a disabled bar shows in a small fit.
+        # Even a disabled bar slows a small fit.
         yield lambda: None
         return
     label = f"start {number + 1}/{options.n_init}"
@@ -164,18 +168,18 @@ def _canonical(fit: Fit) -> Fit:
         scores = point.scores(fit.tensor)[:, order] * flips
         product = Product(scores.T, (0,))
     fit.run.point = Point(np.abs(weights), factors, product)
-    if fit.imputation is None:
+    if fit.observed_fit is None:
         return fit
-    model, Z, error = fit.imputation
+    model, Z, error = fit.observed_fit
     model = model.reordered(factors[1:], order, flips)
-    return replace(fit, imputation=Projection(model, Z[:, order] * flips, error))
+    return replace(fit, observed_fit=Projection(model, Z[:, order] * flips, error))
 
 
 def projection_of(fit: Fit, factors: list[Array]) -> Projection:
     """Return the model of a fit, about the feature factors as they will be stored."""
-    if fit.imputation:
-        model = replace(fit.imputation.model, factors=factors)
-        return fit.imputation._replace(model=model)
+    if fit.observed_fit:
+        model = replace(fit.observed_fit.model, factors=factors)
+        return fit.observed_fit._replace(model=model)
     samples = fit.samples
     tensor = fit.tensor
     point = fit.run.point
@@ -209,12 +213,12 @@ def check_convergence(fit: Fit, options: Options, stored: np.dtype[Any]) -> None
         return
     run = fit.run
     tensor = fit.tensor
-    message = unresolved(tensor, run.point, stored, with_missing=bool(fit.imputation))
+    message = unresolved(tensor, run.point, stored, with_missing=bool(fit.observed_fit))
     if not (message or run.converged):
         explained = run.point.objective
-        if fit.imputation:
+        if fit.observed_fit:
             # G belongs to other imputed values.
-            explained = tensor.squared_norm - fit.imputation.squared_error
+            explained = tensor.squared_norm - fit.observed_fit.squared_error
         fraction = min(max(explained, 0) / (tensor.squared_norm or 1.0), 1)
         how = "before it had settled"
         if run.tol < run.measured < np.inf:

@@ -45,7 +45,7 @@ class Incomplete:
         n_features = prod(samples.shape[1:])
         n_missing = self.weights.total(summary.n_missing)
         # The fraction of all the entries that is missing.
-        self.fraction = n_missing / self.n_copies / n_features
+        self.missing_fraction = n_missing / self.n_copies / n_features
         # For each feature, the fraction of the samples that have it.
         self.observed = summary.counts / self.n_copies
         # Sparse samples may be too large to have means.

@@ -34,7 +34,7 @@ class LeftOut:
     def of(cls, data: Incomplete, basis: Basis, latent: Array) -> "LeftOut":
         """Make two passes over the data, with K times `latent` imputed."""
         imputed = data.samples.imputed(basis, latent)
-        # Deterministic fits must stay so.
+        # A fixed seed keeps the fit deterministic.
         generator = np.random.default_rng(0)
         probes = [generator.standard_normal((n, _N_PROBES)) for n in basis.sample_shape]
         span = data.roots / sqrt(data.n_copies)

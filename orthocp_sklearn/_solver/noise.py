@@ -65,7 +65,7 @@ class NoiseRule:
             aspect_ratio = prod(sample_shape) / data.n_copies
             # The largest eigenvalue that white noise has, by Marchenko and Pastur.
             in_white_noise = noise * (1 + sqrt(aspect_ratio)) ** 2
-            had_all_been_observed = left_out() / (1 - data.fraction)
+            had_all_been_observed = left_out() / (1 - data.missing_fraction)
             h += self.pattern * max(had_all_been_observed - in_white_noise, 0)
         return max(h, self.least)
 
@@ -89,13 +89,14 @@ def _pattern(data: Incomplete, n_incomplete: float, slice_ratios: list[float]) -
         for ratio, length in zip(slice_ratios, sample_shape, strict=True)
     )
     by_feature = _beyond_chance(
-        float(squared_ratio(np.var(data.observed), 1 - data.fraction)),
+        float(squared_ratio(np.var(data.observed), 1 - data.missing_fraction)),
         between=n_features - 1,
         within=n_features * (data.n_copies - 1),
     )
     # The typical missing value is at a feature that this fraction of the samples lack.
-    lacking = data.fraction + by_feature**2 * (1 - data.fraction)
-    return max(by_slice * _extent(data.fraction), by_feature * _extent(lacking))
+    # With f for each feature's missing fraction, it is mean(f**2) / mean(f).
+    lacking = data.missing_fraction + by_feature**2 * (1 - data.missing_fraction)
+    return max(by_slice * _extent(data.missing_fraction), by_feature * _extent(lacking))
 
 
 def _extent(fraction: float) -> float:

@@ -32,7 +32,7 @@ def fit_observed(
     Z = run.point.scores(tensor)
     error = tensor.squared_norm - run.point.objective
     first = complete_model(tensor, data.weights, run.point.factors[1:], Z, error)
-    noise = first.noise / (1 - data.fraction)
+    noise = first.noise / (1 - data.missing_fraction)
     model = replace(first, observed=data.observed, noise=noise)
     model = data.with_means(model, data.means, model.prior_mean)
     # A looser tol must not count here: the first fit understates a rare slice.

@@ -16,7 +16,7 @@ from .compression import Compression, compress, on_gram_root
 from .incomplete import Incomplete, require_observed
 from .options import Options
 from .plan import Plan
-from .rounds import refine
+from .rounds import made_on_x, refine
 from .shrinking import Spectrum
 from .start import proven_ratio
 from .stopping import Run, plain_steps, single_resolves
@@ -68,7 +68,7 @@ class Prepared:
                 return point
         return problem.start(init, generator)
 
-    def sweep(self, run: Run, init: str | list[Array], generator: Generator) -> None:
+    def solve(self, run: Run, init: str | list[Array], generator: Generator) -> None:
         """Carry a run on from `init`, until it converges or uses up its sweeps."""
         problem = self.problem
         plan = self.plan
@@ -80,7 +80,7 @@ class Prepared:
             return wider.around(start), start
 
         if plan.accelerated:
-            if self.compression and _starts_on_core(init) and start.product:
+            if self.compression and _starts_on_core(init) and made_on_x(start):
                 # The core's start fell short, so its proposal must beat a sweep of X.
                 swept = problem.sweep(start.factors, start.product)
                 run.jump(problem.refit_samples(swept))
@@ -119,7 +119,7 @@ def prepare(
     if single and not single_resolves(tensor, 0):
         return None
     if incomplete:
-        # The first fit must end, and leave sweeps for the rest.
+        # Even with tol=0 the first fit must end, and leave sweeps for EM.
         plan = replace(plan, tol=plan.tol or plan.default_tol)
     on_x = Problem(
         tensor,

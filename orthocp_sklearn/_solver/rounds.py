@@ -26,10 +26,13 @@ _PLATEAU_SWEEPS = 15
 # more sweeps until they cost one pass; without them, large sets of images lose 0.1% of
 # G.
 _CORE_ENTRY_COST = 16
-# A large gain in the check is a step out of the bases, and all later sweeps gain about
-# as much again. A small one can be a component that creeps through noise, and gains as
-# much in each of so many sweeps.
-_SLOW_SWEEPS = 10
+# How many times the gain of the check's one sweep is taken to be left. A coarse tol
+# heeds only large gains. Those are steps out of the bases, and all later sweeps gain
+# about as much again.
+_GAINS_IF_COARSE = 2
+# A finer tol also heeds a component that creeps through noise, and gains as much in
+# each of many sweeps.
+_GAINS_IF_FINE = 10
 
 # Makes a fit's start again for a wider compression, and gives that a core to hold it.
 Restart = Callable[[Compression], tuple[Compression, Point]]
@@ -63,40 +66,49 @@ def _rounds(
     or when the first round proposes less than a start on X already had.
     """
     best = None
-    point = start
+    origin = start
     missed_before = inf
-    n_gains_to_come = 2 if plan.tol >= COARSE_TOL else _SLOW_SWEEPS
-    if start.product:
-        # The start was made on X. One made on the core has no scores to keep.
+    n_gains_to_come = _GAINS_IF_COARSE if plan.tol >= COARSE_TOL else _GAINS_IF_FINE
+    if made_on_x(start):
         best = start
         compression = compression.around(start)
     while True:
         with plan.threads():
-            compression, point, converged = _proposal(compression, point, plan, restart)
-            trial, point, power_step = _check(problem, point, plan)
-        if best is None or trial.objective > best.objective:
-            best = trial
+            compression, proposed, converged = _proposal(
+                compression, origin, plan, restart
+            )
+            checked, swept, scores_and_sums = _check(problem, proposed, plan)
+        if best is None or checked.objective > best.objective:
+            best = checked
         if best is start:
             return
-        missed = gain(compression.core.problem, trial, point)
+        # The swept point has the precision of the core, and so is judged by that.
+        missed = gain(compression.core.problem, checked, swept)
         # More is left to gain where the components explain little, and so stand less
         # clear of the rest.
-        reference = min(reference_error(problem, trial), trial.objective / 2)
+        reference = min(reference_error(problem, checked), checked.objective / 2)
         remaining = n_gains_to_come * missed / reference if missed else 0.0
         yield best, remaining if converged else inf
 
-        if power_step is None or missed >= missed_before / 2:
+        # Without Z'X, another round would only propose the same.
+        if scores_and_sums is None or missed >= missed_before / 2:
             return
-        compression = compression.extended(*power_step).around(trial, point)
+        compression = compression.extended(*scores_and_sums).around(checked, swept)
+        origin = replace(swept, product=None)
         missed_before = missed
-        # Z'X is large, and must be freed before the next one is made.
-        power_step = None
+        # Both hold arrays as large as Z'X, which must be freed before the next is made.
+        del swept, scores_and_sums
+
+
+def made_on_x(start: Point) -> bool:
+    """Return whether a start has its scores on X. One lifted from a core has none."""
+    return start.product is not None
 
 
 def _proposal(
     compression: Compression, start: Point, plan: Plan, restart: Restart
 ) -> tuple[Compression, Point, bool]:
-    """Sweep the core until it converges, and then the sketch once.
+    """Sweep the core, replace any weak components there, and sweep the sketch once.
 
     Return the compression, which may have had to be widened, feature factors for X,
     and whether the core converged.
@@ -157,25 +169,26 @@ def _check(
 
     Return the point with its best sample factor, the point one sweep on, and (Z, Z'X).
     Z'X has the sketch's precision, so the swept point can only guide the next round.
+    If Z'X has no room, None takes the place of that pair.
     """
     if not plan.can_sketch(problem.tensor.shape, problem.constraints.rank):
         # A plain sweep needs no room for Z'X.
-        trial = problem.refit_samples(point)
-        return trial, problem.sweep(trial.factors, trial.product), None
+        checked = problem.refit_samples(point)
+        return checked, problem.sweep(checked.factors, checked.product), None
     components = khatri_rao(point.factors[1:], problem.tensor.dtype)
     dtype = plan.sketch_dtype
     Z, sums = problem.tensor.power_step(components, dtype)
     del components
-    trial = problem.refit_samples(replace(point, product=Product(Z.T, (0,))))
+    checked = problem.refit_samples(replace(point, product=Product(Z.T, (0,))))
     # The sample factor is Z times a small matrix, so Z'X gives its product with X.
     lengths = np.linalg.norm(Z, axis=0)
     lengths[lengths == 0] = 1
     if 0 in problem.constraints.orthogonal:
-        mixing = np.linalg.lstsq(Z / lengths, trial.factors[0])[0].T / lengths
+        mixing = np.linalg.lstsq(Z / lengths, checked.factors[0])[0].T / lengths
         stack = np.tensordot(mixing.astype(dtype), sums, 1)
     else:
-        signs = np.sign(column_dots(Z, trial.factors[0]))
+        signs = np.sign(column_dots(Z, checked.factors[0]))
         scales = (signs / lengths).astype(dtype)
         stack = sums * scales.reshape(-1, *[1] * (sums.ndim - 1))
     product = Product(stack, tuple(range(1, sums.ndim)))
-    return trial, problem.sweep(trial.factors, product, product.modes), (Z, sums)
+    return checked, problem.sweep(checked.factors, product, product.modes), (Z, sums)

@@ -110,7 +110,7 @@ def _leading_eigenvector(gram: Array) -> Array:
             purity = np.trace(power)
             power /= purity
             if purity > 1 - 1e-4 or abs(purity - earlier) < 1e-14:
-                # The leading eigenvalue is left alone, or it is tied with others.
+                # Only the leading eigenvalue remains, or several tied ones.
                 break
         vector = power @ (power @ vector)
     return vector / np.linalg.norm(vector)
@@ -131,7 +131,7 @@ def block_lanczos(
     members of that cluster, which barely moves the values.
     """
     count, n, k = shape
-    # Deterministic starts must stay so.
+    # A fixed seed keeps the fit deterministic.
     generator = np.random.default_rng(0)
     tolerance = precision**0.8
     limit = _basis_size(k)

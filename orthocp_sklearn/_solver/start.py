@@ -119,6 +119,7 @@ def proven_ratio(shape: Shape, constraints: Constraints, init: str) -> float:
     n_free = len(constraints.free)
     denominator = prod(min(lengths[j], prod(lengths[:j])) for j in range(1, n_free))
     for j in range(n_free, len(shape) - 1):
+        # The first mode has nothing before it, so its β is 1 for every procedure.
         by_columns = j == 0 or init == "random_projection"
         inverse_beta = prod(lengths[:j]) if by_columns else lengths[j]
         denominator *= constraints.rank * inverse_beta

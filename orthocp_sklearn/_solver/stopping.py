@@ -13,11 +13,12 @@ from .._data.protocol import Tensor
 from .als import Point, Problem
 
 # What tol=None stands for. The dearer a sweep, the less a last small gain is worth.
-# The paper's value serves solver="als".
+
+# For solver="als", as in the paper.
 PAPER_TOL = 1e-5
 # For the default solver.
 DEFAULT_TOL = 1e-4
-# For large data, where the solver counts rounds.
+# For over a million entries, where a pass is dear.
 COARSE_TOL = 5e-3
 # For `partial_fit`, where another batch will follow.
 STREAM_TOL = 1e-3

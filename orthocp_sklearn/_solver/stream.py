@@ -87,7 +87,7 @@ def advance(
     if summary.n_missing.any() and batch_weight > imputer.total_weight:
         # The batch outweighs all earlier ones, so its own fit imputes it best.
         own = decompose(samples, constraints, center, options)
-        imputer = own.imputation.model if own.imputation else imputer
+        imputer = own.observed_fit.model if own.observed_fit else imputer
         constraints = own.constraints
     moments, sketch = _with_batch(past, samples, summary, imputer, center)
 

@@ -150,12 +150,12 @@ def _from_tifffile(content: IO[bytes], color: bool, ground: int) -> DecodedImage
     if page.photometric == WHITE_IS_ZERO:
         values = (white or 0) - values
     if extra.size:
-        # An alpha channel is multiplied in already (1), or not (2).
         if white is None:
             raise ValueError(
                 "it has an opacity, but its type does not say what is opaque"
             )
         alpha = extra / white
+        # An alpha channel is multiplied in already (1), or not (2).
         values = values if page.extrasamples == (1,) else values * alpha
         values = values + ground * white * (1 - alpha)
     return _upright(values, white, turn, color)

@@ -21,9 +21,9 @@ _MONTH = (
     "(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?"
     "|sep(t|tember)?|oct(ober)?|nov(ember)?|dec(ember)?)"
 )
-# These have a year of four digits, and leave no doubt which number is the day.
 _TIME = r"(?:,?[T ](?P<time>\d\d?:\d\d.*))?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+# These have a year of four digits, and leave no doubt which number is the day.
 _PLAIN_DATES = [
     re.compile(pattern + _TIME, re.IGNORECASE)
     for pattern in (

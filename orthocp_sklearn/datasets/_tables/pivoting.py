@@ -22,8 +22,8 @@ from .labels import as_numbers, ordered_labels
 
 # An entry takes a flag, a float, and the float's copy in the order of the dims.
 _BYTES_AN_ENTRY = 17
-# Of an axis's labels, that a sample has on average. Studies with planned visits have
-# over a third, even with many dropouts.
+# The fraction of an axis's labels that a sample has on average. Studies with planned
+# visits have over a third, even with many dropouts.
 _LEAST_SHARED = 0.25
 
 
