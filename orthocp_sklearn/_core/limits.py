@@ -18,6 +18,8 @@ from .aliases import Shape
 BLOCK_ENTRIES = 2**21
 # What stays in the cache. Blocks have this size where small ones cost nothing.
 CACHE_ENTRIES = 2**19
+# For a block from which several arrays are made, so that all stay in the cache.
+SMALL_BLOCK_ENTRIES = CACHE_ENTRIES // 2
 # Enough work to repay handing it to a thread.
 THREAD_ENTRIES = 2**20
 # An array up to this size is kept, and not read or computed again.

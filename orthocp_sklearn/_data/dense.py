@@ -206,9 +206,10 @@ def project_whole(array: Array, split: int, basis: Basis) -> Array | None:
     factors = dict(enumerate(basis.factors, 1))
     origin = basis.origin
     with np.errstate(invalid="ignore", over="ignore"):
-        of_origin = 0.0 if origin is None else squared_norm(origin / basis.scale)
-        if origin is not None and cancels(of_origin, basis.total_variance):
-            return None
+        if origin is not None:
+            of_origin = squared_norm(origin / basis.scale)
+            if cancels(of_origin, basis.total_variance):
+                return None
         Z = Matricised.of(array, split).product(0, factors).contract_others(0, factors)
         Z = Z if origin is None else Z - basis.project(origin)
         return Z.astype(array.dtype, copy=False)

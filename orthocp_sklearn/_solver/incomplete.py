@@ -72,10 +72,6 @@ class Incomplete:
         """Return the mean over the samples, by weight."""
         return self.weights.total(rows) / self.n_copies
 
-    def weighted(self, rows: Array) -> Array:
-        """Multiply each row by the root of its copies. One of no weight may be NaN."""
-        return np.where(self.roots, rows, 0) * self.roots
-
     def with_means(self, model: Model, means: Array | None, scores: Array) -> Model:
         """Impute about the feature `means`, or if there are none about K `scores`.
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._core.aliases import Array
 from .._core.constraints import Constraints
 from .._core.linalg import Product, nearest_to_identity, safe_divide
+from .._data.blocks import weighted
 from .._data.protocol import Basis, Observed
 from .._model.imputation import Imputation, mean_offset, transform
 from .._model.model import Model, Projection
@@ -41,7 +42,7 @@ def fit_observed(
         # Too few values are missing to move the factors, so only their samples change.
         Z = np.asarray(transform(data.samples, model), np.float64) / tensor.scale
         run.amend(_with_scores(data, problem, run.point.weights, model, Z))
-        return Projection(model, data.weighted(Z), error)
+        return Projection(model, weighted(Z, data.weights.copies), error)
 
     descent = Descent(data, problem, first, Z, tol)
     run.follow(problem, _points(data, problem, descent), descent.tol)
@@ -65,7 +66,7 @@ def _with_scores(
     data: Incomplete, problem: Problem, weights: Array, basis: Basis, Z: Array
 ) -> Point:
     """Return the point that has some scores. The weights need only be about right."""
-    Z = data.weighted(Z)
+    Z = weighted(Z, data.weights.copies)
     point = Point(weights, [Z, *basis.factors], Product(Z.T, (0,)))
     return problem.refit_samples(point)
 
@@ -167,7 +168,8 @@ def _result(
         explained=data.average(Z**2),
         residual=float(data.average(errors)),
     )
-    return Projection(model, data.weighted(Z), float(data.weights.total(cp_errors)))
+    squared_error = float(data.weights.total(cp_errors))
+    return Projection(model, weighted(Z, data.weights.copies), squared_error)
 
 
 def _errors(observed: Observed, Z: Array, rows: Array) -> Array:

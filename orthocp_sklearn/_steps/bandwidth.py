@@ -12,13 +12,11 @@ import numpy as np
 from scipy.fft import dctn
 
 from .._core.aliases import Array
-from .._core.limits import SINGLE, exact_dtype
+from .._core.limits import SINGLE, SMALL_BLOCK_ENTRIES, exact_dtype
 from .._core.linalg import squared_norm
 from .._data.blocks import Blocks, without_missing, without_unweighted
 from .kernel import GUESS, Kernel, Places, Pooled
 
-# The arrays that are made from a block of this size stay in the cache.
-_CACHED_ENTRIES = 2**18
 # A kernel loops along its axis once for each block, so a block has at least so many
 # series. Otherwise the time for long ones would grow with the square of their length.
 _FEWEST_SERIES = 64
@@ -28,7 +26,7 @@ _EVEN = 1e-3
 
 def block_entries(places: Places) -> int:
     """Return the size of the blocks in which to smooth samples at these places."""
-    return max(_CACHED_ENTRIES, _FEWEST_SERIES * max(map(len, places.values())))
+    return max(SMALL_BLOCK_ENTRIES, _FEWEST_SERIES * max(map(len, places.values())))
 
 
 def candidates(places: Places) -> Array:

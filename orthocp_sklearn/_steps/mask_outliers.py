@@ -10,7 +10,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.aliases import Array
-from .._core.limits import exact_dtype, require_finite, require_memory
+from .._core.limits import (
+    SMALL_BLOCK_ENTRIES,
+    exact_dtype,
+    require_finite,
+    require_memory,
+)
 from .._core.text import counted, some
 from .._core.validation import check_integer, check_like_training, check_number
 from .._core.warnings import warn
@@ -21,7 +26,7 @@ from .._data.labels import aligned_with, without_coordinates
 from .._data.outputs import as_frame, as_indexed, output_container
 from .._saved import model_of, saved_fields
 from .base import Step
-from .outliers import CACHED_ENTRIES, Detector, Limits
+from .outliers import Detector, Limits
 from .places import is_same_kind, nearest_places, ordered_places
 
 # At its peak, `fit` holds so many copies of the samples.
@@ -143,7 +148,7 @@ class MaskOutliers(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         shape = X.array.shape
         dtype = exact_dtype(X.array.dtype)
         kernel = partial(self._detector_for(X).masked, dtype)
-        blocks = blocks_of(X).on_threads(CACHED_ENTRIES)
+        blocks = blocks_of(X).on_threads(SMALL_BLOCK_ENTRIES)
         if X.storage != "dask":
             require_memory(
                 prod(shape) * dtype.itemsize,

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._core.aliases import Array, Shape
 from .._core.constraints import Constraints
-from .._core.limits import CACHE_ENTRIES, require_finite
+from .._core.limits import SMALL_BLOCK_ENTRIES, require_finite
 from .._core.linalg import Components
 from .._data import open_samples
 from .._data.blocks import Blocks, as_floats, without_missing
@@ -46,8 +46,6 @@ _N_MODELS = 2
 _MOST_ROUNDS = 3
 # With fewer samples than this for each component, the model would learn the outliers.
 _SAMPLES_PER_COMPONENT = 5
-# Several arrays are made from each block, and all should stay in the cache.
-CACHED_ENTRIES = CACHE_ENTRIES // 2
 
 
 @dataclass(frozen=True)
@@ -266,6 +264,6 @@ def _by_blocks(kernel: Any, X: Array, expected: Array) -> Array:
     def write(block: Array, own: Array, rows: Array) -> None:
         rows[...] = kernel(block, own)
 
-    blocks = Blocks.of(X).on_threads(CACHED_ENTRIES)
+    blocks = Blocks.of(X).on_threads(SMALL_BLOCK_ENTRIES)
     blocks.total(write, expected, result, combine=lambda *_: None)
     return result
