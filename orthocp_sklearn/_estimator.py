@@ -101,7 +101,9 @@ class OrthogonalCP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         "svd", "max_row", "random_row" and "random_projection" are the paper's
         Algorithm 1 with Procedures A to D. "hosvd" takes singular vectors for each
         orthonormal axis, and "random" draws feasible factors. Of a pair, the factors
-        are projected onto the constraints and the weights are recomputed.
+        are projected onto the constraints and the weights are recomputed. For a
+        matrix, the default solver takes "svd" in place of "random" or a pair, unless
+        `tol` or `max_iter` is 0, because that start is already the best model.
     n_init : int, default=1
         Keep the best of this many starts: `init`, then randomised ones.
     solver : {"accelerated", "als"}, default="accelerated"

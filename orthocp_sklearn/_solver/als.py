@@ -24,7 +24,11 @@ _UNCERTAIN = 3 / 4
 
 @dataclass(frozen=True)
 class Point:
-    """Feasible factors, and the signed weights that are best for them."""
+    """Feasible factors, and the signed weights that are best for them.
+
+    A point that was lifted from a core keeps the core's sample factor and weights,
+    until `Problem.refit_samples` gives it those of X.
+    """
 
     weights: Array
     factors: list[Array]

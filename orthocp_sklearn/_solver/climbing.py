@@ -33,8 +33,8 @@ def climb(problem: Problem, run: Run, tol: float, patience: int = 0) -> None:
     """Sweep with momentum until the run converges, and go on from any saddle point.
 
     Only a run on a core has `patience`. Until it has made so many sweeps in all, it
-    converges only if it is at rest. With a coarse `tol`, not even then: large sets of
-    tiles can rest and then gain 0.4% of G.
+    converges only if it is at rest. With a `tol` above `DEFAULT_TOL`, not even then:
+    large sets of tiles can rest and then gain 0.4% of G.
     """
     at_rest = _AT_REST if tol <= DEFAULT_TOL else 0.0
 

@@ -108,7 +108,9 @@ class Descent:
         while True:
             loss = self.best.loss
             new = m_step(data, constraints, self.best)
-            ahead = streak and extrapolated(data, constraints, new, previous, streak)
+            ahead = None
+            if streak:
+                ahead = extrapolated(data, constraints, new, previous, streak)
             if ahead and self._try(ahead):
                 streak += 1
             else:

@@ -80,8 +80,9 @@ def e_step(
 def _posterior(
     parameters: Parameters, observed: Observed, latent: Array | None = None
 ) -> Posterior:
-    """The loss is -2 h times the log-density of the observed entries, less a constant.
+    """Return each sample's s and C, and a row of its s, scores, loss and squared error.
 
+    The loss is -2 h times the log-density of the observed entries, less a constant.
     If `latent` is given, the posterior is held to that mean and to independent
     components. The same formula is then an upper bound on that loss.
     """

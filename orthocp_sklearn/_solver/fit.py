@@ -68,7 +68,10 @@ def decompose(
 
 
 def _is_resolved(fit: Fit) -> bool:
-    """Return whether float32 was enough. EM has finished any incomplete fit."""
+    """Return whether float32 was enough.
+
+    With missing values it always is, because the imputed X is multiplied in float64.
+    """
     return bool(fit.observed_fit) or single_resolves(
         fit.tensor, fit.run.point.objective
     )

@@ -125,6 +125,7 @@ def _proposal(
     climb(core.problem, run, tol, patience)
     while run.converged and (better := _weakest_replaced(core.problem, run.point, tol)):
         run.jump(better)
+        # The sweeps before the replacement count towards this patience too.
         climb(core.problem, run, tol, _PLATEAU_SWEEPS)
     on_sketch = sketched.problem.sweep(core.lifted(run.point).factors)
     point = sketched.lifted(on_sketch)

@@ -67,7 +67,7 @@ class RemainingGain:
         """Take note of one more gain, and return the measure."""
         self._gains.append(gained)
         size = min(_GROUP, len(self._gains) // 2)
-        latest = sum(self._gains[-size:])
+        latest = sum(self._gains[-size:]) if size else gained
         earlier = sum(self._gains[-2 * size : -size]) if size else inf
         reference = max(error, self._problem.rounding)
         if not (gained and reference):
